@@ -1,0 +1,25 @@
+cmake_minimum_required(VERSION 3.25)
+project(cans VERSION 1.0.0 LANGUAGES C CXX
+        DESCRIPTION "Matrix orthogonalization service for training jobs")
+
+option(CANS_BUILD_TESTS "Build the tests and benchmarks" ${PROJECT_IS_TOP_LEVEL})
+option(CANS_BUILD_PROGRAMS "Build cansd and cans, besides the libraries" ${PROJECT_IS_TOP_LEVEL})
+option(CANS_CUDA "Build the CUDA plug-in, if the toolkit is found" ${PROJECT_IS_TOP_LEVEL})
+set(CANS_SANITIZE "" CACHE STRING "Sanitizers, as for -fsanitize")
+
+include(cmake/Toolchain.cmake)
+
+add_subdirectory(core)
+add_subdirectory(proto)
+add_subdirectory(client/cpp)
+if(CANS_BUILD_PROGRAMS)
+  add_subdirectory(server)
+  add_subdirectory(client/cli)
+endif()
+if(CANS_BUILD_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()
+if(PROJECT_IS_TOP_LEVEL)
+  include(cmake/Package.cmake)
+endif()

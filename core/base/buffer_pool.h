@@ -1,0 +1,55 @@
+// Large buffers that are reused, because page faults on fresh ones cost more than filling them.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <list>
+#include <memory>
+#include <mutex>
+
+#include "absl/status/statusor.h"
+
+namespace cans {
+
+// Aligned to 64 bytes. Returns to its pool when the last owner lets go.
+using Buffer = std::shared_ptr<std::byte>;
+
+// Keeps released buffers while those in use and those idle together fit the capacity. It does not
+// refuse to exceed the capacity with buffers in use: admission is the caller's policy.
+// Thread-safe. Buffers may outlive the pool's other owners.
+class BufferPool : public std::enable_shared_from_this<BufferPool> {
+ public:
+  struct Stats {
+    size_t used_bytes = 0;
+    size_t idle_bytes = 0;
+    int64_t mappings = 0;  // Times that memory was taken from the operating system.
+  };
+
+  // Create with std::make_shared.
+  explicit BufferPool(size_t capacity) : capacity_(capacity) {}
+  ~BufferPool();
+
+  // The memory that Acquire(bytes) occupies: at most an eighth more, or the next 64 bytes.
+  static size_t Footprint(size_t bytes);
+
+  // The contents are unspecified, and may be an earlier user's.
+  absl::StatusOr<Buffer> Acquire(size_t bytes);
+
+  Stats stats() const;
+
+ private:
+  struct Block {
+    std::byte* data;
+    size_t size;
+  };
+
+  std::byte* TakeIdleOrMakeRoom(size_t size);
+  void Release(Block block);
+
+  const size_t capacity_;
+  mutable std::mutex mutex_;
+  std::list<Block> idle_;  // Most recently released first.
+  Stats stats_;
+};
+
+}  // namespace cans

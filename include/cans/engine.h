@@ -1,0 +1,34 @@
+// The CPU engine, for programs that want no server. Link cans::core.
+#pragma once
+
+#include <memory>
+
+#include "absl/status/statusor.h"
+#include "cans/tensor.h"
+#include "cans/types.h"
+
+namespace cans {
+
+// Owns threads, workspace and a schedule cache, so keep one for many calls. Thread-safe: calls take
+// turns, and each uses all the threads.
+class Engine {
+ public:
+  // Zero threads means all available cores.
+  explicit Engine(int threads = 0);
+  ~Engine();
+
+  absl::StatusOr<Result> Orthogonalize(const Tensor& tensor,
+                                       const OrthogonalizeOptions& options = {});
+
+  // Without a step, `point` is the sum already.
+  absl::StatusOr<Result> Retract(const Tensor& point, const std::optional<Tensor>& step,
+                                 const RetractOptions& options = {});
+
+  absl::StatusOr<Schedule> GetSchedule(const ScheduleQuery& query);
+
+ private:
+  struct State;
+  std::unique_ptr<State> state_;
+};
+
+}  // namespace cans

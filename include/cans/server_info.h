@@ -1,0 +1,29 @@
+// What a server says of itself. The fields are those of GetServerInfoResponse in the proto.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+namespace cans {
+
+struct ServerInfo {
+  struct Limits {
+    uint64_t memory_budget_bytes = 0;
+    uint64_t max_message_bytes = 0;
+    int max_rank = 0;
+    int max_steps = 0;
+    int max_degree = 0;
+    int max_streams = 0;
+    int max_jobs_per_stream = 0;
+    int max_uploads_per_stream = 0;
+    double stall_timeout_seconds = 0;
+  };
+
+  std::string version;
+  std::string backend;
+  std::vector<std::string> devices;
+  Limits limits;
+};
+
+}  // namespace cans

@@ -1,0 +1,40 @@
+# The value types, which the engine and the client share.
+add_library(cans_base STATIC base/tensor.cc)
+target_include_directories(cans_base PUBLIC
+  $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
+target_compile_features(cans_base PUBLIC cxx_std_20)
+target_link_libraries(cans_base PUBLIC absl::statusor absl::strings absl::time Threads::Threads)
+
+set(kernels backend/cpu/kernels_portable.cc)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  set(avx2 -mavx2 -mfma)
+  set(avx512 ${avx2} -mavx512f -mavx512bw -mavx512dq -mavx512vl)
+  set(avx512_bf16 ${avx512} -mavx512bf16)
+  foreach(isa avx2 avx512 avx512_bf16)
+    list(APPEND kernels backend/cpu/kernels_${isa}.cc)
+    set_property(SOURCE backend/cpu/kernels_${isa}.cc PROPERTY COMPILE_OPTIONS ${${isa}})
+  endforeach()
+endif()
+if(CANS_SANITIZE)
+  set(kernel_options -O1)
+else()
+  set(kernel_options -O3)
+endif()
+set_property(SOURCE ${kernels} APPEND PROPERTY COMPILE_OPTIONS ${kernel_options} -ffp-contract=fast)
+
+add_library(cans_core STATIC
+  engine.cc
+  base/buffer_pool.cc base/sample.cc
+  schedule/cache.cc schedule/composition.cc schedule/presets.cc schedule/query.cc schedule/remez.cc
+  polar/adaptive.cc polar/execute.cc polar/form.cc polar/iteration.cc polar/plan.cc polar/report.cc
+  polar/run_tensor.cc polar/self_test.cc
+  backend/cpu/cpu_backend.cc backend/cpu/cpu_workspace.cc backend/cpu/isa.cc
+  backend/cpu/thread_pool.cc ${kernels}
+  backend/cuda/loader.cc)
+add_library(cans::core ALIAS cans_core)
+target_link_libraries(cans_core PUBLIC cans_base
+  PRIVATE absl::str_format ${CMAKE_DL_LIBS} $<BUILD_INTERFACE:Eigen3::Eigen>)
+
+if(CUDAToolkit_FOUND)
+  add_subdirectory(backend/cuda)
+endif()

@@ -1,0 +1,134 @@
+// The operations that the iteration in core/polar needs from a device.
+#pragma once
+
+#include <array>
+#include <cstddef>
+#include <optional>
+#include <span>
+#include <string>
+
+#include "absl/functional/function_ref.h"
+#include "absl/status/statusor.h"
+#include "cans/types.h"
+#include "core/backend/state.h"
+
+namespace cans {
+
+// The matrices that a batch works on. They are tall: wide input is transposed on the way in and
+// out.
+struct Layout {
+  int64_t rows = 0;  // At least cols.
+  int64_t cols = 0;
+  bool transposed = false;    // The host's matrices are cols × rows.
+  DType dtype = DType::kF32;  // Of the host's matrices.
+  Precision precision = Precision::kF32;
+  bool spare = false;  // Whether Matrix::kSpare exists.
+};
+
+// A buffer that holds one matrix for each member of the batch, in a form private to the backend.
+enum class Matrix {
+  kTallA,  // rows × cols
+  kTallB,
+  kSquareA,  // cols × cols, like the rest
+  kSquareB,
+  kUnrounded,  // Held in at least f32. Under a lower precision it cannot be a product's operand.
+  kSpare,
+};
+inline constexpr int kMatrixCount = 6;
+
+constexpr bool IsTall(Matrix matrix) { return matrix <= Matrix::kTallB; }
+
+// The end of Multiply and Combine: out = alpha·(their value) + beta·addend + identity·I, rounded
+// once. `out` may be the addend.
+struct Update {
+  Matrix out;
+  Coefficient alpha = {1};
+  std::optional<Matrix> addend;
+  Coefficient beta;
+  double identity = 0;
+};
+
+// Row-major matrices on the host, one pointer for each member of the batch, each aligned to its
+// element. Stands for weight·first + second_weight·second. `second` may be empty.
+struct HostMatrices {
+  std::span<const std::byte* const> first;
+  double weight = 1;
+  std::span<const std::byte* const> second;
+  double second_weight = 0;
+};
+
+// One batch on one device, used by one thread. Operations may run after their call returns. The
+// first failure makes the rest do nothing, and is returned by Read or Download.
+class Workspace {
+ public:
+  using States = absl::StatusOr<std::span<const MatrixState>>;
+
+  virtual ~Workspace() = default;
+
+  // A matrix that is not finite is flagged, and disturbs no other.
+  virtual void Upload(Matrix out, const HostMatrices& source, const Scaling& scaling) = 0;
+
+  // For a tall `out`, the value is a·b. For a square one it is aᵀ·b, and the backend may compute
+  // the lower triangle alone and mirror it. `out` is neither operand.
+  virtual void Multiply(Matrix a, Matrix b, const Update& update) = 0;
+
+  // The value is `a` itself, which has the shape of `out`.
+  virtual void Combine(Matrix a, const Update& update) = 0;
+
+  // Rounds to the values that the layout's dtype can hold.
+  virtual void Round(Matrix tall) = 0;
+
+  // Sets each state's mean and spread.
+  virtual void Measure(Matrix square) = 0;
+
+  // Measures, then sets each state's factor to GelfandFactor, without waiting for the host.
+  virtual void Normalize(Matrix square, int root) = 0;
+
+  // Waits for the operations so far. The states are valid until the next call.
+  virtual States Read() = 0;
+
+  // Like Read, and writes every result whose input was finite. It may overwrite the input.
+  virtual States Download(Matrix tall, std::span<std::byte* const> destinations) = 0;
+};
+
+// What the planner knows of a device. Constant, so that no plan depends on load.
+struct BackendTraits {
+  bool triangular = false;           // A symmetric product costs half of a general one.
+  std::array<double, 7> speed = {};  // By Precision, relative to f32. Zero: not supported.
+
+  double& Speed(Precision precision) { return speed[static_cast<size_t>(precision)]; }
+  double Speed(Precision precision) const { return speed[static_cast<size_t>(precision)]; }
+};
+
+// One device. Thread-safe.
+class Backend {
+ public:
+  struct Info {
+    std::string name;         // "cpu" or "cuda".
+    std::string description;  // Of the device, for people.
+    int lanes = 1;            // Calls to Run that can make progress together.
+    BackendTraits traits;
+  };
+  // Does the work for members [first, first + count) of a batch.
+  using Body = absl::FunctionRef<void(Workspace& workspace, size_t first, size_t count)>;
+  // Reports members that got no workspace.
+  using Failure = absl::FunctionRef<void(const absl::Status& status, size_t first, size_t count)>;
+
+  virtual ~Backend() = default;
+
+  virtual const Info& info() const = 0;
+
+  // The most that one Run takes from the host's buffer pool, whatever the count.
+  virtual size_t HostBytes(const Layout& layout) const = 0;
+
+  virtual size_t DeviceBytesInUse() const { return 0; }
+
+  // An error once the device is lost for good.
+  virtual absl::Status Health() const { return absl::OkStatus(); }
+
+  // Splits `count` matrices into the groups that suit the device, and calls `body` or `failure`
+  // once for each, perhaps from several threads at once.
+  virtual void Run(const Layout& layout, size_t count, Body body, Failure failure) = 0;
+};
+
+}  // namespace cans

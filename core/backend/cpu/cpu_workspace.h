@@ -1,0 +1,63 @@
+// One matrix's work on the CPU: cuts each operation into blocks, and gives them to threads.
+#pragma once
+
+#include "core/backend/backend.h"
+#include "core/backend/cpu/kernels.h"
+#include "core/backend/cpu/thread_pool.h"
+
+namespace cans::cpu {
+
+// Holds a batch of one. The order of every sum depends on the shape alone, so results have the same
+// bits at any thread count. Precisions below f32 are stored as floats with their low bits clear.
+template <typename T>
+class CpuWorkspace final : public Workspace {
+ public:
+  static size_t Bytes(const Kernels<T>& kernels, const Layout& layout, int threads);
+
+  // `memory` has Bytes(...) bytes, aligned to 64. Without a pool, it runs on the calling thread.
+  CpuWorkspace(const Kernels<T>& kernels, const Layout& layout, std::byte* memory,
+               ThreadPool* pool);
+
+  void Upload(Matrix out, const HostMatrices& source, const Scaling& scaling) override;
+  void Multiply(Matrix a, Matrix b, const Update& update) override;
+  void Combine(Matrix a, const Update& update) override;
+  void Round(Matrix tall) override;
+  void Measure(Matrix square) override;
+  void Normalize(Matrix square, int root) override;
+  States Read() override { return std::span<const MatrixState>(&state_, 1); }
+  States Download(Matrix tall, std::span<std::byte* const> destinations) override;
+
+ private:
+  // Padded sizes, and where each buffer starts, in elements.
+  struct Geometry {
+    Geometry(int64_t lanes, const Layout& layout);
+
+    int64_t rows, cols;
+    int64_t tall_stride, square_stride;
+    int64_t splits;  // Pieces of a long inner product.
+    int64_t matrices[kMatrixCount];
+    int64_t partial_sums;
+    int64_t scratch, scratch_per_thread;
+  };
+
+  Panels<T> View(Matrix matrix) const;
+  Panels<T> Corner(Panels<T> matrix, Block block) const;
+  int64_t RowsOf(Matrix matrix) const { return IsTall(matrix) ? geometry_.rows : geometry_.cols; }
+  HostShape host_shape() const;
+  int DropBits(Matrix matrix) const;
+  FinishTask<T> Epilogue(const Update& update) const;
+
+  void For(int64_t count, ThreadPool::Task task) const;
+  // Cuts `matrix` into bands of rows, and adds up what `band` returns for each, in order.
+  double SumBands(Matrix matrix, absl::FunctionRef<double(Block)> band) const;
+  double ImportNorm(const ImportTask<T>& task, Matrix out) const;
+
+  const Kernels<T>& kernels_;
+  const Layout layout_;
+  const Geometry geometry_;
+  T* const memory_;
+  ThreadPool* const pool_;
+  MatrixState state_;
+};
+
+}  // namespace cans::cpu

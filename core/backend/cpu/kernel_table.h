@@ -1,0 +1,22 @@
+// Instantiates the kernels for one instruction set. See simd.h for what an `Isa` provides.
+#pragma once
+
+#include "core/backend/cpu/product_kernel.h"
+#include "core/backend/cpu/transfer_kernel.h"
+
+namespace cans::cpu {
+
+template <typename Isa, typename T>
+constexpr Kernels<T> MakeKernels() {
+  using Product = ProductKernel<Isa, T>;
+  using Transfer = TransferKernel<Isa, T>;
+  return {Simd<Isa, T>::kLanes, Product::Product,    Product::Finish, Transfer::Import,
+          Transfer::Export,     Transfer::Deviation, Transfer::Round};
+}
+
+template <typename Isa>
+constexpr KernelSet MakeKernelSet(const char* name) {
+  return {name, Isa::kNativeBf16, MakeKernels<Isa, float>(), MakeKernels<Isa, double>()};
+}
+
+}  // namespace cans::cpu

@@ -1,0 +1,101 @@
+// The single-threaded kernels of the CPU backend, as one table for each instruction set.
+//
+// Matrices stay packed from upload to download, so no product packs or transposes an operand. A
+// matrix is a row of panels, each one vector wide and stored top to bottom. Both dimensions are
+// padded with zeros to a multiple of the vector's lanes.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include "cans/types.h"
+#include "core/backend/state.h"
+
+namespace cans::cpu {
+
+// The largest side of a Block in a product. A multiple of every kernel's tile.
+inline constexpr int64_t kMaxBlock = 192;
+// Terms are summed in runs of this length. It fixes the order of the additions, and so the bits.
+inline constexpr int64_t kDepth = 256;
+// A thread's scratch for operands, in elements.
+inline constexpr int64_t kPairScratch = kMaxBlock * kDepth;
+
+// Element (i, j) is data[j / lanes * stride + i * lanes + j % lanes].
+template <typename T>
+struct Panels {
+  T* data = nullptr;
+  int64_t stride = 0;
+};
+
+// Rows [row, row + rows) and columns [col, col + cols). All four are multiples of the lanes.
+struct Block {
+  int64_t row, col, rows, cols;
+};
+
+// Sets `sums`, whose origin is the block's, to a block of a·b or aᵀ·b over terms [begin, end).
+template <typename T>
+struct ProductTask {
+  Panels<T> a, b, sums;
+  Block block;
+  int64_t begin, end;
+  bool symmetric;  // aᵀ·b, on and below the diagonal only.
+  T* pairs;        // kPairScratch elements if the operands hold bf16 values, or else null.
+};
+
+// A block of out = alpha·sums + beta·addend + identity·I.
+template <typename T>
+struct FinishTask {
+  Panels<T> sums, addend, out;
+  Block block;
+  T alpha, beta, identity;
+  int64_t order;  // Of the identity.
+  int drop_bits;  // Low bits of the significand to round away.
+  bool mirror;    // Take the lower triangle, and write the upper from it.
+};
+
+// A row-major matrix on the host.
+struct HostShape {
+  DType dtype;
+  int64_t rows, cols;  // As packed, without padding.
+  bool transposed;     // The host holds cols × rows.
+};
+
+// A block of out = (weight·first + second_weight·second)·multiplier.
+template <typename T>
+struct ImportTask {
+  HostShape shape;
+  const std::byte *first, *second;
+  double weight, second_weight;
+  Multiplier multiplier;
+  int drop_bits;
+  Panels<T> out;
+};
+
+template <typename T>
+struct Kernels {
+  int64_t lanes;
+  void (*product)(const ProductTask<T>& task);
+  void (*finish)(const FinishTask<T>& task);
+  // Returns the sum of the squares of what it wrote.
+  double (*import_block)(const ImportTask<T>& task, Block block);
+  // Returns whether all that it wrote is finite.
+  bool (*export_block)(Panels<T> from, Block block, HostShape shape, std::byte* to);
+  // The sum of the squares of a block of M - shift·I, where I has the given order.
+  double (*deviation)(Panels<T> matrix, Block block, double shift, int64_t order);
+  void (*round)(T* values, int64_t count, DType dtype);
+};
+
+struct KernelSet {
+  const char* name;
+  bool native_bf16;  // Products of bf16 values run at twice the speed of f32.
+  Kernels<float> f32;
+  Kernels<double> f64;
+};
+
+// Each is compiled with its own flags: call one only where the CPU has its instructions.
+extern const KernelSet kPortableKernels;
+extern const KernelSet kAvx2Kernels;
+extern const KernelSet kAvx512Kernels;
+extern const KernelSet kAvx512Bf16Kernels;
+
+}  // namespace cans::cpu

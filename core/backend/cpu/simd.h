@@ -1,0 +1,87 @@
+// Vectors for the kernels, on the compiler's vector extensions.
+//
+// An `Isa` is a struct in an unnamed namespace, which gives every template instantiated on it
+// internal linkage. It has kBytes (of a vector), kRows (of a register tile) and kNativeBf16. If
+// that is true, it also has DotPairs(sums, a, b), which adds the products of two bf16 pairs in each
+// lane.
+#pragma once
+
+#include <cstdint>
+#include <type_traits>
+#include <utility>
+
+#include "core/backend/cpu/kernels.h"
+#include "core/base/element.h"
+
+namespace cans::cpu {
+
+template <typename Isa, typename T>
+struct Simd {
+  static constexpr int64_t kLanes = Isa::kBytes / sizeof(T);
+  using Word = std::conditional_t<sizeof(T) == 4, uint32_t, uint64_t>;
+  // GCC drops the attribute from a dependent `using`.
+  typedef T Vector __attribute__((vector_size(Isa::kBytes)));    // NOLINT(modernize-use-using)
+  typedef Word Words __attribute__((vector_size(Isa::kBytes)));  // NOLINT(modernize-use-using)
+  using Lanes = std::make_index_sequence<kLanes>;
+
+  static CANS_INLINE int64_t Min(int64_t a, int64_t b) { return a < b ? a : b; }
+
+  // Requires a column at the start of a panel.
+  static CANS_INLINE T* At(Panels<T> m, int64_t row, int64_t col) {
+    return m.data + col / kLanes * m.stride + row * kLanes;
+  }
+
+  static CANS_INLINE Vector Load(const T* from) {
+    Vector v;
+    __builtin_memcpy(&v, from, sizeof(v));
+    return v;
+  }
+  static CANS_INLINE void Store(T* to, Vector v) { __builtin_memcpy(to, &v, sizeof(v)); }
+  static CANS_INLINE Vector Broadcast(T value) { return Broadcast(value, Lanes{}); }
+  static CANS_INLINE Words LaneNumbers() { return LaneNumbers(Lanes{}); }
+
+  static CANS_INLINE double Sum(Vector v) {
+    double sum = 0;
+    for (int lane = 0; lane < kLanes; ++lane) sum += v[lane];
+    return sum;
+  }
+
+  // Rounds away `bits` > 0 low bits of each significand, ties to even.
+  static CANS_INLINE Vector DropBits(Vector v, int bits) {
+    const auto words = reinterpret_cast<Words>(v);
+    const Word unit = Word{1} << bits;
+    return reinterpret_cast<Vector>((words + (unit / 2 - 1) + ((words >> bits) & 1)) & -unit);
+  }
+
+  // Transposes a square of vectors by swapping ever larger off-diagonal blocks.
+  template <size_t kSide = 1>
+  static CANS_INLINE void Transpose(Vector* rows) {
+    if constexpr (kSide < kLanes) {
+#pragma GCC unroll 16
+      for (size_t i = 0; i < kLanes; ++i) {
+        if ((i & kSide) == 0) SwapBlocks<kSide>(rows[i], rows[i + kSide], Lanes{});
+      }
+      Transpose<kSide * 2>(rows);
+    }
+  }
+
+ private:
+  template <size_t... kLane>
+  static CANS_INLINE Vector Broadcast(T value, std::index_sequence<kLane...> /*lanes*/) {
+    return Vector{(static_cast<void>(kLane), value)...};
+  }
+  template <size_t... kLane>
+  static CANS_INLINE Words LaneNumbers(std::index_sequence<kLane...> /*lanes*/) {
+    return Words{kLane...};
+  }
+  template <size_t kSide, size_t... kLane>
+  static CANS_INLINE void SwapBlocks(Vector& a, Vector& b,
+                                     std::index_sequence<kLane...> /*lanes*/) {
+    const Vector upper =
+        __builtin_shufflevector(a, b, ((kLane & kSide) != 0 ? kLanes + kLane - kSide : kLane)...);
+    b = __builtin_shufflevector(a, b, ((kLane & kSide) != 0 ? kLanes + kLane : kLane + kSide)...);
+    a = upper;
+  }
+};
+
+}  // namespace cans::cpu

@@ -1,0 +1,76 @@
+#include "core/backend/cpu/thread_pool.h"
+
+#include <sched.h>
+
+#include <algorithm>
+#include <chrono>
+#include <fstream>
+
+namespace cans::cpu {
+namespace {
+
+// Waits until `value` differs from `old`.
+void SpinThenWait(const std::atomic<int>& value, int old) {
+  constexpr auto kSpin = std::chrono::microseconds(300);
+  const auto give_up = std::chrono::steady_clock::now() + kSpin;
+  while (value.load() == old) {
+    if (std::chrono::steady_clock::now() > give_up) return value.wait(old);
+    std::this_thread::yield();
+  }
+}
+
+}  // namespace
+
+int AvailableCores() {
+  cpu_set_t mask;
+  int64_t cores = sched_getaffinity(0, sizeof(mask), &mask) == 0
+                      ? CPU_COUNT(&mask)
+                      : static_cast<int>(std::thread::hardware_concurrency());
+  int64_t quota = 0;
+  int64_t period = 0;
+  if (std::ifstream("/sys/fs/cgroup/cpu.max") >> quota >> period && quota > 0 && period > 0) {
+    cores = std::min(cores, (quota + period - 1) / period);
+  }
+  return static_cast<int>(std::max<int64_t>(cores, 1));
+}
+
+ThreadPool::ThreadPool(int threads) {
+  for (int thread = 1; thread < threads; ++thread) {
+    helpers_.emplace_back([this, thread] { Help(thread); });
+  }
+}
+
+ThreadPool::~ThreadPool() {
+  stopping_ = true;
+  ++generation_;
+  generation_.notify_all();
+  for (std::thread& helper : helpers_) helper.join();
+}
+
+void ThreadPool::For(int64_t count, Task task) {
+  if (count == 1) return task(0, 0);
+  task_ = &task;
+  count_ = count;
+  unfinished_ = static_cast<int>(count);
+  unclaimed_ = count;
+  ++generation_;
+  generation_.notify_all();
+  Drain(0);
+  for (int left = unfinished_; left != 0; left = unfinished_) SpinThenWait(unfinished_, left);
+}
+
+void ThreadPool::Help(int thread) {
+  for (int seen = generation_; !stopping_; seen = generation_) {
+    Drain(thread);
+    SpinThenWait(generation_, seen);
+  }
+}
+
+void ThreadPool::Drain(int thread) {
+  for (int64_t left = unclaimed_--; left > 0; left = unclaimed_--) {
+    (*task_)(count_ - left, thread);
+    if (--unfinished_ == 0) unfinished_.notify_all();
+  }
+}
+
+}  // namespace cans::cpu

@@ -1,0 +1,85 @@
+// What a backend knows about each matrix of a batch, and the rules that fill it in. The rules are
+// here so that the CPU and the GPU run one copy of them.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+
+#include "core/base/element.h"
+
+namespace cans {
+
+struct MatrixState {
+  double divisor = 1;         // What Upload divided the input by.
+  double factor = 1;          // Set by Normalize; used by Coefficient.
+  double mean = 0;            // Set by Measure: the mean of the eigenvalues,
+  double spread = 0;          // and ‖M − mean·I‖_F.
+  bool zero = false;          // Set by Upload.
+  bool input_finite = true;   // Cleared by Upload.
+  bool output_finite = true;  // Cleared by Download.
+};
+
+// value · factor^power, where the factor is each matrix's own.
+struct Coefficient {
+  double value = 0;
+  int power = 0;
+
+  CANS_INLINE double For(const MatrixState& state) const {
+    double result = value;
+    for (int i = 0; i < power; ++i) result *= state.factor;
+    return result;
+  }
+};
+
+// No eigenvalue of an n × n symmetric matrix is further than this from the mean (the bound of
+// Wolkowicz and Styan). mean + radius never exceeds the Frobenius norm that Gelfand's formula uses.
+CANS_INLINE double EigenvalueRadius(const MatrixState& state, int64_t n) {
+  return state.spread * sqrt(static_cast<double>(n - 1) / static_cast<double>(n));
+}
+
+// One over a bound on σ₁(X), when the measured matrix is XᵀX (root 2) or its square (root 4).
+CANS_INLINE double GelfandFactor(const MatrixState& state, int64_t n, int root) {
+  const double bound = sqrt(state.mean + EigenvalueRadius(state, n));
+  return bound == 0 ? 0 : 1 / (root == 2 ? bound : sqrt(bound));
+}
+
+// How Upload scales a matrix.
+struct Scaling {
+  enum class Rule {
+    kNone,
+    kPowerOfTwo,  // Exactly, so that (XᵀX)² neither overflows nor underflows.
+    kFrobenius,   // By max(safety_factor · ‖X‖_F, min_norm).
+  };
+  Rule rule = Rule::kNone;
+  double safety_factor = 1;
+  double min_norm = 0;
+};
+
+// Multiplies in two steps, because 2^-exponent alone is out of range for subnormal input.
+struct Multiplier {
+  double first = 1;
+  double second = 1;
+};
+
+// Brings a finite, positive `largest` near 1.
+CANS_INLINE Multiplier UnitMultiplier(double largest) {
+  int exponent = 0;
+  frexp(largest, &exponent);
+  return {ldexp(1.0, -(exponent / 2)), ldexp(1.0, exponent / 2 - exponent)};
+}
+
+// Applies `scaling` to a matrix whose Frobenius norm is `norm` once multiplied by `unit`.
+CANS_INLINE Multiplier FinalMultiplier(const Scaling& scaling, Multiplier unit, double norm) {
+  if (scaling.rule == Scaling::Rule::kNone) return {};
+  if (scaling.rule == Scaling::Rule::kFrobenius) {
+    const double divisor = scaling.safety_factor * norm;
+    if (divisor < scaling.min_norm * unit.first * unit.second) return {1, 1 / scaling.min_norm};
+    return {unit.first, unit.second / divisor};
+  }
+  // A norm in [64, 128) keeps both X and XᵀX among the normal numbers of f16.
+  int exponent = 0;
+  frexp(norm, &exponent);
+  return {unit.first, ldexp(unit.second, 7 - exponent)};
+}
+
+}  // namespace cans

@@ -1,0 +1,39 @@
+#include "cans/engine.h"
+
+#include "core/backend/cpu/cpu_backend.h"
+#include "core/backend/cpu/isa.h"
+#include "core/polar/run_tensor.h"
+#include "core/schedule/query.h"
+
+namespace cans {
+
+struct Engine::State {
+  static constexpr size_t kRetainedBytes = size_t{1} << 30;
+
+  std::shared_ptr<BufferPool> buffers = std::make_shared<BufferPool>(kRetainedBytes);
+  std::unique_ptr<Backend> backend;
+  ScheduleCache cache;
+};
+
+Engine::Engine(int threads) : state_(std::make_unique<State>()) {
+  state_->backend = cpu::MakeBackend(*cpu::SupportedKernels().front(), threads, state_->buffers);
+}
+
+Engine::~Engine() = default;
+
+absl::StatusOr<Result> Engine::Orthogonalize(const Tensor& tensor,
+                                             const OrthogonalizeOptions& options) {
+  return RunTensor(tensor, nullptr, options, *state_->backend, state_->cache, *state_->buffers);
+}
+
+absl::StatusOr<Result> Engine::Retract(const Tensor& point, const std::optional<Tensor>& step,
+                                       const RetractOptions& options) {
+  return RunTensor(point, step ? &*step : nullptr, options, *state_->backend, state_->cache,
+                   *state_->buffers);
+}
+
+absl::StatusOr<Schedule> Engine::GetSchedule(const ScheduleQuery& query) {
+  return FindSchedule(query, state_->cache);
+}
+
+}  // namespace cans

@@ -1,0 +1,25 @@
+// What became of one matrix.
+#pragma once
+
+#include <optional>
+
+#include "absl/status/status.h"
+#include "cans/types.h"
+
+namespace cans {
+
+struct Outcome {
+  // kInvalidArgument: the input is not finite. kOutOfRange: the result is not.
+  absl::Status status;
+  int steps = 0;
+  int matmuls = 0;
+  double flops = 0;
+  double scale = 0;
+  Interval interval;
+  std::optional<double> residual;
+  bool converged = true;
+  bool zero = false;
+  Precision precision = Precision::kAuto;
+};
+
+}  // namespace cans

@@ -1,0 +1,63 @@
+// Turns a request into a plan: checks it, and picks its precision, steps and form.
+#pragma once
+
+#include <optional>
+#include <variant>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "cans/types.h"
+#include "core/backend/backend.h"
+#include "core/schedule/cache.h"
+
+namespace cans {
+
+struct Request {
+  DType dtype = DType::kF32;
+  int64_t rows = 0;
+  int64_t cols = 0;
+  std::variant<OrthogonalizeOptions, RetractOptions> options;
+  bool has_step = false;  // A retraction whose step is apart from its point.
+};
+
+// Budget and custom modes: the same products whatever the data.
+struct FixedPlan {
+  std::vector<OddPolynomial> steps;
+  std::vector<int> segments;  // Lengths of the runs of steps between restarts. All 1: plain form.
+  bool gelfand = false;
+  Interval interval;
+  std::optional<double> delta;
+};
+
+// Exact mode and retraction: steps until the tolerance is met.
+struct AdaptivePlan {
+  double tolerance = 0;
+  double lower_hint = 0;  // The caller's idea of the smallest singular value, or zero.
+  std::optional<int> degree;
+  bool gram_form = false;
+  bool must_measure = true;   // False: a bound on a well-conditioned input may stand in.
+  bool may_escalate = false;  // An ill-conditioned input is run again in f64.
+};
+
+// Depends on the request and the backend's traits alone: never on batch size or load.
+struct Plan {
+  Layout layout;
+  Scaling scaling;
+  std::optional<double> step_size;  // Set if there is a second operand.
+  bool project = false;
+  std::variant<FixedPlan, AdaptivePlan> iteration;
+};
+
+absl::StatusOr<Plan> MakePlan(const Request& request, const BackendTraits& traits,
+                              ScheduleCache& cache);
+
+// The plan to fall back on when AdaptivePlan::may_escalate applies.
+Plan Escalated(Plan plan);
+
+// The most that running `plan` takes from the host's buffer pool.
+size_t WorkspaceBytes(const Plan& plan, const Backend& backend);
+
+// The smallest ‖UᵀU − I‖_F that can be promised for a result held in `precision`.
+double ToleranceFloor(Precision precision, int64_t rows, int64_t cols);
+
+}  // namespace cans

@@ -1,0 +1,15 @@
+// Plans and runs one whole tensor on the calling thread.
+#pragma once
+
+#include "cans/tensor.h"
+#include "core/base/buffer_pool.h"
+#include "core/polar/plan.h"
+
+namespace cans {
+
+// `step` is null unless this is a retraction with its step apart. The result comes from `buffers`.
+absl::StatusOr<Result> RunTensor(const Tensor& input, const Tensor* step,
+                                 const std::variant<OrthogonalizeOptions, RetractOptions>& options,
+                                 Backend& backend, ScheduleCache& cache, BufferPool& buffers);
+
+}  // namespace cans

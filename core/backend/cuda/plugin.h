@@ -1,0 +1,29 @@
+// The boundary between cansd and the CUDA plug-in. It passes C++ objects, so both sides must come
+// from one release; the loader checks that.
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "core/backend/backend.h"
+
+namespace cans::cuda {
+
+struct DeviceOptions {
+  int device = 0;
+  size_t memory_limit = 0;                  // Of the device pool. Zero: 80% of what is free.
+  size_t staging_bytes = size_t{16} << 20;  // Of each pinned buffer; a device has four.
+};
+
+struct Plugin {
+  const char* version;
+  absl::StatusOr<int> (*count_devices)();  // At least one, or the reason why not.
+  absl::StatusOr<std::unique_ptr<Backend>> (*open_device)(const DeviceOptions& options);
+};
+
+// The library stays loaded until the process ends. An empty path means the installed plug-in.
+absl::StatusOr<const Plugin*> LoadPlugin(const std::string& path);
+
+}  // namespace cans::cuda
+
+extern "C" const cans::cuda::Plugin* CansCudaPlugin();

@@ -1,0 +1,34 @@
+#include "core/backend/cuda/runtime.h"
+
+#include "absl/strings/str_cat.h"
+
+namespace cans::cuda {
+namespace {
+
+// The errors after which the runtime's manual says that the process must be restarted, and
+// uncorrectable ECC (214), after which no result can be trusted.
+bool IsSticky(int code) {
+  return code == 214 || code == 226 || code == 700 || code == 702 || code == 710 ||
+         (code >= 714 && code <= 719) || code == 721 || code == 810 || code == 911;
+}
+
+}  // namespace
+
+absl::Status Check(cudaError_t error, const char* call) {
+  if (error == cudaSuccess) return absl::OkStatus();
+  cudaGetLastError();  // Or else CUB would report it again, as its own.
+  const std::string message =
+      absl::StrCat(call, ": ", cudaGetErrorString(error), " (CUDA error ", error, ")");
+  if (IsSticky(error)) return absl::UnavailableError(message);
+  if (error == cudaErrorMemoryAllocation) return absl::ResourceExhaustedError(message);
+  return absl::InternalError(message);
+}
+
+absl::Status Check(cublasStatus_t error, const char* call) {
+  if (error == CUBLAS_STATUS_SUCCESS) return absl::OkStatus();
+  const std::string message = absl::StrCat(call, ": ", cublasGetStatusString(error));
+  return error == CUBLAS_STATUS_ALLOC_FAILED ? absl::ResourceExhaustedError(message)
+                                             : absl::InternalError(message);
+}
+
+}  // namespace cans::cuda

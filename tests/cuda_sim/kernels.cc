@@ -1,0 +1,2 @@
+// The shipped kernel bodies, compiled for the host.
+#include "core/backend/cuda/kernels.cu"  // NOLINT(bugprone-suspicious-include)

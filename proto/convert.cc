@@ -1,0 +1,270 @@
+#include "proto/convert.h"
+
+#include "core/base/status.h"
+
+namespace cans::wire {
+namespace {
+
+using Polynomials = google::protobuf::RepeatedPtrField<v1::Polynomial>;
+using Coefficients = std::vector<std::vector<double>>;
+
+static_assert(static_cast<int>(Precision::kIdeal) == v1::PRECISION_IDEAL);
+static_assert(static_cast<int>(DType::kF64) + 1 == v1::DTYPE_F64);
+static_assert(static_cast<int>(Normalization::kNone) + 1 == v1::NORMALIZATION_NONE);
+
+v1::Precision Encode(Precision precision) { return static_cast<v1::Precision>(precision); }
+
+v1::Normalization Encode(Normalization normalization) {
+  return static_cast<v1::Normalization>(static_cast<int>(normalization) + 1);
+}
+
+void Encode(Interval interval, v1::Interval* message) {
+  message->set_lower(interval.lower);
+  message->set_upper(interval.upper);
+}
+
+void Encode(const Coefficients& steps, Polynomials* message) {
+  for (const std::vector<double>& p : steps)
+    message->Add()->mutable_coefficients()->Add(p.begin(), p.end());
+}
+
+void Encode(const Exact& exact, v1::OrthogonalizeOptions* options) {
+  v1::Exact* message = options->mutable_exact();
+  if (exact.tolerance) message->set_tolerance(*exact.tolerance);
+  if (exact.interval) Encode(*exact.interval, message->mutable_interval());
+  if (exact.degree) message->set_degree(*exact.degree);
+}
+
+void Encode(const Budget& budget, v1::OrthogonalizeOptions* options) {
+  v1::Budget* message = options->mutable_budget();
+  if (budget.steps) message->set_steps(*budget.steps);
+  message->set_delta(budget.delta);
+  message->mutable_degrees()->Add(budget.degrees.begin(), budget.degrees.end());
+  message->set_normalization(Encode(budget.normalization));
+}
+
+void Encode(const Preset& preset, v1::OrthogonalizeOptions* options) {
+  options->mutable_preset()->set_name(preset.name);
+  if (preset.steps) options->mutable_preset()->set_steps(*preset.steps);
+}
+
+void Encode(const Custom& custom, v1::OrthogonalizeOptions* options) {
+  v1::Custom* message = options->mutable_custom();
+  Encode(custom.coefficients, message->mutable_steps());
+  message->set_normalization(Encode(custom.normalization));
+  message->set_safety_factor(custom.safety_factor);
+  message->set_min_norm(custom.min_norm);
+}
+
+template <typename T>
+std::optional<T> If(bool present, T value) {
+  return present ? std::optional(value) : std::nullopt;
+}
+
+absl::StatusOr<Precision> Decode(v1::Precision precision) {
+  if (!v1::Precision_IsValid(precision)) return Invalid("unknown precision ", precision);
+  return static_cast<Precision>(precision);
+}
+
+absl::StatusOr<Normalization> Decode(v1::Normalization normalization, Normalization fallback) {
+  if (!v1::Normalization_IsValid(normalization))
+    return Invalid("unknown normalization ", normalization);
+  return normalization == v1::NORMALIZATION_DEFAULT ? fallback
+                                                    : static_cast<Normalization>(normalization - 1);
+}
+
+Interval Decode(const v1::Interval& message) { return {message.lower(), message.upper()}; }
+
+Coefficients Decode(const Polynomials& message) {
+  Coefficients steps;
+  for (const v1::Polynomial& p : message)
+    steps.emplace_back(p.coefficients().begin(), p.coefficients().end());
+  return steps;
+}
+
+// An option that a newer client set, and that this release ignored, could change the result.
+absl::Status CheckKnown(const google::protobuf::Message& message) {
+  const auto& unknown = message.GetReflection()->GetUnknownFields(message);
+  if (unknown.empty()) return absl::OkStatus();
+  return Invalid(message.GetDescriptor()->name(), " has field ", unknown.field(0).number(),
+                 ", which server version " CANS_VERSION " does not know");
+}
+
+}  // namespace
+
+v1::DType ToProto(DType dtype) { return static_cast<v1::DType>(static_cast<int>(dtype) + 1); }
+
+v1::OrthogonalizeOptions ToProto(const OrthogonalizeOptions& options) {
+  v1::OrthogonalizeOptions message;
+  std::visit([&](const auto& mode) { Encode(mode, &message); }, options.mode);
+  message.set_precision(Encode(options.precision));
+  return message;
+}
+
+v1::RetractOptions ToProto(const RetractOptions& options) {
+  v1::RetractOptions message;
+  message.set_step_size(options.step_size);
+  message.set_project(options.project);
+  if (options.tolerance) message.set_tolerance(*options.tolerance);
+  message.set_precision(Encode(options.precision));
+  return message;
+}
+
+v1::Report ToProto(const Report& report) {
+  v1::Report message;
+  message.set_steps(report.steps);
+  message.set_matmuls(report.matmuls);
+  message.set_scale(report.scale);
+  Encode(report.interval, message.mutable_interval());
+  if (report.delta) message.set_delta(*report.delta);
+  if (report.tolerance) message.set_tolerance(*report.tolerance);
+  if (report.residual) message.set_residual(*report.residual);
+  message.set_converged(report.converged);
+  message.set_unconverged_matrices(report.unconverged_matrices);
+  message.set_zero_matrices(report.zero_matrices);
+  message.set_precision(Encode(report.precision));
+  message.set_backend(report.backend);
+  message.set_batch_size(report.batch_size);
+  message.set_queue_seconds(report.queue_seconds);
+  message.set_compute_seconds(report.compute_seconds);
+  return message;
+}
+
+v1::GetScheduleRequest ToProto(const ScheduleQuery& query) {
+  v1::GetScheduleRequest message;
+  if (query.interval) Encode(*query.interval, message.mutable_interval());
+  if (query.steps) message.set_steps(*query.steps);
+  if (query.delta) message.set_delta(*query.delta);
+  message.mutable_degrees()->Add(query.degrees.begin(), query.degrees.end());
+  message.set_precision(Encode(query.precision));
+  return message;
+}
+
+v1::GetScheduleResponse ToProto(const Schedule& schedule) {
+  v1::GetScheduleResponse message;
+  Encode(schedule.coefficients, message.mutable_steps());
+  Encode(schedule.interval, message.mutable_interval());
+  message.set_delta(schedule.delta);
+  message.set_slope_at_zero(schedule.slope_at_zero);
+  message.set_matmuls(schedule.matmuls);
+  message.set_precision(Encode(schedule.precision));
+  return message;
+}
+
+v1::GetServerInfoResponse ToProto(const ServerInfo& info) {
+  v1::GetServerInfoResponse message;
+  message.set_version(info.version);
+  message.set_backend(info.backend);
+  for (const std::string& device : info.devices) message.add_devices(device);
+  v1::Limits* limits = message.mutable_limits();
+  limits->set_memory_budget_bytes(info.limits.memory_budget_bytes);
+  limits->set_max_message_bytes(info.limits.max_message_bytes);
+  limits->set_max_rank(info.limits.max_rank);
+  limits->set_max_steps(info.limits.max_steps);
+  limits->set_max_degree(info.limits.max_degree);
+  limits->set_max_streams(info.limits.max_streams);
+  limits->set_max_jobs_per_stream(info.limits.max_jobs_per_stream);
+  limits->set_max_uploads_per_stream(info.limits.max_uploads_per_stream);
+  limits->set_stall_timeout_seconds(info.limits.stall_timeout_seconds);
+  return message;
+}
+
+absl::StatusOr<DType> FromProto(v1::DType dtype) {
+  if (dtype == v1::DTYPE_UNSPECIFIED || !v1::DType_IsValid(dtype)) {
+    return Invalid("element type ", dtype, " is not one of bf16, f16, f32 and f64");
+  }
+  return static_cast<DType>(dtype - 1);
+}
+
+absl::StatusOr<OrthogonalizeOptions> FromProto(const v1::OrthogonalizeOptions& message) {
+  CANS_RETURN_IF_ERROR(CheckKnown(message));
+  OrthogonalizeOptions options;
+  CANS_ASSIGN_OR_RETURN(options.precision, Decode(message.precision()));
+  if (message.has_budget()) {
+    const v1::Budget& m = message.budget();
+    CANS_RETURN_IF_ERROR(CheckKnown(m));
+    auto& budget = options.mode.emplace<Budget>();
+    budget.steps = If(m.has_steps(), m.steps());
+    if (m.has_delta()) budget.delta = m.delta();
+    budget.degrees.assign(m.degrees().begin(), m.degrees().end());
+    CANS_ASSIGN_OR_RETURN(budget.normalization, Decode(m.normalization(), budget.normalization));
+  } else if (message.has_preset()) {
+    const v1::Preset& m = message.preset();
+    CANS_RETURN_IF_ERROR(CheckKnown(m));
+    options.mode = Preset{m.name(), If(m.has_steps(), m.steps())};
+  } else if (message.has_custom()) {
+    const v1::Custom& m = message.custom();
+    CANS_RETURN_IF_ERROR(CheckKnown(m));
+    auto& custom = options.mode.emplace<Custom>();
+    custom.coefficients = Decode(m.steps());
+    if (m.has_safety_factor()) custom.safety_factor = m.safety_factor();
+    custom.min_norm = m.min_norm();
+    CANS_ASSIGN_OR_RETURN(custom.normalization, Decode(m.normalization(), custom.normalization));
+  } else {
+    const v1::Exact& m = message.exact();
+    CANS_RETURN_IF_ERROR(CheckKnown(m));
+    options.mode =
+        Exact{If(m.has_tolerance(), m.tolerance()), If(m.has_interval(), Decode(m.interval())),
+              If(m.has_degree(), m.degree())};
+  }
+  return options;
+}
+
+absl::StatusOr<RetractOptions> FromProto(const v1::RetractOptions& message) {
+  CANS_RETURN_IF_ERROR(CheckKnown(message));
+  RetractOptions options{.project = message.project(),
+                         .tolerance = If(message.has_tolerance(), message.tolerance())};
+  if (message.has_step_size()) options.step_size = message.step_size();
+  CANS_ASSIGN_OR_RETURN(options.precision, Decode(message.precision()));
+  return options;
+}
+
+absl::StatusOr<ScheduleQuery> FromProto(const v1::GetScheduleRequest& message) {
+  CANS_RETURN_IF_ERROR(CheckKnown(message));
+  ScheduleQuery query{.interval = If(message.has_interval(), Decode(message.interval())),
+                      .steps = If(message.has_steps(), message.steps()),
+                      .delta = If(message.has_delta(), message.delta()),
+                      .degrees = {message.degrees().begin(), message.degrees().end()}};
+  CANS_ASSIGN_OR_RETURN(query.precision, Decode(message.precision()));
+  return query;
+}
+
+Report FromProto(const v1::Report& message) {
+  return {.steps = message.steps(),
+          .matmuls = message.matmuls(),
+          .scale = message.scale(),
+          .interval = Decode(message.interval()),
+          .delta = If(message.has_delta(), message.delta()),
+          .tolerance = If(message.has_tolerance(), message.tolerance()),
+          .residual = If(message.has_residual(), message.residual()),
+          .converged = message.converged(),
+          .unconverged_matrices = message.unconverged_matrices(),
+          .zero_matrices = message.zero_matrices(),
+          .precision = Decode(message.precision()).value_or(Precision::kAuto),
+          .backend = message.backend(),
+          .batch_size = message.batch_size(),
+          .queue_seconds = message.queue_seconds(),
+          .compute_seconds = message.compute_seconds()};
+}
+
+Schedule FromProto(const v1::GetScheduleResponse& message) {
+  return {.coefficients = Decode(message.steps()),
+          .interval = Decode(message.interval()),
+          .delta = message.delta(),
+          .slope_at_zero = message.slope_at_zero(),
+          .matmuls = message.matmuls(),
+          .precision = Decode(message.precision()).value_or(Precision::kAuto)};
+}
+
+ServerInfo FromProto(const v1::GetServerInfoResponse& message) {
+  const v1::Limits& limits = message.limits();
+  return {
+      message.version(),
+      message.backend(),
+      {message.devices().begin(), message.devices().end()},
+      {limits.memory_budget_bytes(), limits.max_message_bytes(), limits.max_rank(),
+       limits.max_steps(), limits.max_degree(), limits.max_streams(), limits.max_jobs_per_stream(),
+       limits.max_uploads_per_stream(), limits.stall_timeout_seconds()}};
+}
+
+}  // namespace cans::wire

@@ -1,0 +1,99 @@
+#include "server/admission.h"
+
+#include "absl/strings/escaping.h"
+#include "absl/time/clock.h"
+#include "core/polar/report.h"
+#include "proto/convert.h"
+
+namespace cans::server {
+namespace {
+
+constexpr size_t kMaxNameBytes = 256;
+constexpr size_t kJobOverheadBytes = size_t{16} << 10;  // Its plan, its key and its bookkeeping.
+
+std::string SafeName(const std::string& name) {
+  size_t length = std::min(name.size(), kMaxNameBytes);
+  while (length > 0 && length < name.size() && (name[length] & 0xc0) == 0x80)
+    --length;  // Whole characters.
+  return absl::Utf8SafeCHexEscape(name.substr(0, length));
+}
+
+}  // namespace
+
+Admission::Admission(std::vector<Backend*> backends, ScheduleCache& cache,
+                     std::shared_ptr<MemoryBudget> budget, std::shared_ptr<BufferPool> buffers,
+                     absl::Duration timeout)
+    : backends_(std::move(backends)),
+      traits_(backends_.front()->info().traits),
+      cache_(cache),
+      budget_(std::move(budget)),
+      buffers_(std::move(buffers)),
+      timeout_(timeout) {
+  for (const Backend* backend : backends_) {
+    for (size_t i = 0; i < traits_.speed.size(); ++i) {
+      traits_.speed[i] = std::min(traits_.speed[i], backend->info().traits.speed[i]);
+    }
+  }
+}
+
+JobPtr Admission::Describe(const v1::JobHeader& header, std::shared_ptr<Caller> caller) {
+  auto job = std::make_shared<Job>();
+  job->name = SafeName(header.name());
+  job->retraction = header.has_retract();
+  job->caller = std::move(caller);
+  job->arrived = absl::Now();
+  return job;
+}
+
+JobPtr Admission::Admit(const v1::JobHeader& header, std::shared_ptr<Caller> caller) const {
+  JobPtr job = Describe(header, std::move(caller));
+  job->status = Prepare(header, *job);
+  return job;
+}
+
+absl::Status Admission::Prepare(const v1::JobHeader& header, Job& job) const {
+  if (!(header.timeout_seconds() >= 0))
+    return Invalid("timeout ", header.timeout_seconds(), " is not zero or more");
+  if (!header.GetReflection()->GetUnknownFields(header).empty()) {
+    return Invalid("the header has a field that server version " CANS_VERSION " does not know");
+  }
+  job.deadline = job.caller->deadline;
+  if (header.timeout_seconds() > 0) {
+    job.deadline = std::min(job.deadline, job.arrived + absl::Seconds(header.timeout_seconds()));
+  }
+
+  Request request{.has_step = header.has_step()};
+  CANS_ASSIGN_OR_RETURN(request.dtype, wire::FromProto(header.dtype()));
+  CANS_ASSIGN_OR_RETURN(
+      job.stack,
+      AsMatrices(request.dtype, {header.shape().data(), static_cast<size_t>(header.shape_size())}));
+  job.shape.assign(header.shape().begin(), header.shape().end());
+  request.rows = job.stack.rows;
+  request.cols = job.stack.cols;
+  if (job.retraction) {
+    CANS_ASSIGN_OR_RETURN(request.options, wire::FromProto(header.retract()));
+  } else {
+    if (header.has_step()) return Invalid("only a retraction has a step");
+    CANS_ASSIGN_OR_RETURN(request.options, wire::FromProto(header.orthogonalize()));
+  }
+  CANS_ASSIGN_OR_RETURN(job.plan, MakePlan(request, traits_, cache_));
+  job.report = EmptyReport(job.plan);
+  job.report.backend = backends_.front()->info().name;
+  // Encoded again, so that a default gives one key whether or not the caller spelled it out.
+  job.key =
+      absl::StrCat(job.retraction, request.has_step, Name(request.dtype), " ", request.rows, " ",
+                   request.cols, " ",
+                   std::visit([](const auto& o) { return wire::ToProto(o).SerializeAsString(); },
+                              request.options));
+
+  const MemoryBudget::Need need{
+      .data = BufferPool::Footprint(job.upload_bytes()) + kJobOverheadBytes,
+      .workspace = job.stack.count == 0 ? 0 : WorkspaceBytes(job.plan, *backends_.front())};
+  CANS_ASSIGN_OR_RETURN(job.reservation,
+                        budget_->Reserve(need, std::min(job.deadline, job.arrived + timeout_),
+                                         job.caller->cancelled));
+  CANS_ASSIGN_OR_RETURN(job.data, buffers_->Acquire(job.upload_bytes()));
+  return absl::OkStatus();
+}
+
+}  // namespace cans::server

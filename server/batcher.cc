@@ -1,0 +1,132 @@
+#include "server/batcher.h"
+
+#include <utility>
+
+#include "absl/time/clock.h"
+#include "core/polar/execute.h"
+#include "core/polar/report.h"
+
+namespace cans::server {
+
+Batcher::Batcher(BatchQueue::Options options, const std::vector<Backend*>& backends,
+                 ScheduleCache& cache, Hooks hooks)
+    : cache_(cache), hooks_(std::move(hooks)), queue_(options) {
+  for (Backend* backend : backends) {
+    for (int lane = 0; lane < backend->info().lanes; ++lane) {
+      threads_.emplace_back([this, backend] { Work(*backend); });
+    }
+  }
+}
+
+Batcher::~Batcher() {
+  {
+    const std::lock_guard lock(mutex_);
+    stopping_ = true;
+  }
+  changed_.notify_all();
+  for (std::thread& thread : threads_) thread.join();
+  std::vector<JobPtr> done;
+  while (queue_.size() > 0) {
+    for (const BatchQueue::Slice& slice : queue_.Pop(absl::InfiniteFuture()).dropped) {
+      slice.job->status.Update(absl::UnavailableError("the server is shutting down"));
+      Retire(slice, done);
+    }
+  }
+  Deliver(std::move(done));
+}
+
+void Batcher::Submit(JobPtr job) {
+  job->submitted = job->finished = absl::Now();
+  job->unfinished = job->stack.count;
+  if (job->unfinished == 0) return Deliver({std::move(job)});
+  {
+    const std::lock_guard lock(mutex_);
+    queue_.Push(std::move(job));
+  }
+  changed_.notify_one();
+}
+
+size_t Batcher::waiting() const {
+  const std::lock_guard lock(mutex_);
+  return queue_.size();
+}
+
+void Batcher::Work(Backend& backend) {
+  while (true) {
+    std::unique_lock lock(mutex_);
+    while (!stopping_ && queue_.NextDue() > absl::Now()) {
+      changed_.wait_until(
+          lock, absl::ToChronoTime(std::min(queue_.NextDue(), absl::Now() + absl::Hours(1))));
+    }
+    if (stopping_) return;
+    const BatchQueue::Batch batch = queue_.Pop(absl::Now());
+    std::vector<JobPtr> done;
+    for (const BatchQueue::Slice& slice : batch.dropped) {
+      slice.job->status.Update(
+          slice.job->caller->cancelled
+              ? absl::CancelledError("the job was cancelled")
+              : absl::DeadlineExceededError("the job's deadline passed while it waited"));
+      Retire(slice, done);
+    }
+    if (queue_.size() > 0) changed_.notify_one();
+    lock.unlock();
+    Deliver(std::move(done));
+    if (!batch.slices.empty()) Run(batch.slices, backend);
+  }
+}
+
+void Batcher::Run(const std::vector<BatchQueue::Slice>& slices, Backend& backend) {
+  MatrixBatch matrices;
+  for (const auto& [job, first, count] : slices) {
+    for (int64_t i = first; i < first + count; ++i) {
+      const size_t offset = i * job->stack.matrix_bytes;
+      std::byte* const matrix = job->data.get() + offset;
+      matrices.Add(matrix, job->step() == nullptr ? nullptr : job->step() + offset, matrix,
+                   &job->caller->cancelled);
+    }
+  }
+  const absl::Time start = absl::Now();
+  const std::vector<Outcome> outcomes =
+      Execute(slices.front().job->plan, matrices, backend, cache_);
+  const double seconds = absl::ToDoubleSeconds(absl::Now() - start);
+
+  double flops = 0;
+  for (const Outcome& outcome : outcomes) flops += outcome.flops;
+  hooks_.batch_ran(std::ssize(outcomes), flops);
+  if (const absl::Status health = backend.Health(); !health.ok()) hooks_.device_lost(health);
+
+  std::vector<JobPtr> done;
+  std::unique_lock lock(mutex_);
+  auto outcome = outcomes.begin();
+  for (const BatchQueue::Slice& slice : slices) {
+    Job& job = *slice.job;
+    for (const auto end = outcome + slice.count; outcome != end; ++outcome) {
+      job.status.Update(outcome->status);
+      AddOutcome(*outcome, job.report);
+    }
+    job.report.backend = backend.info().name;
+    job.report.batch_size = std::max(job.report.batch_size, std::ssize(outcomes));
+    job.report.compute_seconds += seconds;
+    Retire(slice, done);
+  }
+  lock.unlock();
+  Deliver(std::move(done));
+}
+
+void Batcher::Retire(const BatchQueue::Slice& slice, std::vector<JobPtr>& done) {
+  Job& job = *slice.job;
+  if ((job.unfinished -= slice.count) > 0) return;
+  job.finished = absl::Now();
+  job.report.queue_seconds = std::max(
+      0.0, absl::ToDoubleSeconds(job.finished - job.submitted) - job.report.compute_seconds);
+  done.push_back(slice.job);
+}
+
+void Batcher::Deliver(std::vector<JobPtr> done) {
+  for (JobPtr& job : done) {
+    const auto callback = std::exchange(job->done, nullptr);
+    callback(std::move(job));
+  }
+}
+
+}  // namespace cans::server

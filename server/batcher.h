@@ -1,0 +1,48 @@
+// Runs waiting jobs on the devices.
+#pragma once
+
+#include <condition_variable>
+#include <mutex>
+#include <thread>
+
+#include "core/polar/outcome.h"
+#include "server/batch_queue.h"
+
+namespace cans::server {
+
+// One queue feeds a worker for each device, and a worker has a thread for each of its device's
+// lanes. Thread-safe. The backends and the cache must outlive it.
+class Batcher {
+ public:
+  struct Hooks {
+    std::function<void(int64_t matrices, double flops)> batch_ran;
+    std::function<void(const absl::Status& cause)> device_lost;  // May be called more than once.
+  };
+
+  Batcher(BatchQueue::Options options, const std::vector<Backend*>& backends, ScheduleCache& cache,
+          Hooks hooks);
+  // Fails the jobs still waiting with kUnavailable.
+  ~Batcher();
+
+  // Calls job->done exactly once, perhaps before returning.
+  void Submit(JobPtr job);
+
+  size_t waiting() const;
+
+ private:
+  void Work(Backend& backend);
+  void Run(const std::vector<BatchQueue::Slice>& slices, Backend& backend);
+  // Requires the lock. Adds the job to `done` if this was its last slice.
+  static void Retire(const BatchQueue::Slice& slice, std::vector<JobPtr>& done);
+  static void Deliver(std::vector<JobPtr> done);
+
+  ScheduleCache& cache_;
+  const Hooks hooks_;
+  mutable std::mutex mutex_;  // Guards the queue, and the status, report and times of its jobs.
+  std::condition_variable changed_;
+  BatchQueue queue_;
+  bool stopping_ = false;
+  std::vector<std::thread> threads_;
+};
+
+}  // namespace cans::server

@@ -1,0 +1,70 @@
+#include "server/devices.h"
+
+#include <numeric>
+#include <set>
+
+#include "core/backend/cpu/cpu_backend.h"
+#include "core/backend/cpu/isa.h"
+#include "core/backend/cuda/plugin.h"
+#include "core/base/status.h"
+#include "core/polar/self_test.h"
+#include "server/log.h"
+
+namespace cans::server {
+namespace {
+
+absl::StatusOr<std::unique_ptr<Backend>> OpenGpu(const cuda::Plugin& plugin,
+                                                 const cuda::DeviceOptions& options,
+                                                 Backend& reference) {
+  CANS_ASSIGN_OR_RETURN(std::unique_ptr<Backend> device, plugin.open_device(options));
+  CANS_RETURN_IF_ERROR(SelfTest(*device, reference));
+  return device;
+}
+
+// Leaves out a faulty device, unless the operator asked for it by number.
+absl::StatusOr<Devices> OpenGpus(const Options& options, Backend& reference) {
+  CANS_ASSIGN_OR_RETURN(const cuda::Plugin* plugin, cuda::LoadPlugin(options.cuda_plugin));
+  CANS_ASSIGN_OR_RETURN(const int count, plugin->count_devices());
+  std::vector<int> wanted = options.devices;
+  if (wanted.empty()) {
+    wanted.resize(count);
+    std::iota(wanted.begin(), wanted.end(), 0);
+  }
+  Devices devices;
+  absl::Status refusal;
+  for (const int number : std::set(wanted.begin(), wanted.end())) {
+    if (number < 0 || number >= count)
+      return absl::NotFoundError(
+          absl::StrCat("there is no CUDA device ", number, " among ", count));
+    auto device = OpenGpu(*plugin, {number, options.device_memory}, reference);
+    if (device.ok()) {
+      devices.push_back(*std::move(device));
+      continue;
+    }
+    refusal = absl::FailedPreconditionError(
+        absl::StrCat("CUDA device ", number, ": ", device.status().message()));
+    if (!options.devices.empty()) return refusal;
+    Log(Level::kError, "refusing a device", {{"cause", std::string(refusal.message())}});
+  }
+  if (devices.empty()) return refusal;
+  return devices;
+}
+
+}  // namespace
+
+absl::StatusOr<Devices> OpenDevices(const Options& options,
+                                    const std::shared_ptr<BufferPool>& buffers) {
+  CANS_ASSIGN_OR_RETURN(const cpu::KernelSet* kernels, cpu::FindKernels(options.cpu_isa));
+  const std::unique_ptr<Backend> reference = cpu::MakeBackend(cpu::kPortableKernels, 1, buffers);
+  if (options.backend != "cpu") {
+    absl::StatusOr<Devices> gpus = OpenGpus(options, *reference);
+    if (gpus.ok() || options.backend == "cuda") return gpus;
+    Log(Level::kInfo, "using the CPU", {{"cause", std::string(gpus.status().message())}});
+  }
+  Devices devices;
+  devices.push_back(cpu::MakeBackend(*kernels, options.threads, buffers));
+  CANS_RETURN_IF_ERROR(WithContext(kernels->name, SelfTest(*devices.front(), *reference)));
+  return devices;
+}
+
+}  // namespace cans::server

@@ -1,0 +1,53 @@
+// One tensor's way through the server.
+#pragma once
+
+#include <atomic>
+#include <functional>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "absl/time/time.h"
+#include "core/base/buffer_pool.h"
+#include "core/base/shape.h"
+#include "core/polar/plan.h"
+#include "server/memory_budget.h"
+
+namespace cans::server {
+
+// Who sent a job. All the jobs of one call share it.
+struct Caller {
+  std::string client;  // Takes one turn in the queue, however many calls it has.
+  absl::Time deadline = absl::InfiniteFuture();
+  std::atomic<bool> cancelled = false;
+};
+
+// Belongs to the handler until it is submitted, to the batcher until `done` is called, and then to
+// the handler again. A refused job has an error status and no data.
+struct Job {
+  size_t upload_bytes() const { return stack.bytes() * (plan.step_size ? 2 : 1); }
+  std::byte* step() const { return plan.step_size ? data.get() + stack.bytes() : nullptr; }
+
+  uint64_t id = 0;
+  std::string name;  // Escaped and bounded: safe to log.
+  bool retraction = false;
+  std::vector<int64_t> shape;
+  MatrixStack stack;
+  Plan plan;
+  std::string key;  // Jobs with equal keys have equal plans, and can share a batch.
+  std::shared_ptr<Caller> caller;
+  absl::Time deadline = absl::InfiniteFuture();
+
+  MemoryBudget::Reservation reservation;  // Before `data`, so as to outlast it.
+  Buffer data;  // The input, then any step. The result replaces the input.
+
+  absl::Time arrived, submitted, finished;
+  int64_t unfinished = 0;  // Matrices.
+  absl::Status status;
+  Report report;
+  std::function<void(std::shared_ptr<Job>)> done;  // Must not block.
+};
+
+using JobPtr = std::shared_ptr<Job>;
+
+}  // namespace cans::server

@@ -1,0 +1,76 @@
+// cansd. Exit status: 0 after a signal, 1 if it cannot start or loses a device, 2 for bad settings.
+
+#include <unistd.h>
+
+#include <atomic>
+#include <csignal>
+#include <cstdio>
+
+#include "core/base/status.h"
+#include "core/polar/self_test.h"
+#include "server/devices.h"
+#include "server/flags.h"
+#include "server/server.h"
+
+namespace cans::server {
+namespace {
+
+absl::Status PrintSelfTest(const Options& options) {
+  CANS_ASSIGN_OR_RETURN(const Devices devices,
+                        OpenDevices(options, std::make_shared<BufferPool>(options.memory_budget)));
+  for (const auto& device : devices) {
+    std::printf("%s (%s): passed\n", device->info().name.c_str(),
+                device->info().description.c_str());
+    CANS_ASSIGN_OR_RETURN(const std::vector<Throughput> results, MeasureThroughput(*device));
+    for (const Throughput& result : results) {
+      std::printf("  %-4s %10.1f GFLOP/s at %ld x %ld\n", Name(result.precision), result.gflops,
+                  result.side, result.side);
+    }
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Serve(const Options& options, bool exit_with_parent) {
+  const pid_t parent = getppid();
+  // Blocked before any thread starts, so that only sigtimedwait receives them.
+  sigset_t signals;
+  sigemptyset(&signals);
+  sigaddset(&signals, SIGTERM);
+  sigaddset(&signals, SIGINT);
+  pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+  std::signal(SIGPIPE, SIG_IGN);
+
+  std::atomic<bool> lost = false;
+  const auto device_lost = [&](const absl::Status& cause) {
+    if (lost.exchange(true)) return;
+    Log(Level::kError, "a device is lost", {{"cause", std::string(cause.message())}});
+    kill(getpid(), SIGTERM);
+  };
+  CANS_ASSIGN_OR_RETURN(const std::unique_ptr<Server> server, Server::Start(options, device_lost));
+  const timespec poll = {.tv_nsec = 250'000'000};
+  while (sigtimedwait(&signals, nullptr, &poll) < 0 && !(exit_with_parent && getppid() != parent)) {
+  }
+  Log(Level::kInfo, "draining");
+  if (!server->Drain())
+    Log(Level::kWarning, "cancelling the jobs that outlasted --shutdown-timeout");
+  return lost ? absl::UnavailableError("a device was lost; the process must be restarted")
+              : absl::OkStatus();
+}
+
+int Main(const Flags& flags) {
+  StartLogging(flags.log_level, flags.json_logs);
+  const absl::Status status =
+      flags.self_test ? PrintSelfTest(flags.options) : Serve(flags.options, flags.exit_with_parent);
+  if (status.ok()) return 0;
+  Log(Level::kError, "exiting", {{"cause", std::string(status.message())}});
+  return absl::IsInvalidArgument(status) ? 2 : 1;
+}
+
+}  // namespace
+}  // namespace cans::server
+
+int main(int argc, char** argv) {
+  const auto parsed = cans::server::ParseFlags(argc, argv);
+  const auto* flags = std::get_if<cans::server::Flags>(&parsed);
+  return flags != nullptr ? cans::server::Main(*flags) : *std::get_if<int>(&parsed);
+}

@@ -1,0 +1,74 @@
+#include "server/memory_budget.h"
+
+#include "absl/strings/str_cat.h"
+#include "absl/time/clock.h"
+#include "core/base/retry.h"
+
+namespace cans::server {
+
+absl::StatusOr<MemoryBudget::Reservation> MemoryBudget::Reserve(
+    Need need, absl::Time give_up, const std::atomic<bool>& cancelled) {
+  constexpr auto kCancelPoll = std::chrono::milliseconds(20);
+  if (need.workspace > limit_ / workers_ || need.data > limit_ - need.workspace * workers_) {
+    return absl::ResourceExhaustedError(
+        absl::StrCat("the job needs ", need.data + need.workspace * workers_,
+                     " bytes with its workspace, and the memory budget is ", limit_,
+                     "; send less at once, or raise --memory-budget"));
+  }
+  std::unique_lock lock(mutex_);
+  const auto place = line_.emplace(line_.end());
+  absl::Status status;
+  while (status.ok()) {
+    if (closed_) {
+      status = absl::UnavailableError("the server is shutting down");
+    } else if (cancelled) {
+      status = absl::CancelledError("the job was cancelled");
+    } else if (place == line_.begin() && TotalWith(need) <= limit_) {
+      break;
+    } else if (absl::Now() >= give_up) {
+      status = Retryable(absl::ResourceExhaustedError(
+          absl::StrCat("the server is full: other jobs hold ", TotalWith({}), " of its ", limit_,
+                       " bytes; try again")));
+    } else {
+      place->wait_for(lock, kCancelPoll);
+    }
+  }
+  line_.erase(place);
+  if (!line_.empty()) line_.front().notify_one();
+  if (!status.ok()) return status;
+  data_ += need.data;
+  workspaces_.insert(need.workspace);
+  return Reservation(this, [budget = shared_from_this(), need](void*) { budget->Release(need); });
+}
+
+void MemoryBudget::Close() {
+  const std::lock_guard lock(mutex_);
+  closed_ = true;
+  if (!line_.empty()) line_.front().notify_one();
+}
+
+bool MemoryBudget::AwaitIdle(absl::Time deadline) {
+  std::unique_lock lock(mutex_);
+  return changed_.wait_until(lock, absl::ToChronoTime(deadline),
+                             [&] { return workspaces_.empty(); });
+}
+
+size_t MemoryBudget::reserved() const {
+  const std::lock_guard lock(mutex_);
+  return TotalWith({});
+}
+
+size_t MemoryBudget::TotalWith(Need need) const {
+  const size_t largest = workspaces_.empty() ? 0 : *workspaces_.rbegin();
+  return data_ + need.data + workers_ * std::max(largest, need.workspace);
+}
+
+void MemoryBudget::Release(Need need) {
+  const std::lock_guard lock(mutex_);
+  data_ -= need.data;
+  workspaces_.erase(workspaces_.find(need.workspace));
+  if (!line_.empty()) line_.front().notify_one();
+  if (workspaces_.empty()) changed_.notify_all();
+}
+
+}  // namespace cans::server

@@ -1,0 +1,48 @@
+// The Prometheus metrics. docs/operations.md lists them. No label's value comes from a caller.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "core/schedule/cache.h"
+
+namespace cans::server {
+
+struct Job;
+
+enum class Operation { kOrthogonalize, kRetract, kSchedule, kInfo, kStream };
+
+// Thread-safe.
+class Metrics {
+ public:
+  // What is read at each scrape, in place of being counted.
+  struct Sample {
+    size_t queued_jobs = 0;
+    int open_streams = 0;
+    size_t memory_budget = 0, memory_reserved = 0, memory_pooled = 0;
+    std::vector<size_t> device_memory;
+    ScheduleCache::Stats cache;
+  };
+
+  Metrics(const std::string& backend, std::function<Sample()> sample);
+  ~Metrics();
+
+  // Starts the HTTP endpoint, and returns its port.
+  absl::StatusOr<int> Serve(const std::string& address);
+  void StopServing();
+
+  void CountRequest(Operation operation, absl::StatusCode code);
+  void CountNonFinite();
+  void RecordBatch(int64_t matrices, double flops);
+  // For a job whose result has been sent.
+  void RecordResult(const Job& job);
+
+ private:
+  struct State;
+  std::unique_ptr<State> state_;
+};
+
+}  // namespace cans::server

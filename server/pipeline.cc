@@ -1,0 +1,115 @@
+#include "server/pipeline.h"
+
+#include "core/backend/cpu/thread_pool.h"
+#include "core/base/retry.h"
+#include "core/polar/report.h"
+#include "core/schedule/remez.h"
+#include "proto/frame.h"
+#include "server/log.h"
+
+namespace cans::server {
+namespace {
+
+int CountLanes(const Devices& devices) {
+  int lanes = 0;
+  for (const auto& device : devices) lanes += device->info().lanes;
+  return lanes;
+}
+
+// A batch's results leave together, and other clients wait for it. A GPU needs a large one to be
+// full; a CPU gains nothing once each thread has a few matrices.
+size_t BatchBytes(const Options& options, const Backend& backend) {
+  if (options.max_batch_bytes > 0) return options.max_batch_bytes;
+  if (backend.info().name != "cpu") return size_t{64} << 20;
+  return (size_t{1} << 20) * (options.threads > 0 ? options.threads : cpu::AvailableCores());
+}
+
+}  // namespace
+
+Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices devices,
+                   std::function<void(const absl::Status&)> device_lost)
+    : options_(std::move(options)),
+      buffers_(std::move(buffers)),
+      devices_(std::move(devices)),
+      budget_(std::make_shared<MemoryBudget>(options_.memory_budget, CountLanes(devices_))),
+      admission_(backends(), cache_, budget_, buffers_, options_.admission_timeout),
+      metrics_(
+          std::make_unique<Metrics>(devices_.front()->info().name, [this] { return Sample(); })) {
+  batcher_ = std::make_unique<Batcher>(
+      BatchQueue::Options{.max_batch_bytes = BatchBytes(options_, *devices_.front()),
+                          .max_delay = options_.max_batch_delay},
+      backends(), cache_,
+      Batcher::Hooks{
+          [this](int64_t matrices, double flops) { metrics_->RecordBatch(matrices, flops); },
+          std::move(device_lost)});
+}
+
+// A scrape reads the batcher, and the batcher records metrics, so the endpoint closes first.
+Pipeline::~Pipeline() { metrics_->StopServing(); }
+
+ServerInfo Pipeline::Info() const {
+  ServerInfo info{
+      .version = CANS_VERSION,
+      .backend = devices_.front()->info().name,
+      .limits = {.memory_budget_bytes = options_.memory_budget,
+                 .max_message_bytes = wire::kMaxMessageBytes,
+                 .max_rank = kMaxRank,
+                 .max_steps = kMaxSteps,
+                 .max_degree = kMaxDegree,
+                 .max_streams = options_.max_streams,
+                 .max_jobs_per_stream = kMaxJobsPerStream,
+                 .max_uploads_per_stream = kMaxUploadsPerStream,
+                 .stall_timeout_seconds = absl::ToDoubleSeconds(options_.stall_timeout)}};
+  for (const auto& device : devices_) info.devices.push_back(device->info().description);
+  return info;
+}
+
+absl::StatusOr<std::shared_ptr<void>> Pipeline::OpenStream() {
+  std::shared_ptr<void> place(this, [this](void*) { --open_streams_; });
+  if (++open_streams_ <= options_.max_streams) return place;
+  return Retryable(absl::ResourceExhaustedError(
+      absl::StrCat("the server is at its limit of ", options_.max_streams, " streams; try again")));
+}
+
+absl::Status Pipeline::Conclude(const Job& job) {
+  absl::Status status = job.status;
+  if (job.data != nullptr && (absl::IsInvalidArgument(status) || absl::IsOutOfRange(status))) {
+    metrics_->CountNonFinite();
+    status = ExplainFailure(status, job.plan.layout.dtype, job.shape, job.data.get(), job.step());
+  }
+  return WithContext(job.name, status);
+}
+
+void Pipeline::Record(const Job& job, const absl::Status& answer) {
+  metrics_->CountRequest(job.retraction ? Operation::kRetract : Operation::kOrthogonalize,
+                         answer.code());
+  if (answer.ok()) metrics_->RecordResult(job);
+  // A caller's own mistakes must not be able to fill the log.
+  const Level level = absl::IsInternal(answer) ? Level::kError : Level::kDebug;
+  if (!Logs(level)) return;
+  Log(level, "job",
+      {{"name", job.name},
+       {"client", job.caller->client},
+       {"shape", absl::StrJoin(job.shape, "x")},
+       {"code", absl::StatusCodeToString(answer.code())},
+       {"detail", std::string(answer.message())}});
+}
+
+std::vector<Backend*> Pipeline::backends() const {
+  std::vector<Backend*> pointers;
+  for (const auto& device : devices_) pointers.push_back(device.get());
+  return pointers;
+}
+
+Metrics::Sample Pipeline::Sample() const {
+  Metrics::Sample sample{.queued_jobs = batcher_->waiting(),
+                         .open_streams = open_streams_,
+                         .memory_budget = options_.memory_budget,
+                         .memory_reserved = budget_->reserved(),
+                         .memory_pooled = buffers_->stats().idle_bytes,
+                         .cache = cache_.stats()};
+  for (const auto& device : devices_) sample.device_memory.push_back(device->DeviceBytesInUse());
+  return sample;
+}
+
+}  // namespace cans::server

@@ -1,0 +1,57 @@
+// The parts behind the RPC handlers, wired together: admission, the batcher and the devices.
+#pragma once
+
+#include "cans/server_info.h"
+#include "server/admission.h"
+#include "server/batcher.h"
+#include "server/devices.h"
+#include "server/metrics.h"
+#include "server/watchdog.h"
+
+namespace cans::server {
+
+// Thread-safe. Every job from Admit goes, through Submit or not, to Conclude and then Record.
+class Pipeline {
+ public:
+  Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices devices,
+           std::function<void(const absl::Status&)> device_lost);
+  ~Pipeline();
+
+  const Options& options() const { return options_; }
+  ScheduleCache& cache() { return cache_; }
+  MemoryBudget& budget() { return *budget_; }
+  Metrics& metrics() { return *metrics_; }
+  Watchdog& watchdog() { return watchdog_; }
+  ServerInfo Info() const;
+
+  // Takes one of the max_streams places, for as long as the result lives.
+  absl::StatusOr<std::shared_ptr<void>> OpenStream();
+
+  JobPtr Admit(const v1::JobHeader& header, std::shared_ptr<Caller> caller) const {
+    return admission_.Admit(header, std::move(caller));
+  }
+  void Submit(JobPtr job) { batcher_->Submit(std::move(job)); }
+
+  // The status to answer with. Explaining NaN reads the whole tensor, so no worker calls this.
+  absl::Status Conclude(const Job& job);
+
+  // Counts and logs an answer.
+  void Record(const Job& job, const absl::Status& answer);
+
+ private:
+  std::vector<Backend*> backends() const;
+  Metrics::Sample Sample() const;
+
+  const Options options_;
+  const std::shared_ptr<BufferPool> buffers_;
+  const Devices devices_;
+  ScheduleCache cache_;
+  const std::shared_ptr<MemoryBudget> budget_;
+  const Admission admission_;
+  std::atomic<int> open_streams_ = 0;
+  Watchdog watchdog_;
+  std::unique_ptr<Metrics> metrics_;
+  std::unique_ptr<Batcher> batcher_;
+};
+
+}  // namespace cans::server

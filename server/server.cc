@@ -1,0 +1,162 @@
+#include "server/server.h"
+
+#include <grpcpp/ext/proto_server_reflection_plugin.h>
+#include <grpcpp/health_check_service_interface.h>
+#include <grpcpp/resource_quota.h>
+#include <grpcpp/server.h>
+#include <grpcpp/server_builder.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#include <climits>
+
+#include "absl/strings/numbers.h"
+#include "absl/time/clock.h"
+#include "proto/frame.h"
+#include "server/log.h"
+#include "server/service.h"
+
+namespace cans::server {
+namespace {
+
+constexpr char kServiceName[] = "cans.v1.Orthogonalizer";
+constexpr int kSpareThreads = 64;  // Beyond max_streams, for lookups and refusals.
+
+bool IsUnix(const std::string& address) { return address.starts_with("unix"); }
+
+// gRPC would delete another server's socket file, and take its place without a word.
+bool SocketIsInUse(const std::string& address) {
+  if (!address.starts_with("unix:")) return false;
+  sockaddr_un target = {.sun_family = AF_UNIX};
+  address.copy(target.sun_path, sizeof(target.sun_path) - 1, std::strlen("unix:"));
+  const int probe = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0);
+  const bool answered = connect(probe, reinterpret_cast<sockaddr*>(&target), sizeof(target)) == 0;
+  close(probe);
+  return answered;
+}
+
+absl::Status CheckHostAndPort(const std::string& address) {
+  const size_t colon = address.rfind(':');
+  uint32_t port = 0;
+  if (colon != std::string::npos && colon > 0 &&
+      absl::SimpleAtoi(address.substr(colon + 1), &port) && port <= 65535) {
+    return absl::OkStatus();
+  }
+  return Invalid("address \"", address, "\" is not HOST:PORT");
+}
+
+std::string WithPort(const std::string& address, int port) {
+  return IsUnix(address) ? address : absl::StrCat(address.substr(0, address.rfind(':')), ":", port);
+}
+
+void Configure(const Options& options, grpc::ServerBuilder& builder) {
+  builder.SetMaxReceiveMessageSize(wire::kMaxMessageBytes);
+  builder.SetResourceQuota(
+      grpc::ResourceQuota().SetMaxThreads(options.max_streams + kSpareThreads));
+  // Otherwise gRPC ends and starts a thread for nearly every call of a burst.
+  builder.SetSyncServerOption(grpc::ServerBuilder::MAX_POLLERS, options.max_streams);
+  // Otherwise a second server would silently share the port.
+  builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
+  // A small compressed message could expand without bound.
+  builder.SetCompressionAlgorithmSupportStatus(GRPC_COMPRESS_GZIP, false);
+  builder.SetCompressionAlgorithmSupportStatus(GRPC_COMPRESS_DEFLATE, false);
+  // A fixed window bounds what gRPC buffers, outside the budget, for a stream that is not being
+  // read.
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_BDP_PROBE, 0);
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_STREAM_LOOKAHEAD_BYTES,
+                             static_cast<int>(wire::kChunkBytes));
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_FRAME_SIZE, static_cast<int>(wire::kChunkBytes));
+  // Pings find dead peers, in both directions.
+  builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIME_MS, 60'000);
+  builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_PERMIT_WITHOUT_CALLS, 1);
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_PING_STRIKES, 0);
+  // Clients look DNS up again only when a connection closes. Calls in progress go on.
+  if (options.max_connection_age > absl::ZeroDuration() && !options.listen.empty()) {
+    const int64_t age =
+        std::min<int64_t>(absl::ToInt64Milliseconds(options.max_connection_age), INT_MAX);
+    builder.AddChannelArgument(GRPC_ARG_MAX_CONNECTION_AGE_MS, static_cast<int>(age));
+  }
+}
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<Server>> Server::Start(
+    const Options& options, std::function<void(const absl::Status&)> device_lost) {
+  CANS_ASSIGN_OR_RETURN(TokenChecker tokens, TokenChecker::Load(options.token_file));
+  auto buffers = std::make_shared<BufferPool>(options.memory_budget);
+  CANS_ASSIGN_OR_RETURN(Devices devices, OpenDevices(options, buffers));
+
+  std::unique_ptr<Server> server(new Server);
+  server->pipeline_ = std::make_unique<Pipeline>(
+      options, std::move(buffers), std::move(devices),
+      [self = server.get(), device_lost = std::move(device_lost)](const absl::Status& cause) {
+        self->StopAdmitting();
+        if (device_lost) device_lost(cause);
+      });
+  server->budget_ = &server->pipeline_->budget();
+  server->service_ = MakeService(*server->pipeline_, std::move(tokens));
+  CANS_RETURN_IF_ERROR(server->Listen(options));
+  if (options.metrics_listen != "off") {
+    CANS_RETURN_IF_ERROR(CheckHostAndPort(options.metrics_listen));
+    CANS_ASSIGN_OR_RETURN(const int port,
+                          server->pipeline_->metrics().Serve(options.metrics_listen));
+    server->metrics_address_ = WithPort(options.metrics_listen, port);
+  }
+  const ServerInfo info = server->pipeline_->Info();
+  Log(Level::kInfo, "serving",
+      {{"address", server->address_},
+       {"metrics", server->metrics_address_},
+       {"backend", info.backend},
+       {"devices", absl::StrJoin(info.devices, "; ")},
+       {"version", info.version}});
+  return server;
+}
+
+Server::~Server() {
+  if (grpc_ == nullptr) return;
+  StopAdmitting();
+  // Idle streams and health watches never end by themselves. The workers must still be running.
+  grpc_->Shutdown(absl::ToChronoTime(absl::Now() + absl::Milliseconds(address_.empty() ? 0 : 250)));
+  pipeline_ = nullptr;
+}
+
+std::shared_ptr<grpc::Channel> Server::InProcessChannel() {
+  return grpc_->InProcessChannel(grpc::ChannelArguments());
+}
+
+bool Server::Drain() {
+  StopAdmitting();
+  return budget_->AwaitIdle(absl::Now() + pipeline_->options().shutdown_timeout);
+}
+
+absl::Status Server::Listen(const Options& options) {
+  grpc::EnableDefaultHealthCheckService(true);
+  grpc::reflection::InitProtoReflectionServerBuilderPlugin();  // Or else the linker drops it.
+
+  grpc::ServerBuilder builder;
+  Configure(options, builder);
+  builder.RegisterService(service_.get());
+  int port = 0;
+  if (!options.listen.empty()) {
+    if (!IsUnix(options.listen)) CANS_RETURN_IF_ERROR(CheckHostAndPort(options.listen));
+    CANS_ASSIGN_OR_RETURN(const auto credentials, MakeCredentials(options));
+    builder.AddListeningPort(options.listen, credentials, &port);
+  }
+  if (!SocketIsInUse(options.listen)) grpc_ = builder.BuildAndStart();
+  if (grpc_ == nullptr) {
+    return absl::UnavailableError(
+        absl::StrCat("cannot listen on ", options.listen,
+                     ": it is in use, or is not this machine's; change --listen"));
+  }
+  if (!options.listen.empty()) address_ = WithPort(options.listen, port);
+  grpc_->GetHealthCheckService()->SetServingStatus(kServiceName, true);
+  return absl::OkStatus();
+}
+
+void Server::StopAdmitting() {
+  grpc_->GetHealthCheckService()->Shutdown();
+  budget_->Close();
+}
+
+}  // namespace cans::server

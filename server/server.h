@@ -1,0 +1,54 @@
+// A running server: what cansd hosts, and what the CLI starts inside its own process.
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "absl/status/statusor.h"
+#include "server/options.h"
+
+namespace grpc {
+class Channel;
+class Server;
+class Service;
+}  // namespace grpc
+
+namespace cans::server {
+
+class MemoryBudget;
+class Pipeline;
+
+class Server {
+ public:
+  // `device_lost` is called on a worker's thread, once the server has stopped taking jobs.
+  static absl::StatusOr<std::unique_ptr<Server>> Start(
+      const Options& options, std::function<void(const absl::Status&)> device_lost = {});
+
+  // Cancels what is in progress.
+  ~Server();
+
+  // As the options gave them, but with a port of 0 replaced by the real one.
+  const std::string& address() const { return address_; }
+  const std::string& metrics_address() const { return metrics_address_; }
+
+  std::shared_ptr<grpc::Channel> InProcessChannel();
+
+  // Reports NOT_SERVING, refuses new jobs, and waits up to the shutdown timeout for accepted ones
+  // to be answered. Returns whether they all were.
+  bool Drain();
+
+ private:
+  Server() = default;
+
+  absl::Status Listen(const Options& options);
+  void StopAdmitting();
+
+  std::unique_ptr<Pipeline> pipeline_;
+  MemoryBudget* budget_ = nullptr;  // The pipeline's. Valid for as long as its workers run.
+  std::shared_ptr<grpc::Service> service_;
+  std::unique_ptr<grpc::Server> grpc_;
+  std::string address_;
+  std::string metrics_address_;
+};
+
+}  // namespace cans::server

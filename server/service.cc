@@ -1,0 +1,170 @@
+#include "server/service.h"
+
+#include <cstring>
+#include <future>
+
+#include "cans/v1/orthogonalizer.grpc.pb.h"
+#include "core/base/retry.h"
+#include "core/schedule/query.h"
+#include "proto/convert.h"
+#include "proto/frame.h"
+#include "server/stream_session.h"
+
+namespace cans::server {
+namespace {
+
+constexpr size_t kMaxClientIdBytes = 64;
+
+absl::string_view Metadata(const grpc::ServerContext& context, const char* key) {
+  const auto found = context.client_metadata().find(key);
+  if (found == context.client_metadata().end()) return "";
+  return {found->second.data(), found->second.size()};
+}
+
+std::shared_ptr<Caller> CallerOf(const grpc::ServerContext& context) {
+  auto caller = std::make_shared<Caller>();
+  const absl::string_view id = Metadata(context, wire::kClientIdKey).substr(0, kMaxClientIdBytes);
+  caller->client = id.empty() ? context.peer() : std::string(id);
+  caller->deadline = absl::FromChrono(context.deadline());
+  return caller;
+}
+
+grpc::Status Reply(grpc::ServerContext& context, const absl::Status& status) {
+  if (IsRetryable(status)) context.AddTrailingMetadata(kRetryableKey, "1");
+  return {static_cast<grpc::StatusCode>(status.code()), std::string(status.message())};
+}
+
+// Checked before admission, so that a lying shape reserves nothing.
+absl::Status CheckTensors(const v1::Tensor& input, const v1::Tensor* step) {
+  CANS_ASSIGN_OR_RETURN(const DType dtype, wire::FromProto(input.dtype()));
+  const std::span<const int64_t> shape(input.shape().data(), input.shape_size());
+  CANS_RETURN_IF_ERROR(AsMatrices(dtype, shape).status());
+  CANS_RETURN_IF_ERROR(CheckTensorBytes(dtype, shape, input.data().size()));
+  if (step == nullptr) return absl::OkStatus();
+  if (step->dtype() != input.dtype() || !std::ranges::equal(step->shape(), shape)) {
+    return Invalid("the step must have the point's type and shape");
+  }
+  return WithContext("the step", CheckTensorBytes(dtype, shape, step->data().size()));
+}
+
+class Service final : public v1::Orthogonalizer::Service {
+ public:
+  Service(Pipeline& pipeline, TokenChecker tokens)
+      : pipeline_(pipeline), tokens_(std::move(tokens)) {
+    // Process, the first method, takes its messages as raw buffers: see proto/frame.h.
+    MarkMethodStreamed(
+        0, new grpc::internal::BidiStreamingHandler<Service, grpc::ByteBuffer, grpc::ByteBuffer>(
+               &Service::ProcessRaw, this));
+  }
+
+  grpc::Status Orthogonalize(grpc::ServerContext* context, const v1::OrthogonalizeRequest* request,
+                             v1::OrthogonalizeResponse* response) override {
+    v1::JobHeader header;
+    header.set_name(request->name());
+    *header.mutable_orthogonalize() = request->options();
+    return Unary(*context, header, request->tensor(), nullptr, *response->mutable_tensor(),
+                 *response->mutable_report());
+  }
+
+  grpc::Status Retract(grpc::ServerContext* context, const v1::RetractRequest* request,
+                       v1::RetractResponse* response) override {
+    v1::JobHeader header;
+    header.set_name(request->name());
+    *header.mutable_retract() = request->options();
+    return Unary(*context, header, request->point(),
+                 request->has_step() ? &request->step() : nullptr, *response->mutable_tensor(),
+                 *response->mutable_report());
+  }
+
+  grpc::Status GetSchedule(grpc::ServerContext* context, const v1::GetScheduleRequest* request,
+                           v1::GetScheduleResponse* response) override {
+    return Counted(*context, Operation::kSchedule, [&]() -> absl::Status {
+      CANS_ASSIGN_OR_RETURN(const ScheduleQuery query, wire::FromProto(*request));
+      CANS_ASSIGN_OR_RETURN(const Schedule schedule, FindSchedule(query, pipeline_.cache()));
+      *response = wire::ToProto(schedule);
+      return absl::OkStatus();
+    });
+  }
+
+  grpc::Status GetServerInfo(grpc::ServerContext* context,
+                             const v1::GetServerInfoRequest* /*request*/,
+                             v1::GetServerInfoResponse* response) override {
+    return Counted(*context, Operation::kInfo, [&] {
+      *response = wire::ToProto(pipeline_.Info());
+      return absl::OkStatus();
+    });
+  }
+
+ private:
+  grpc::Status ProcessRaw(grpc::ServerContext* context, RawStream* stream) {
+    return Counted(*context, Operation::kStream, [&]() -> absl::Status {
+      CANS_ASSIGN_OR_RETURN(const auto place, pipeline_.OpenStream());
+      return ServeStream(pipeline_, *context, *stream, CallerOf(*context));
+    });
+  }
+
+  absl::Status Authenticate(const grpc::ServerContext& context) const {
+    return tokens_.Check(Metadata(context, "authorization"));
+  }
+
+  grpc::Status Counted(grpc::ServerContext& context, Operation operation,
+                       absl::FunctionRef<absl::Status()> handle) {
+    absl::Status status = Authenticate(context);
+    if (status.ok()) status = handle();
+    pipeline_.metrics().CountRequest(operation, status.code());
+    return Reply(context, status);
+  }
+
+  grpc::Status Unary(grpc::ServerContext& context, v1::JobHeader& header, const v1::Tensor& input,
+                     const v1::Tensor* step, v1::Tensor& output, v1::Report& report) {
+    const std::shared_ptr<Caller> caller = CallerOf(context);
+    const auto place = pipeline_.OpenStream();
+    absl::Status refusal = Authenticate(context);
+    refusal.Update(place.status());
+    if (refusal.ok()) refusal = CheckTensors(input, step);
+
+    JobPtr job;
+    if (refusal.ok()) {
+      header.set_dtype(input.dtype());
+      *header.mutable_shape() = input.shape();
+      header.set_has_step(step != nullptr);
+      const Watchdog::Registration watch = pipeline_.watchdog().Watch([&] {
+        if (context.IsCancelled()) caller->cancelled = true;
+      });
+      job = pipeline_.Admit(header, caller);
+      if (job->status.ok()) Compute(job, input, step);
+    } else {
+      job = Admission::Describe(header, caller);
+      job->status = refusal;
+    }
+    const absl::Status answer = pipeline_.Conclude(*job);
+    if (answer.ok()) {
+      output.set_dtype(input.dtype());
+      *output.mutable_shape() = input.shape();
+      output.set_data(job->data.get(), job->stack.bytes());
+      report = wire::ToProto(job->report);
+    }
+    pipeline_.Record(*job, answer);
+    return Reply(context, answer);
+  }
+
+  void Compute(const JobPtr& job, const v1::Tensor& input, const v1::Tensor* step) {
+    std::memcpy(job->data.get(), input.data().data(), input.data().size());
+    if (step != nullptr) std::memcpy(job->step(), step->data().data(), step->data().size());
+    const auto finished = std::make_shared<std::promise<void>>();
+    job->done = [finished](const JobPtr&) { finished->set_value(); };
+    pipeline_.Submit(job);
+    finished->get_future().wait();
+  }
+
+  Pipeline& pipeline_;
+  const TokenChecker tokens_;
+};
+
+}  // namespace
+
+std::shared_ptr<grpc::Service> MakeService(Pipeline& pipeline, TokenChecker tokens) {
+  return std::make_shared<Service>(pipeline, std::move(tokens));
+}
+
+}  // namespace cans::server

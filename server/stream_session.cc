@@ -1,0 +1,158 @@
+#include "server/stream_session.h"
+
+#include "absl/time/clock.h"
+#include "core/base/retry.h"
+#include "proto/convert.h"
+#include "server/assembler.h"
+
+namespace cans::server {
+namespace {
+
+// Finished jobs on their way to the writer. Its lock is never held across other work, so that no
+// stream can delay a worker.
+class Outbox {
+ public:
+  void Push(JobPtr job) {
+    const std::lock_guard lock(mutex_);
+    jobs_.push_back(std::move(job));
+    changed_.notify_one();
+  }
+
+  JobPtr Pop() {
+    std::unique_lock lock(mutex_);
+    changed_.wait(lock, [&] { return !jobs_.empty(); });
+    JobPtr job = std::move(jobs_.front());
+    jobs_.pop_front();
+    return job;
+  }
+
+ private:
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  std::deque<JobPtr> jobs_;
+};
+
+class Session {
+ public:
+  Session(Pipeline& pipeline, grpc::ServerContext& context, RawStream& stream,
+          std::shared_ptr<Caller> caller)
+      : pipeline_(pipeline),
+        context_(context),
+        stream_(stream),
+        caller_(std::move(caller)),
+        assembler_([this](JobPtr job) { Dispatch(std::move(job)); }) {}
+
+  absl::Status Run() {
+    const Watchdog::Registration watch = pipeline_.watchdog().Watch([this] { Check(); });
+    std::thread writer([this] {
+      while (const JobPtr job = outbox_.Pop()) Answer(job);
+    });
+    absl::Status status;
+    for (grpc::ByteBuffer message; status.ok() && stream_.Read(&message);) status = Accept(message);
+    if (context_.IsCancelled()) caller_->cancelled = true;
+
+    std::unique_lock lock(mutex_);
+    assembler_.FailIncomplete();
+    answered_.wait(lock, [&] { return assembler_.unanswered() == 0; });
+    lock.unlock();
+    outbox_.Push(nullptr);
+    writer.join();
+    return caller_->cancelled ? absl::CancelledError("the stream was cancelled") : status;
+  }
+
+ private:
+  absl::Status Accept(const grpc::ByteBuffer& message) {
+    v1::ProcessRequest request;
+    CANS_ASSIGN_OR_RETURN(const wire::FrameData data, wire::FrameData::Decode(message, request));
+    std::unique_lock lock(mutex_);
+    if (request.has_header()) {
+      CANS_RETURN_IF_ERROR(assembler_.CheckNew(request.id()));
+      // Backpressure: nothing more is read from this stream until the job has its place.
+      const absl::Time paused = absl::Now();
+      admitting_ = true;
+      answered_.wait(lock, [&] { return assembler_.unanswered() < kMaxJobsPerStream; });
+      lock.unlock();
+      JobPtr job = pipeline_.Admit(request.header(), caller_);
+      job->id = request.id();
+      lock.lock();
+      admitting_ = false;
+      assembler_.Excuse(absl::Now() - paused);
+      assembler_.Open(std::move(job), absl::Now());
+    }
+    return assembler_.Append(request.id(), request.offset(), data, absl::Now());
+  }
+
+  void Dispatch(JobPtr job) {
+    if (!job->status.ok()) return outbox_.Push(std::move(job));
+    job->done = [this](JobPtr finished) { outbox_.Push(std::move(finished)); };
+    pipeline_.Submit(std::move(job));
+  }
+
+  void Answer(const JobPtr& job) {
+    {
+      const std::lock_guard lock(mutex_);
+      assembler_.Release(job->id);
+      answered_.notify_one();
+    }
+    const absl::Status answer = pipeline_.Conclude(*job);
+    const bool sent = !caller_->cancelled && Send(job, answer);
+    if (!sent) caller_->cancelled = true;
+    pipeline_.Record(*job, sent ? answer : absl::CancelledError("the caller has gone"));
+  }
+
+  bool Send(const JobPtr& job, const absl::Status& answer) {
+    const size_t total = answer.ok() ? job->stack.bytes() : 0;
+    v1::ProcessResponse response;
+    response.set_id(job->id);
+    v1::ResultHeader& header = *response.mutable_header();
+    header.set_code(answer.raw_code());
+    header.set_message(std::string(answer.message()));
+    header.set_retryable(IsRetryable(answer));
+    header.set_bytes(total);
+    if (answer.ok()) *header.mutable_report() = wire::ToProto(job->report);
+    size_t offset = 0;
+    do {
+      const size_t size = std::min(wire::kChunkBytes, total - offset);
+      response.set_offset(offset);
+      writing_since_ = absl::GetCurrentTimeNanos();
+      const bool written =
+          stream_.Write(wire::EncodeFrame(response, {job->data.get() + offset, size}, job));
+      writing_since_ = 0;
+      if (!written) return false;
+      response.clear_header();
+      offset += size;
+    } while (offset < total);
+    return true;
+  }
+
+  // On the watchdog's thread.
+  void Check() {
+    if (context_.IsCancelled()) caller_->cancelled = true;
+    const absl::Time cutoff = absl::Now() - pipeline_.options().stall_timeout;
+    if (const int64_t since = writing_since_; since != 0 && absl::FromUnixNanos(since) < cutoff)
+      context_.TryCancel();
+    const std::unique_lock lock(mutex_, std::try_to_lock);
+    if (lock.owns_lock() && !admitting_) assembler_.FailStalled(cutoff);
+  }
+
+  Pipeline& pipeline_;
+  grpc::ServerContext& context_;
+  RawStream& stream_;
+  const std::shared_ptr<Caller> caller_;
+  Outbox outbox_;
+  std::atomic<int64_t> writing_since_ = 0;  // Unix nanoseconds, or zero between writes.
+
+  std::mutex mutex_;  // Guards the rest.
+  std::condition_variable answered_;
+  Assembler assembler_;
+  bool admitting_ = false;
+};
+
+}  // namespace
+
+absl::Status ServeStream(Pipeline& pipeline, grpc::ServerContext& context, RawStream& stream,
+                         std::shared_ptr<Caller> caller) {
+  return Session(pipeline, context, stream, std::move(caller)).Run();
+}
+
+}  // namespace cans::server

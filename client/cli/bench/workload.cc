@@ -1,0 +1,121 @@
+#include "client/cli/bench/workload.h"
+
+#include <cmath>
+
+#include "core/base/sample.h"
+#include "core/base/shape.h"
+#include "core/schedule/polynomial.h"
+#include "core/schedule/precision.h"
+
+namespace cans::cli {
+namespace {
+
+using Operation = BenchOptions::Operation;
+using Shapes = std::vector<std::vector<int64_t>>;
+
+constexpr int64_t kCheckedElements = 256;
+constexpr absl::Duration kSetupTimeout = absl::Minutes(5);
+
+Shapes ShapesOf(const BenchOptions& options) {
+  if (options.workload == "gpt2-small") return {{2304, 768}, {768, 768}, {3072, 768}, {768, 3072}};
+  if (options.workload == "llama-block") {  // Llama 3.2 1B: q, k, v, o, gate, up, down.
+    return {{2048, 2048}, {512, 2048},  {512, 2048}, {2048, 2048},
+            {8192, 2048}, {8192, 2048}, {2048, 8192}};
+  }
+  if (options.workload == "experts") return {{64, 128, 256}, {64, 256, 128}};
+  return options.shapes.empty() ? Shapes{{768, 768}} : options.shapes;
+}
+
+}  // namespace
+
+absl::StatusOr<Workload> Workload::Create(const Arguments& arguments, Client& client) {
+  Workload workload(arguments);
+  if (arguments.bench.operation == Operation::kSchedule) {
+    CANS_RETURN_IF_ERROR(workload.RunSchedule(client, 0, kSetupTimeout).status);
+    return workload;
+  }
+  Engine engine;
+  const Shapes shapes = ShapesOf(arguments.bench);
+  while (workload.cases_.size() < 4) {  // Different data, so that a mix-up of results would show.
+    for (const auto& shape : shapes) CANS_RETURN_IF_ERROR(workload.AddCase(shape, client, engine));
+  }
+  return workload;
+}
+
+absl::Status Workload::AddCase(const std::vector<int64_t>& shape, Client& client, Engine& engine) {
+  const DType dtype = arguments_->bench.dtype;
+  const bool retract = arguments_->bench.operation == Operation::kRetract;
+  CANS_ASSIGN_OR_RETURN(const MatrixStack stack, AsMatrices(dtype, shape));
+  Case& added = cases_.emplace_back();
+  CANS_ASSIGN_OR_RETURN(added.input, GaussianTensor(dtype, shape, cases_.size()));
+  if (retract) {  // From a point on the manifold, by a step of norm 0.1.
+    CANS_ASSIGN_OR_RETURN(const Result point, engine.Orthogonalize(added.input));
+    added.input = point.tensor;
+    CANS_ASSIGN_OR_RETURN(added.step, GaussianTensor(dtype, shape, ~cases_.size(),
+                                                     0.1 / std::sqrt(stack.rows * stack.cols)));
+  }
+  const CallOptions call{.timeout = std::min(kSetupTimeout, arguments_->call_timeout())};
+  CANS_ASSIGN_OR_RETURN(const Result first, Start(client, cases_.size() - 1, call).get());
+
+  // A budget schedule depends on the precision, so the reference takes the server's.
+  OrthogonalizeOptions options = arguments_->orthogonalize;
+  options.precision = first.report.precision;
+  CANS_ASSIGN_OR_RETURN(const Result expected,
+                        retract ? engine.Retract(added.input, added.step, arguments_->retract)
+                                : engine.Orthogonalize(added.input, options));
+  added.expected = expected.tensor;
+  // Two right answers differ by the products' rounding, amplified, and by the result's own.
+  added.allowed = std::min(0.25, 4096 * LimitsOf(options.precision).roundoff) +
+                  4 * LimitsOf(PrecisionOf(dtype)).roundoff +
+                  first.report.tolerance.value_or(0) / std::sqrt(std::min(stack.rows, stack.cols));
+  return absl::OkStatus();
+}
+
+Sample Workload::Run(Client& client, size_t n, absl::Duration timeout) const {
+  if (arguments_->bench.operation == Operation::kSchedule) return RunSchedule(client, n, timeout);
+  const Case& c = CaseOf(n);
+  return Check(
+      n, c.step ? client.Retract(c.input, c.step, arguments_->retract, {.timeout = timeout})
+                : client.Orthogonalize(c.input, arguments_->orthogonalize, {.timeout = timeout}));
+}
+
+Client::Future Workload::Start(Client& client, size_t n, const CallOptions& call) const {
+  const Case& c = CaseOf(n);
+  return c.step ? client.RetractAsync(c.input, c.step, arguments_->retract, call)
+                : client.OrthogonalizeAsync(c.input, arguments_->orthogonalize, call);
+}
+
+Sample Workload::Check(size_t n, const absl::StatusOr<Result>& result) const {
+  if (!result.ok()) return {result.status()};
+  const Case& c = CaseOf(n);
+  const MatrixStack stack = *AsMatrices(c.input.dtype(), c.input.shape());
+  // The stride changes from one request to the next, so that in time every part is checked.
+  const int64_t stride = stack.count * stack.rows * stack.cols / kCheckedElements;
+  const double distance =
+      RelativeDistance(result->tensor, c.expected,
+                       1 + (stride == 0 ? 0 : stride - static_cast<int64_t>(n) % (stride / 2 + 1)));
+  if (!(distance <= c.allowed)) {
+    return {absl::DataLossError(absl::StrCat("a result differs from the reference by ", distance,
+                                             ", and rounding explains ", c.allowed))};
+  }
+  const Report& report = result->report;
+  return {absl::OkStatus(), stack.count, report.batch_size, report.queue_seconds,
+          report.compute_seconds};
+}
+
+Sample Workload::RunSchedule(Client& client, size_t n, absl::Duration timeout) const {
+  ScheduleQuery query = arguments_->schedule;
+  if (!query.interval || (!query.steps && !query.delta))
+    query.delta = query.delta.value_or(Budget().delta);
+  if (!query.interval && !query.steps && query.degrees.size() < 2) query.steps = 5;
+  const absl::StatusOr<Schedule> schedule =
+      client.GetSchedule(query, {.timeout = timeout, .use_cache = false});
+  if (!schedule.ok()) return {schedule.status()};
+  const auto [a, b] = schedule->interval;
+  double x = a * std::pow(b / a, static_cast<double>(n % 101) / 101);
+  for (const OddPolynomial& p : schedule->coefficients) x = Evaluate(p, x);
+  if (std::abs(x - 1) <= schedule->delta + 1e-6) return {};
+  return {absl::DataLossError(absl::StrCat("a schedule maps a point of its interval to ", x))};
+}
+
+}  // namespace cans::cli

@@ -1,0 +1,48 @@
+// The requests that the load tester sends, and the results that it expects.
+#pragma once
+
+#include "cans/engine.h"
+#include "client/cli/arguments.h"
+
+namespace cans::cli {
+
+// How one request ended.
+struct Sample {
+  absl::Status status;  // kDataLoss: the result was wrong.
+  int64_t matrices = 0;
+  int64_t batch_size = 0;
+  double queue_seconds = 0;
+  double compute_seconds = 0;
+};
+
+// Immutable, so threads may share it. Request n is the same at every run.
+class Workload {
+ public:
+  // Sends each input once, so that a bad request fails at once, and computes its result locally.
+  static absl::StatusOr<Workload> Create(const Arguments& arguments, Client& client);
+
+  Sample Run(Client& client, size_t n, absl::Duration timeout) const;
+
+  // For tensor operations: Start, and once the future is ready, Check.
+  Client::Future Start(Client& client, size_t n, const CallOptions& call) const;
+  Sample Check(size_t n, const absl::StatusOr<Result>& result) const;
+
+ private:
+  struct Case {
+    Tensor input;
+    std::optional<Tensor> step;
+    Tensor expected;
+    double allowed = 0;
+  };
+
+  explicit Workload(const Arguments& arguments) : arguments_(&arguments) {}
+
+  absl::Status AddCase(const std::vector<int64_t>& shape, Client& client, Engine& engine);
+  Sample RunSchedule(Client& client, size_t n, absl::Duration timeout) const;
+  const Case& CaseOf(size_t n) const { return cases_[n % cases_.size()]; }
+
+  const Arguments* arguments_;
+  std::vector<Case> cases_;
+};
+
+}  // namespace cans::cli

@@ -1,0 +1,125 @@
+#include "client/cli/print.h"
+
+#include <nlohmann/json.hpp>
+
+#include "absl/strings/escaping.h"
+#include "absl/strings/str_format.h"
+#include "absl/strings/str_join.h"
+
+namespace cans::cli {
+namespace {
+
+using Json = nlohmann::ordered_json;
+
+void Print(const Json& json) {
+  absl::PrintF("%s\n", json.dump(2, ' ', false, Json::error_handler_t::replace));
+}
+
+Json OrNull(std::optional<double> value) { return value ? Json(*value) : Json(); }
+
+Json ToJson(const TensorReport& tensor) {
+  const Report& r = tensor.report;
+  return {{"name", tensor.name},
+          {"dtype", Name(tensor.dtype)},
+          {"shape", tensor.shape},
+          {"steps", r.steps},
+          {"matmuls", r.matmuls},
+          {"scale", r.scale},
+          {"interval", {r.interval.lower, r.interval.upper}},
+          {"delta", OrNull(r.delta)},
+          {"tolerance", OrNull(r.tolerance)},
+          {"residual", OrNull(r.residual)},
+          {"converged", r.converged},
+          {"unconverged_matrices", r.unconverged_matrices},
+          {"zero_matrices", r.zero_matrices},
+          {"precision", Name(r.precision)},
+          {"backend", r.backend},
+          {"batch_size", r.batch_size},
+          {"queue_seconds", r.queue_seconds},
+          {"compute_seconds", r.compute_seconds}};
+}
+
+std::string Verdict(const Report& r) {
+  std::string text;
+  if (r.delta) {
+    text = absl::StrFormat("singular values above %.3g are now within %g of 1",
+                           r.interval.lower * r.scale, *r.delta);
+  } else if (r.residual) {
+    text = absl::StrFormat("residual %.2g, tolerance %.2g", *r.residual, r.tolerance.value_or(0));
+  } else {
+    text = r.tolerance ? absl::StrFormat("within tolerance %.2g", *r.tolerance)
+                       : absl::StrFormat("scale %.4g", r.scale);
+  }
+  if (r.zero_matrices > 0) absl::StrAppendFormat(&text, "; zero matrices: %d", r.zero_matrices);
+  if (!r.converged)
+    absl::StrAppendFormat(&text, "; NOT CONVERGED, probably rank deficient: %d",
+                          r.unconverged_matrices);
+  return text;
+}
+
+}  // namespace
+
+void PrintTransform(const std::vector<TensorReport>& reports, size_t passed_through,
+                    const std::string& output, bool as_json) {
+  if (as_json) {
+    Json json = {{"output", output}, {"converged", true}, {"passed_through", passed_through}};
+    for (const TensorReport& tensor : reports) {
+      json["tensors"].push_back(ToJson(tensor));
+      if (!tensor.report.converged) json["converged"] = false;
+    }
+    return Print(json);
+  }
+  for (const auto& [name, dtype, shape, r] : reports) {
+    absl::PrintF("%s: %s %s\n  %d steps, %d products in %s on %s, %.1f ms\n  %s\n",
+                 absl::Utf8SafeCHexEscape(name), Name(dtype), absl::StrJoin(shape, " x "), r.steps,
+                 r.matmuls, Name(r.precision), r.backend, r.compute_seconds * 1e3, Verdict(r));
+  }
+  if (passed_through > 0)
+    absl::PrintF("copied unchanged (not floating-point matrices): %d\n", passed_through);
+  absl::PrintF("wrote %s\n", output);
+}
+
+void PrintSchedule(const Schedule& s, bool as_json) {
+  if (as_json) {
+    return Print({{"coefficients", s.coefficients},
+                  {"interval", {s.interval.lower, s.interval.upper}},
+                  {"delta", s.delta},
+                  {"slope_at_zero", s.slope_at_zero},
+                  {"matmuls", s.matmuls},
+                  {"precision", Name(s.precision)}});
+  }
+  absl::PrintF(
+      "maps [%.7g, %.7g] to within %.6g of 1\n%d steps, %d products, slope at zero %.6g, precision "
+      "%s\n",
+      s.interval.lower, s.interval.upper, s.delta, s.coefficients.size(), s.matmuls,
+      s.slope_at_zero, Name(s.precision));
+  absl::PrintF("coefficients of x, x^3, ...:\n");
+  for (const std::vector<double>& step : s.coefficients) {
+    for (const double c : step) absl::PrintF(" %22.16g", c);
+    absl::PrintF("\n");
+  }
+}
+
+void PrintInfo(const ServerInfo& info, bool as_json) {
+  const ServerInfo::Limits& l = info.limits;
+  const Json limits = {{"memory_budget_bytes", l.memory_budget_bytes},
+                       {"max_message_bytes", l.max_message_bytes},
+                       {"max_rank", l.max_rank},
+                       {"max_steps", l.max_steps},
+                       {"max_degree", l.max_degree},
+                       {"max_streams", l.max_streams},
+                       {"max_jobs_per_stream", l.max_jobs_per_stream},
+                       {"max_uploads_per_stream", l.max_uploads_per_stream},
+                       {"stall_timeout_seconds", l.stall_timeout_seconds}};
+  if (as_json)
+    return Print({{"version", info.version},
+                  {"backend", info.backend},
+                  {"devices", info.devices},
+                  {"limits", limits}});
+  absl::PrintF("cansd %s on %s: %s\n", info.version, info.backend,
+               absl::StrJoin(info.devices, "; "));
+  for (const auto& limit : limits.items())
+    absl::PrintF("  %-24s %s\n", limit.key(), limit.value().dump());
+}
+
+}  // namespace cans::cli

@@ -1,0 +1,21 @@
+// The commands' output, for people or as JSON. docs/cli.md lists the JSON fields.
+#pragma once
+
+#include "cans/server_info.h"
+#include "cans/types.h"
+
+namespace cans::cli {
+
+struct TensorReport {
+  std::string name;
+  DType dtype;
+  std::vector<int64_t> shape;  // As sent: after any flattening.
+  Report report;
+};
+
+void PrintTransform(const std::vector<TensorReport>& reports, size_t passed_through,
+                    const std::string& output, bool as_json);
+void PrintSchedule(const Schedule& schedule, bool as_json);
+void PrintInfo(const ServerInfo& info, bool as_json);
+
+}  // namespace cans::cli

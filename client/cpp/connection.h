@@ -1,0 +1,50 @@
+// The channel to the servers, and what every call on it needs.
+#pragma once
+
+#include <mutex>
+
+#include "absl/functional/function_ref.h"
+#include "cans/client.h"
+#include "cans/v1/orthogonalizer.grpc.pb.h"
+
+namespace cans::client {
+
+// Thread-safe.
+class Connection {
+ public:
+  using Stub = v1::Orthogonalizer::Stub;
+
+  // With a null channel, opens one to the options' target.
+  static absl::StatusOr<std::unique_ptr<Connection>> Open(const ClientOptions& options,
+                                                          std::shared_ptr<grpc::Channel> channel);
+
+  grpc::Channel& channel() const { return *channel_; }
+  int streams() const { return streams_; }
+  absl::Duration retry_for() const { return options_.retry_for; }
+
+  void Prepare(grpc::ClientContext& context) const;
+
+  // Of a call that has finished.
+  absl::Status StatusOf(const grpc::Status& status, const grpc::ClientContext& context) const;
+
+  // Makes a unary call, and again while its failure is retryable.
+  absl::Status Call(absl::Duration timeout,
+                    absl::FunctionRef<grpc::Status(Stub&, grpc::ClientContext*)> attempt) const;
+
+  // Waits briefly, the first time, until every replica has answered. gRPC balances only over those
+  // already connected, and a stream never moves.
+  void AwaitReplicas();
+
+ private:
+  Connection() = default;
+
+  ClientOptions options_;
+  std::shared_ptr<grpc::Channel> channel_;
+  std::unique_ptr<Stub> stub_;
+  std::string client_id_;
+  int replicas_ = 1;
+  int streams_ = 1;
+  std::once_flag awaited_;
+};
+
+}  // namespace cans::client

@@ -1,0 +1,146 @@
+#include "client/cpp/job_stream.h"
+
+#include <grpcpp/channel.h>
+
+#include "absl/time/clock.h"
+#include "core/base/status.h"
+#include "proto/convert.h"
+#include "proto/frame.h"
+
+namespace cans::client {
+namespace {
+
+absl::Status ProtocolError(const char* what) {
+  return absl::InternalError(absl::StrCat("the server broke the protocol: ", what));
+}
+
+}  // namespace
+
+JobStream::JobStream(const Connection& connection, AttemptSink sink)
+    : connection_(connection), sink_(std::move(sink)) {
+  connection.Prepare(context_);
+  // As the generated stub does, but with raw buffers for messages: see proto/frame.h. Corked, so
+  // that opening never waits for a connection, and can always be cancelled.
+  context_.set_initial_metadata_corked(true);
+  const grpc::internal::RpcMethod method("/cans.v1.Orthogonalizer/Process",
+                                         grpc::internal::RpcMethod::BIDI_STREAMING);
+  stream_.reset(
+      grpc::internal::ClientReaderWriterFactory<grpc::ByteBuffer, grpc::ByteBuffer>::Create(
+          &connection.channel(), method, &context_));
+  reader_ = std::thread([this] { Read(); });
+}
+
+JobStream::~JobStream() {
+  Cancel();
+  reader_.join();
+}
+
+void JobStream::Send(const CallPtr& call) {
+  const std::lock_guard writing(write_mutex_);
+  if (ended_) return sink_(call, *ended_);
+  v1::ProcessRequest request;
+  request.set_id(next_id_++);
+  *request.mutable_header() = call->header;
+  if (call->deadline != absl::InfiniteFuture()) {
+    request.mutable_header()->set_timeout_seconds(
+        std::max(1e-6, absl::ToDoubleSeconds(call->deadline - absl::Now())));
+  }
+  {
+    const std::lock_guard lock(mutex_);
+    pending_[request.id()].call = call;
+  }
+  const size_t each = call->input.bytes().size();
+  size_t offset = 0;
+  do {
+    const Tensor& part = offset < each || each == 0 ? call->input : *call->step;
+    const size_t within = offset < each ? offset : offset - each;
+    const auto chunk = part.bytes().subspan(within, std::min(wire::kChunkBytes, each - within));
+    request.set_offset(offset);
+    if (!stream_->Write(wire::EncodeFrame(request, chunk, call))) {
+      usable_ = false;
+      return;
+    }
+    request.clear_header();
+    offset += chunk.size();
+  } while (offset < call->upload_bytes() && IsPending(request.id()));  // A refusal ends the upload.
+}
+
+void JobStream::Close() {
+  const std::lock_guard writing(write_mutex_);
+  usable_ = false;
+  if (!ended_) stream_->WritesDone();
+}
+
+bool JobStream::Wanted() const {
+  const std::lock_guard lock(mutex_);
+  return std::ranges::any_of(pending_,
+                             [](const auto& entry) { return !entry.second.call->finished; });
+}
+
+bool JobStream::Abandoned() const {
+  if (drained_) return true;
+  if (Wanted()) return false;
+  const std::lock_guard lock(mutex_);
+  return !pending_.empty();
+}
+
+bool JobStream::IsPending(uint64_t id) const {
+  const std::lock_guard lock(mutex_);
+  return pending_.contains(id);
+}
+
+void JobStream::Read() {
+  absl::Status status;
+  for (grpc::ByteBuffer message; status.ok() && stream_->Read(&message);) status = Accept(message);
+  usable_ = false;
+  if (!status.ok()) Cancel();
+
+  const std::lock_guard writing(write_mutex_);
+  status.Update(connection_.StatusOf(stream_->Finish(), context_));
+  status.Update(absl::UnavailableError("the stream ended before the job was answered"));
+  ended_ = status;
+  std::unique_lock lock(mutex_);
+  const std::map<uint64_t, Attempt> unanswered = std::exchange(pending_, {});
+  lock.unlock();
+  for (const auto& [id, attempt] : unanswered) sink_(attempt.call, status);
+  drained_ = true;
+}
+
+absl::Status JobStream::Accept(const grpc::ByteBuffer& message) {
+  v1::ProcessResponse response;
+  const absl::StatusOr<wire::FrameData> data = wire::FrameData::Decode(message, response);
+  if (!data.ok()) return ProtocolError("a message does not parse");
+  std::unique_lock lock(mutex_);
+  const auto found = pending_.find(response.id());
+  if (found == pending_.end()) return ProtocolError("a result for no job");
+  lock.unlock();
+
+  Attempt& attempt = found->second;
+  const auto end = [&](absl::StatusOr<Result> result) {
+    lock.lock();
+    const CallPtr call = std::move(pending_.extract(found).mapped().call);
+    lock.unlock();
+    sink_(call, std::move(result));
+    return absl::OkStatus();
+  };
+  if (response.has_header()) {
+    const v1::ResultHeader& header = response.header();
+    const absl::Status status(static_cast<absl::StatusCode>(header.code()), header.message());
+    if (absl::IsUnavailable(status)) usable_ = false;
+    if (!status.ok()) return end(header.retryable() ? Retryable(status) : status);
+    CANS_ASSIGN_OR_RETURN(
+        Tensor tensor, Tensor::Allocate(attempt.call->input.dtype(), attempt.call->input.shape()));
+    if (attempt.result || header.bytes() != tensor.bytes().size())
+      return ProtocolError("a result of the wrong size");
+    attempt.result = {std::move(tensor), wire::FromProto(header.report())};
+  }
+  if (!attempt.result || response.offset() != attempt.received)
+    return ProtocolError("a chunk out of order");
+  const std::span<std::byte> rest = attempt.result->tensor.bytes().subspan(attempt.received);
+  if (data->size() > rest.size()) return ProtocolError("too much data");
+  data->CopyTo(rest.data());
+  attempt.received += data->size();
+  return data->size() == rest.size() ? end(*std::move(attempt.result)) : absl::OkStatus();
+}
+
+}  // namespace cans::client

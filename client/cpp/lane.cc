@@ -1,0 +1,66 @@
+#include "client/cpp/lane.h"
+
+#include "absl/time/clock.h"
+
+namespace cans::client {
+namespace {
+
+constexpr auto kIdle = std::chrono::milliseconds(200);
+constexpr absl::Duration kMaxStreamAge = absl::Seconds(10);
+
+}  // namespace
+
+Lane::Lane(Connection& connection, AttemptSink sink)
+    : connection_(connection), sink_(std::move(sink)), thread_([this] { Run(); }) {}
+
+Lane::~Lane() {
+  {
+    const std::lock_guard lock(mutex_);
+    stopping_ = true;
+    for (JobStream& stream : streams_) stream.Cancel();
+  }
+  changed_.notify_one();
+  thread_.join();
+}
+
+void Lane::Push(CallPtr call) {
+  const std::lock_guard lock(mutex_);
+  queue_.push_back(std::move(call));
+  changed_.notify_one();
+}
+
+void Lane::Run() {
+  connection_.AwaitReplicas();
+  JobStream* open = nullptr;
+  absl::Time opened;
+  const auto ready = [&] { return stopping_ || !queue_.empty(); };
+  while (true) {
+    std::list<JobStream> ended;  // Destroyed after the lock is released, since that joins threads.
+    std::unique_lock lock(mutex_);
+    if (streams_.empty()) changed_.wait(lock, ready);
+    const bool idle = !changed_.wait_for(lock, kIdle, ready);
+    if (stopping_) return;
+
+    for (auto next = streams_.begin(); next != streams_.end();) {
+      const auto stream = next++;
+      // A stream whose calls have all timed out is cancelled, so that the server drops them too.
+      if (&*stream != open && stream->Abandoned()) ended.splice(ended.end(), streams_, stream);
+    }
+    if (open != nullptr &&
+        (idle ? !open->Wanted() : !open->usable() || absl::Now() > opened + kMaxStreamAge)) {
+      lock.unlock();
+      std::exchange(open, nullptr)->Close();
+    } else if (!idle) {
+      const CallPtr call = std::move(queue_.front());
+      queue_.pop_front();
+      if (open == nullptr) {
+        open = &streams_.emplace_back(connection_, sink_);
+        opened = absl::Now();
+      }
+      lock.unlock();
+      call->finished ? sink_(call, absl::CancelledError()) : open->Send(call);
+    }
+  }
+}
+
+}  // namespace cans::client

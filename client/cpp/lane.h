@@ -1,0 +1,35 @@
+// A queue of calls, and the thread that sends them on one stream after another.
+#pragma once
+
+#include <condition_variable>
+#include <deque>
+#include <list>
+
+#include "client/cpp/job_stream.h"
+
+namespace cans::client {
+
+// gRPC picks a replica for each new stream, and a stream never moves. So a lane replaces its stream
+// when it is broken, idle or old. Thread-safe.
+class Lane {
+ public:
+  Lane(Connection& connection, AttemptSink sink);
+  // Cancels what is in flight, and drops what is queued.
+  ~Lane();
+
+  void Push(CallPtr call);
+
+ private:
+  void Run();
+
+  Connection& connection_;
+  const AttemptSink sink_;
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  std::deque<CallPtr> queue_;
+  std::list<JobStream> streams_;  // Oldest first. All but the last are closed.
+  bool stopping_ = false;
+  std::thread thread_;
+};
+
+}  // namespace cans::client

@@ -1,0 +1,33 @@
+"""The client of CANS, a service that orthogonalizes matrices. Optimizers: `cans_client.torch`."""
+
+from cans_client._client import Client
+from cans_client._errors import (
+    AuthenticationError,
+    CansError,
+    DeadlineExceededError,
+    InvalidArgumentError,
+    NotConvergedError,
+    ResourceExhaustedError,
+    UnavailableError,
+    ZeroMatrixWarning,
+)
+from cans_client._types import Report, Result, Schedule, ServerInfo, Tls
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "AuthenticationError",
+    "CansError",
+    "Client",
+    "DeadlineExceededError",
+    "InvalidArgumentError",
+    "NotConvergedError",
+    "Report",
+    "ResourceExhaustedError",
+    "Result",
+    "Schedule",
+    "ServerInfo",
+    "Tls",
+    "UnavailableError",
+    "ZeroMatrixWarning",
+]

@@ -1,0 +1,71 @@
+"""NumPy arrays and torch tensors as row-major little-endian bytes, and back."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from cans_client._errors import InvalidArgumentError
+
+Bytes = npt.NDArray[np.uint8]
+
+_WIRE_TYPES = {
+    "bfloat16": "DTYPE_BF16",
+    "float16": "DTYPE_F16",
+    "float32": "DTYPE_F32",
+    "float64": "DTYPE_F64",
+}
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A tensor ready to send. `data` may be the caller's own memory, and is never written."""
+
+    dtype: str
+    shape: tuple[int, ...]
+    data: Bytes
+    unpack: Callable[[Bytes], Any]
+
+
+def pack(array: object) -> Packed:
+    """Take any stride, byte order and device. Integers and booleans become float64."""
+    torch = sys.modules.get("torch")
+    if torch is not None and isinstance(array, torch.Tensor):
+        return _pack_tensor(torch, array)
+    if np.ma.is_masked(array):
+        raise InvalidArgumentError("the array has masked values; fill them first")
+    source = np.asarray(array)
+    dtype = np.dtype(np.float64) if source.dtype.kind in "iub" else source.dtype
+    wire_type = _wire_type(dtype.name)
+    little = dtype.newbyteorder("<") if dtype.byteorder == ">" else dtype
+    data = np.ascontiguousarray(source, little).reshape(-1).view(np.uint8)
+    shape = source.shape
+    return Packed(wire_type, shape, data, lambda out: out.view(little).reshape(shape))
+
+
+def _pack_tensor(torch: Any, tensor: Any) -> Packed:  # noqa: ANN401 (torch is optional)
+    if tensor.layout != torch.strided or hasattr(tensor, "placements"):
+        raise InvalidArgumentError("sparse and sharded tensors must be made dense and whole first")
+    exact = not (tensor.is_floating_point() or tensor.is_complex())
+    dtype = torch.float64 if exact else tensor.dtype
+    wire_type = _wire_type(str(dtype).removeprefix("torch."))
+    shape, device = tuple(tensor.shape), tensor.device
+    if tensor.numel() == 0:
+        empty = np.empty(0, np.uint8)
+        return Packed(wire_type, shape, empty, lambda _: tensor.new_empty(shape, dtype=dtype))
+    flat = tensor.detach().resolve_neg().to("cpu", dtype).contiguous()
+    data = flat.as_strided((flat.numel(),), (1,)).view(torch.uint8).numpy()
+    return Packed(
+        wire_type, shape, data, lambda out: torch.from_numpy(out).view(dtype).view(shape).to(device)
+    )
+
+
+def _wire_type(name: str) -> str:
+    if name not in _WIRE_TYPES:
+        raise InvalidArgumentError(f"type {name} is not supported; use {', '.join(_WIRE_TYPES)}")
+    return _WIRE_TYPES[name]

@@ -1,0 +1,172 @@
+"""The channel to the servers, and the retry policy of every call on it."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import random
+import secrets
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+# gRPC reads this once, when it is first imported.
+os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "1")
+
+import grpc
+
+from cans_client import _errors, _private_server, _target
+from cans_client._types import Tls
+
+SERVICE = "/cans.v1.Orthogonalizer/"
+CHUNK_BYTES = 1 << 20
+
+_SERVICE_CONFIG = {
+    "loadBalancingConfig": [{"round_robin": {}}],
+    "healthCheckConfig": {"serviceName": ""},
+}
+_CHANNEL_OPTIONS: list[tuple[str, object]] = [
+    ("grpc.service_config", json.dumps(_SERVICE_CONFIG)),
+    ("grpc.service_config_disable_resolution", 1),
+    ("grpc.enable_retries", 0),  # They stop at 256 KiB of request, so we have our own.
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 1000),
+    ("grpc.dns_min_time_between_resolutions_ms", 2000),
+    ("grpc.keepalive_time_ms", 20_000),  # Finds a server that vanished with its socket open.
+    ("grpc.http2.max_pings_without_data", 0),
+    ("grpc.http2.max_frame_size", CHUNK_BYTES),
+]
+_MAX_STREAMS = 64
+_CONNECT_REPLICAS_SECONDS = 0.1
+# Streams that the transport lost, and what gRPC answers when the server has no thread left.
+_TRANSIENT_DETAILS = ("Stream removed", "RST_STREAM", "Server Threadpool Exhausted")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Enough to connect again, in a forked or spawned process too. No target: a private server."""
+
+    target: str | None
+    tls: Tls | None
+    token: str | None = field(repr=False)
+    retry_for: float
+    streams: int | None
+
+
+@dataclass(frozen=True)
+class Failure:
+    """How an attempt ended."""
+
+    error: _errors.CansError
+    retryable: bool
+
+
+class Backoff:
+    """Paces one call's attempts, within its timeout and its retry period."""
+
+    def __init__(self, timeout: float | None, retry_for: float) -> None:
+        """Start the timeout now. The retry period starts at the first failure."""
+        self._deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        self._retry_for = retry_for
+        self.reset()
+
+    def reset(self) -> None:
+        """Start the retry period afresh, because the call has made progress."""
+        self._give_up = self._deadline
+        self._pause = 0.01
+
+    def remaining(self) -> float | None:
+        """Return the timeout for the next attempt."""
+        return None if self._deadline == math.inf else max(0.0, self._deadline - time.monotonic())
+
+    def wait_or_raise(self, failure: Failure) -> None:
+        """Sleep until the next attempt, or raise the failure if there is to be none."""
+        now = time.monotonic()
+        self._give_up = min(self._give_up, now + self._retry_for)
+        pause = self._pause * _jitter.uniform(0.5, 1)
+        if not failure.retryable or now + pause >= self._give_up:
+            raise failure.error from None
+        self._pause = min(2 * self._pause, 1.0)
+        time.sleep(pause)
+
+
+# Not the module's shared generator: a retry must not change a seeded training run.
+_jitter = random.SystemRandom()
+
+
+class Connection:
+    """Thread-safe, but valid only in the process that made it."""
+
+    def __init__(self, settings: Settings) -> None:
+        """Open the channel, and start the private server if there is no target."""
+        self.settings = settings
+        self.closed = False
+        self._name = settings.target or _private_server.ensure_running()
+        target = _target.resolve(self._name)
+        self.streams = settings.streams or min(target.replicas, _MAX_STREAMS)
+        self.metadata: tuple[tuple[str, str], ...] = (("cans-client-id", secrets.token_hex(8)),)
+        if settings.token:
+            self.metadata += (("authorization", f"Bearer {settings.token}"),)
+        self.channel = _open_channel(target, settings.tls)
+        if target.replicas > 1:
+            # gRPC balances only over the replicas already connected, and a stream never moves.
+            self.channel.unary_unary(SERVICE + "GetServerInfo").future(b"", timeout=1).exception()
+            time.sleep(_CONNECT_REPLICAS_SECONDS)
+
+    def close(self) -> None:
+        """Fail the calls in flight."""
+        self.closed = True
+        self.channel.close()
+
+    def failure(self, error: Any) -> Failure:  # noqa: ANN401 (both an RpcError and a Call)
+        """Classify a failed RPC."""
+        if self.closed:
+            return Failure(_errors.CansError("the client was closed"), retryable=False)
+        details = error.details() or ""
+        result = _errors.from_code(error.code().value[0], details)
+        lost = error.code() in (grpc.StatusCode.UNKNOWN, grpc.StatusCode.INTERNAL)
+        transient = any(text in details for text in _TRANSIENT_DETAILS)
+        if isinstance(result, _errors.UnavailableError) or (lost and transient):
+            if self.settings.target is None:
+                _private_server.ensure_running()
+            unavailable = _errors.UnavailableError(f"{self._name} is unavailable: {details}")
+            return Failure(unavailable, retryable=True)
+        marked = any(key == "cans-retryable" for key, _ in error.trailing_metadata() or ())
+        full = isinstance(result, _errors.ResourceExhaustedError) and transient
+        return Failure(result, marked or full)
+
+    def unary(self, method: str, request: bytes, backoff: Backoff) -> bytes:
+        """Make a call, and again while its failure is retryable."""
+        while True:
+            try:
+                response: bytes = self.channel.unary_unary(SERVICE + method)(
+                    request, timeout=backoff.remaining(), metadata=self.metadata
+                )
+            except grpc.RpcError as error:
+                backoff.wait_or_raise(self.failure(error))
+            else:
+                return response
+
+
+def read_file(path: str | os.PathLike[str]) -> str:
+    """Read a key or token file, with or without a byte-order mark."""
+    try:
+        return Path(path).read_text(encoding="utf-8-sig")
+    except (OSError, UnicodeError) as error:
+        raise _errors.InvalidArgumentError(f"cannot read {path}: {error}") from None
+
+
+def _open_channel(target: _target.Target, tls: Tls | None) -> grpc.Channel:
+    if tls is None:
+        return grpc.insecure_channel(target.uri, _CHANNEL_OPTIONS)
+    if (tls.cert_file is None) != (tls.key_file is None):
+        raise _errors.InvalidArgumentError("mutual TLS needs both a certificate and its key")
+    files = (tls.ca_file, tls.key_file, tls.cert_file)
+    pems = [None if path is None else read_file(path).encode() for path in files]
+    name = tls.server_name or target.authority
+    override = [("grpc.ssl_target_name_override", name)] if name else []
+    credentials = grpc.ssl_channel_credentials(*pems)
+    return grpc.secure_channel(target.uri, credentials, [*_CHANNEL_OPTIONS, *override])

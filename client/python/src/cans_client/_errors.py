@@ -1,0 +1,59 @@
+"""The client's exceptions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from cans_client._types import Result
+
+
+class CansError(Exception):
+    """The base of every error here."""
+
+
+class InvalidArgumentError(CansError, ValueError):
+    """The request is wrong, for instance because it holds NaN. Sending it again will not help."""
+
+
+class UnavailableError(CansError, ConnectionError):
+    """No server could be reached, or started, within the retry period."""
+
+
+class DeadlineExceededError(CansError, TimeoutError):
+    """The call's timeout passed."""
+
+
+class ResourceExhaustedError(CansError):
+    """The job is too large for the server, or the server stayed full for the retry period."""
+
+
+class AuthenticationError(CansError):
+    """The token is missing or wrong."""
+
+
+class NotConvergedError(CansError):
+    """A result missed its tolerance, usually because the input is rank deficient."""
+
+    def __init__(self, message: str, result: Result[Any] | None = None) -> None:
+        """Keep the finite `result`, for callers who can use it anyway."""
+        super().__init__(message)
+        self.result = result
+
+
+class ZeroMatrixWarning(UserWarning):
+    """A zero matrix has no polar factor, so its result is zeros."""
+
+
+_BY_GRPC_CODE: dict[int, type[CansError]] = {
+    1: UnavailableError,  # We cancel nothing that is still wanted, so the server did.
+    3: InvalidArgumentError,
+    4: DeadlineExceededError,
+    8: ResourceExhaustedError,
+    14: UnavailableError,
+    16: AuthenticationError,
+}
+
+
+def from_code(code: int, message: str) -> CansError:
+    """Return the exception for a gRPC status."""
+    return _BY_GRPC_CODE.get(code, CansError)(message)

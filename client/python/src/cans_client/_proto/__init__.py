@@ -1,0 +1,1 @@
+"""Generated from orthogonalizer.proto by `./run stubs`."""

@@ -27,6 +27,12 @@ class ConfigReader final : public CLI::ConfigTOML {
 void AddSize(CLI::App& app, const std::string& name, size_t& value, const std::string& help) {
   app.add_option(name, value, help)
       ->transform(CLI::AsSizeValue(true).description(""))
+      ->transform(
+          [](const std::string& text) {  // Runs first. CLI11 would wrap a negative size around.
+            if (text.find('-') != std::string::npos)
+              throw CLI::ValidationError(text + " is negative");
+            return text;
+          })
       ->type_name("SIZE")
       ->default_str("");
 }
@@ -35,6 +41,8 @@ void Declare(CLI::App& app, Flags& flags) {
   Options& o = flags.options;
   app.add_option("--listen", o.listen, "HOST:PORT or unix:PATH");
   app.add_option("--metrics-listen", o.metrics_listen, "HOST:PORT for Prometheus, or off");
+  app.add_option("--health-listen", o.health_listen,
+                 "HOST:PORT for gRPC health checks alone, without TLS");
   app.add_option("--backend", o.backend, "auto falls back to the CPU")
       ->check(CLI::IsMember({"auto", "cpu", "cuda"}));
   app.add_option("--threads", o.threads, "CPU threads; 0 is all cores")->check(CLI::Range(0, 1024));

@@ -112,7 +112,7 @@ struct Metrics::State {
       Seconds("cans_send_duration_seconds", "From a job's end until gRPC has taken its result.");
   prometheus::Histogram& batch = Histogram("cans_batch_size", "Matrices in a batch.",
                                            {1, 2, 4, 8, 16, 32, 64, 128, 256, 1024, 4096});
-  std::shared_ptr<Sampler> sampler;
+  std::shared_ptr<prometheus::Collectable> sampler;
   std::unique_ptr<prometheus::Exposer> exposer;
 };
 

@@ -15,6 +15,7 @@ inline constexpr int kMaxUploadsPerStream = 64;
 struct Options {
   std::string listen = "127.0.0.1:50051";         // Empty: in process only.
   std::string metrics_listen = "127.0.0.1:9464";  // "off": no endpoint.
+  std::string health_listen;                      // Empty: health is served on `listen` alone.
 
   std::string backend = "auto";
   int threads = 0;  // Zero: all available cores.

@@ -46,6 +46,11 @@ absl::Status CheckHostAndPort(const std::string& address) {
   return Invalid("address \"", address, "\" is not HOST:PORT");
 }
 
+absl::Status CannotListen(const std::string& address, const char* flag) {
+  return absl::UnavailableError(absl::StrCat(
+      "cannot listen on ", address, ": it is in use, or is not this machine's; change ", flag));
+}
+
 std::string WithPort(const std::string& address, int port) {
   return IsUnix(address) ? address : absl::StrCat(address.substr(0, address.rfind(':')), ":", port);
 }
@@ -97,16 +102,20 @@ absl::StatusOr<std::unique_ptr<Server>> Server::Start(
   server->budget_ = &server->pipeline_->budget();
   server->service_ = MakeService(*server->pipeline_, std::move(tokens));
   CANS_RETURN_IF_ERROR(server->Listen(options));
+  if (!options.health_listen.empty())
+    CANS_RETURN_IF_ERROR(server->ListenForProbes(options.health_listen));
+  std::string metrics_address;
   if (options.metrics_listen != "off") {
     CANS_RETURN_IF_ERROR(CheckHostAndPort(options.metrics_listen));
     CANS_ASSIGN_OR_RETURN(const int port,
                           server->pipeline_->metrics().Serve(options.metrics_listen));
-    server->metrics_address_ = WithPort(options.metrics_listen, port);
+    metrics_address = WithPort(options.metrics_listen, port);
   }
   const ServerInfo info = server->pipeline_->Info();
   Log(Level::kInfo, "serving",
       {{"address", server->address_},
-       {"metrics", server->metrics_address_},
+       {"metrics", metrics_address},
+       {"health", server->health_address_},
        {"backend", info.backend},
        {"devices", absl::StrJoin(info.devices, "; ")},
        {"version", info.version}});
@@ -118,6 +127,7 @@ Server::~Server() {
   StopAdmitting();
   // Idle streams and health watches never end by themselves. The workers must still be running.
   grpc_->Shutdown(absl::ToChronoTime(absl::Now() + absl::Milliseconds(address_.empty() ? 0 : 250)));
+  if (health_ != nullptr) health_->Shutdown(absl::ToChronoTime(absl::Now()));
   pipeline_ = nullptr;
 }
 
@@ -144,17 +154,27 @@ absl::Status Server::Listen(const Options& options) {
     builder.AddListeningPort(options.listen, credentials, &port);
   }
   if (!SocketIsInUse(options.listen)) grpc_ = builder.BuildAndStart();
-  if (grpc_ == nullptr) {
-    return absl::UnavailableError(
-        absl::StrCat("cannot listen on ", options.listen,
-                     ": it is in use, or is not this machine's; change --listen"));
-  }
+  if (grpc_ == nullptr) return CannotListen(options.listen, "--listen");
   if (!options.listen.empty()) address_ = WithPort(options.listen, port);
   grpc_->GetHealthCheckService()->SetServingStatus(kServiceName, true);
   return absl::OkStatus();
 }
 
+absl::Status Server::ListenForProbes(const std::string& address) {
+  CANS_RETURN_IF_ERROR(CheckHostAndPort(address));
+  grpc::ServerBuilder builder;
+  builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
+  builder.SetMaxReceiveMessageSize(1024).SetResourceQuota(grpc::ResourceQuota().SetMaxThreads(4));
+  int port = 0;
+  health_ =
+      builder.AddListeningPort(address, grpc::InsecureServerCredentials(), &port).BuildAndStart();
+  if (health_ == nullptr) return CannotListen(address, "--health-listen");
+  health_address_ = WithPort(address, port);
+  return absl::OkStatus();
+}
+
 void Server::StopAdmitting() {
+  if (health_ != nullptr) health_->GetHealthCheckService()->Shutdown();
   grpc_->GetHealthCheckService()->Shutdown();
   budget_->Close();
 }

@@ -27,9 +27,8 @@ class Server {
   // Cancels what is in progress.
   ~Server();
 
-  // As the options gave them, but with a port of 0 replaced by the real one.
+  // As the options gave it, but with a port of 0 replaced by the real one.
   const std::string& address() const { return address_; }
-  const std::string& metrics_address() const { return metrics_address_; }
 
   std::shared_ptr<grpc::Channel> InProcessChannel();
 
@@ -41,14 +40,16 @@ class Server {
   Server() = default;
 
   absl::Status Listen(const Options& options);
+  absl::Status ListenForProbes(const std::string& address);
   void StopAdmitting();
 
   std::unique_ptr<Pipeline> pipeline_;
   MemoryBudget* budget_ = nullptr;  // The pipeline's. Valid for as long as its workers run.
   std::shared_ptr<grpc::Service> service_;
   std::unique_ptr<grpc::Server> grpc_;
+  std::unique_ptr<grpc::Server> health_;  // May be null.
   std::string address_;
-  std::string metrics_address_;
+  std::string health_address_;
 };
 
 }  // namespace cans::server

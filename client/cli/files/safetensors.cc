@@ -56,7 +56,7 @@ absl::StatusOr<Located> ParseEntry(const std::string& name, const json& entry, c
   return located;
 }
 
-absl::StatusOr<json> ParseHeader(absl::string_view text) {
+absl::StatusOr<json> ParseJson(absl::string_view text) {
   std::set<std::string> names;
   bool repeated = false;
   const auto note_names = [&](int depth, json::parse_event_t event, const json& parsed) {
@@ -79,7 +79,7 @@ absl::StatusOr<TensorFile> ParseSafetensors(const Bytes& bytes) {
     return Invalid("unknown format: as safetensors, its header would have ", length, " bytes");
   if (length > bytes.size - 8)
     return Invalid("the file is truncated inside its safetensors header");
-  CANS_ASSIGN_OR_RETURN(const json header, ParseHeader(bytes.text().substr(8, length)));
+  CANS_ASSIGN_OR_RETURN(const json header, ParseJson(bytes.text().substr(8, length)));
   const Bytes data = bytes.Part(8 + length, bytes.size - 8 - length);
 
   TensorFile file{.format = TensorFile::Format::kSafetensors};

@@ -16,6 +16,25 @@ constexpr int64_t kMinBlock = 48;  // Three panels of the widest vector.
 int64_t DivideUp(int64_t a, int64_t b) { return (a + b - 1) / b; }
 int64_t RoundUp(int64_t a, int64_t b) { return DivideUp(a, b) * b; }
 
+// The largest magnitude in a host matrix, or infinity if anything in it is not finite.
+template <typename T>
+double Largest(const ImportTask<T>& task) {
+  return WithElement(task.shape.dtype, [&](auto element) {
+    const auto* first = reinterpret_cast<const decltype(element)*>(task.first);
+    const auto* second = reinterpret_cast<const decltype(element)*>(task.second);
+    double largest = 0;
+    for (int64_t i = 0; i < task.shape.rows * task.shape.cols; ++i) {
+      double value = task.weight * Widen(first[i]);
+      if (second != nullptr) value += task.second_weight * Widen(second[i]);
+      if (!std::isfinite(value)) return std::numeric_limits<double>::infinity();
+      largest = std::max(largest, std::abs(value));
+    }
+    return largest;
+  });
+}
+
+}  // namespace
+
 // The blocks of a matrix, or of its lower triangle. In a triangle, the half-empty blocks on the
 // diagonal come last, where they even out the threads' finishing times.
 struct Tiling {
@@ -39,25 +58,6 @@ struct Tiling {
     return {i * side, j * side, std::min(side, rows - i * side), std::min(side, cols - j * side)};
   }
 };
-
-// The largest magnitude in a host matrix, or infinity if anything in it is not finite.
-template <typename T>
-double Largest(const ImportTask<T>& task) {
-  return WithElement(task.shape.dtype, [&](auto element) {
-    const auto* first = reinterpret_cast<const decltype(element)*>(task.first);
-    const auto* second = reinterpret_cast<const decltype(element)*>(task.second);
-    double largest = 0;
-    for (int64_t i = 0; i < task.shape.rows * task.shape.cols; ++i) {
-      double value = task.weight * Widen(first[i]);
-      if (second != nullptr) value += task.second_weight * Widen(second[i]);
-      if (!std::isfinite(value)) return std::numeric_limits<double>::infinity();
-      largest = std::max(largest, std::abs(value));
-    }
-    return largest;
-  });
-}
-
-}  // namespace
 
 template <typename T>
 CpuWorkspace<T>::Geometry::Geometry(int64_t lanes, const Layout& layout)
@@ -141,18 +141,20 @@ void CpuWorkspace<T>::Multiply(Matrix a, Matrix b, const Update& update) {
          tiling.count() * splits < 4 * pool_->threads()) {
     tiling.side /= 2;
   }
+  const FinishTask<T> epilogue = Epilogue(update);
   const auto sum_terms = [&](Block block, Panels<T> sums, int64_t begin, int64_t end, int thread) {
     T* const scratch_end =
         memory_ + geometry_.scratch + (thread + 1) * geometry_.scratch_per_thread;
     T* const pairs = layout_.precision == Precision::kBF16 ? scratch_end - kPairScratch : nullptr;
-    kernels_.product({View(a), View(b), sums, block, begin, end, symmetric, pairs});
+    FinishTask<T> fused = epilogue;
+    fused.block = block;
+    kernels_.product({View(a), View(b), sums, block, begin, end, symmetric, pairs, &fused});
   };
-  const FinishTask<T> epilogue = Epilogue(update);
-  const auto finish = [&](Block block, Panels<T> sums) {
+  const auto finish_mirrored = [&](Block block, Panels<T> sums) {
     FinishTask<T> task = epilogue;
     task.sums = sums;
     task.block = block;
-    task.mirror = symmetric;
+    task.mirror = true;
     kernels_.finish(task);
   };
 
@@ -162,7 +164,7 @@ void CpuWorkspace<T>::Multiply(Matrix a, Matrix b, const Update& update) {
       const Panels<T> sums{memory_ + geometry_.scratch + thread * geometry_.scratch_per_thread,
                            block.rows * kernels_.lanes};
       sum_terms(block, sums, 0, depth, thread);
-      finish(block, sums);
+      if (symmetric) finish_mirrored(block, sums);
     });
   }
 
@@ -189,7 +191,7 @@ void CpuWorkspace<T>::Multiply(Matrix a, Matrix b, const Update& update) {
                        .alpha = 1,
                        .beta = 1});
     }
-    finish(block, total);
+    finish_mirrored(block, total);
   });
 }
 

@@ -32,16 +32,6 @@ struct Block {
   int64_t row, col, rows, cols;
 };
 
-// Sets `sums`, whose origin is the block's, to a block of a·b or aᵀ·b over terms [begin, end).
-template <typename T>
-struct ProductTask {
-  Panels<T> a, b, sums;
-  Block block;
-  int64_t begin, end;
-  bool symmetric;  // aᵀ·b, on and below the diagonal only.
-  T* pairs;        // kPairScratch elements if the operands hold bf16 values, or else null.
-};
-
 // A block of out = alpha·sums + beta·addend + identity·I.
 template <typename T>
 struct FinishTask {
@@ -51,6 +41,17 @@ struct FinishTask {
   int64_t order;  // Of the identity.
   int drop_bits;  // Low bits of the significand to round away.
   bool mirror;    // Take the lower triangle, and write the upper from it.
+};
+
+// Sets `sums`, whose origin is the block's, to a block of a·b or aᵀ·b over terms [begin, end).
+template <typename T>
+struct ProductTask {
+  Panels<T> a, b, sums;
+  Block block;
+  int64_t begin, end;
+  bool symmetric;  // aᵀ·b, on and below the diagonal only.
+  T* pairs;        // kPairScratch elements if the operands hold bf16 values, or else null.
+  const FinishTask<T>* finish;  // For a·b: applied in place of setting `sums`, which is scratch.
 };
 
 // A row-major matrix on the host.

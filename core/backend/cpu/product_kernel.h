@@ -38,6 +38,7 @@ class ProductKernel {
     int64_t rows, cols, depth;
     bool diagonal;
     bool add;
+    const FinishTask<T>* finish;  // To apply straight from the registers, if this is the last run.
   };
 
   template <bool kTransposed>
@@ -52,7 +53,8 @@ class ProductKernel {
               .cols = block.cols,
               .depth = S::Min(kDepth, task.end - k),
               .diagonal = kTransposed && block.row == block.col,
-              .add = k != task.begin};
+              .add = k != task.begin,
+              .finish = k + kDepth >= task.end ? task.finish : nullptr};
       if constexpr (Isa::kNativeBf16 && sizeof(T) == 4) {
         if (task.pairs != nullptr) {
           PairTerms<kTransposed>(run, task.pairs);
@@ -72,6 +74,7 @@ class ProductKernel {
       const int64_t left = (run.cols - col) / kLanes;
       const int64_t strip = left == kPanels + 1 ? 2 : S::Min(kPanels, left);
       for (int64_t row = run.diagonal ? col : 0; row < run.rows; row += kRows) {
+        if (!kTransposed && run.finish != nullptr) PrefetchOutput(*run.finish, row, col, strip);
         const int64_t panels = run.diagonal ? S::Min(strip, (row - col) / kLanes + 1) : strip;
         if (panels == 3) {
           Tile<kTransposed, kPaired, 3>(run, row, col);
@@ -85,14 +88,26 @@ class ProductKernel {
     }
   }
 
+  static CANS_INLINE void PrefetchOutput(const FinishTask<T>& task, int64_t row, int64_t col,
+                                         int64_t panels) {
+    for (const Panels<T>& m : {task.out, task.addend}) {
+      if (m.data == nullptr) continue;
+      const T* const corner = S::At(m, task.block.row + row, task.block.col + col);
+      for (int64_t j = 0; j < panels; ++j) {
+        for (int64_t i = 0; i < kRows * kLanes; i += 64 / sizeof(T))
+          __builtin_prefetch(corner + j * m.stride + i);
+      }
+    }
+  }
+
   template <bool kTransposed, bool kPaired, int kWidth>
   static CANS_INLINE void Tile(const Run& run, int64_t row, int64_t col) {
     const T* a = kTransposed ? S::At(run.a, 0, row) + row % kLanes : S::At(run.a, row, 0);
-    const T* b = S::At(run.b, 0, col);
+    const T* b[kWidth];
+    for (int j = 0; j < kWidth; ++j) b[j] = S::At(run.b, 0, col) + j * run.b.stride;
     const int64_t a_step = kTransposed ? kLanes * kLanes : run.a.stride;
-    const int64_t b_stride = run.b.stride;
     Vector sums[kRows][kWidth] = {};
-    for (int64_t left = run.depth; left > 0; left -= kLanes, a += a_step, b += kLanes * kLanes) {
+    for (int64_t left = run.depth; left > 0; left -= kLanes, a += a_step) {
       if constexpr (!kTransposed) {  // No hardware prefetcher follows this many short streams.
         for (int64_t i = 0; i < kRows * kLanes; i += 64 / sizeof(T)) {
           __builtin_prefetch(a + kRows * kLanes + i);
@@ -102,7 +117,7 @@ class ProductKernel {
       for (int64_t k = 0; k < kLanes; ++k) {
         Vector b_row[kWidth];
 #pragma GCC unroll 3
-        for (int j = 0; j < kWidth; ++j) b_row[j] = S::Load(b + j * b_stride + k * kLanes);
+        for (int j = 0; j < kWidth; ++j) b_row[j] = S::Load(b[j] + k * kLanes);
 #pragma GCC unroll 8
         for (int64_t i = 0; i < kRows; ++i) {
           const Vector a_value = S::Broadcast(a[kTransposed ? k * kLanes + i : i * kLanes + k]);
@@ -111,23 +126,43 @@ class ProductKernel {
             if constexpr (kPaired) {
               sums[i][j] = Isa::DotPairs(sums[i][j], a_value, b_row[j]);
             } else {
-              sums[i][j] += a_value * b_row[j];
+              S::MultiplyAdd(sums[i][j], a_value, b_row[j]);
             }
           }
         }
       }
-    }
-    T* const out = S::At(run.sums, row, col);
-    const int64_t out_stride = run.sums.stride;
-    const bool add = run.add;
 #pragma GCC unroll 3
-    for (int j = 0; j < kWidth; ++j) {
-#pragma GCC unroll 8
-      for (int64_t i = 0; i < kRows; ++i) {
-        T* const to = out + j * out_stride + i * kLanes;
-        S::Store(to, add ? S::Load(to) + sums[i][j] : sums[i][j]);
+      for (int j = 0; j < kWidth; ++j) {
+        b[j] += kLanes * kLanes;
+        asm("" : "+r"(b[j]));  // Or else GCC keeps an index register for each unrolled load.
       }
     }
+    const auto for_sums = [&](Panels<T> m, int64_t top, int64_t left, auto body)
+        __attribute__((always_inline)) {
+      T* const corner = S::At(m, top, left);
+#pragma GCC unroll 3
+      for (int j = 0; j < kWidth; ++j) {
+#pragma GCC unroll 8
+        for (int64_t i = 0; i < kRows; ++i) body(sums[i][j], corner + j * m.stride + i * kLanes);
+      }
+    };
+    const auto store = [](Vector& sum, T* at) { S::Store(at, sum); };
+    if (run.add) for_sums(run.sums, row, col, [](Vector& sum, T* at) { sum += S::Load(at); });
+    if (kTransposed || run.finish == nullptr) return for_sums(run.sums, row, col, store);
+
+    const FinishTask<T>& task = *run.finish;
+    row += task.block.row;
+    col += task.block.col;
+    for_sums(task.out, row, col, [alpha = task.alpha](Vector& sum, T*) { sum *= alpha; });
+    if (task.addend.data != nullptr) {
+      for_sums(task.addend, row, col, [beta = S::Broadcast(task.beta)](Vector& sum, T* at) {
+        S::MultiplyAdd(sum, beta, S::Load(at));
+      });
+    }
+    if (const int bits = task.drop_bits; bits != 0) {
+      for_sums(task.out, row, col, [bits](Vector& sum, T*) { sum = S::DropBits(sum, bits); });
+    }
+    for_sums(task.out, row, col, store);
   }
 
   // Puts terms k and k + kLanes, which are bf16 values, into the halves of one lane. The operands
@@ -165,36 +200,30 @@ class ProductKernel {
   static CANS_INLINE void FinishSquare(const FinishTask<T>& task, int64_t row, int64_t col) {
     Vector v[kLanes];
     const T* const sums = S::At(task.sums, row - task.block.row, col - task.block.col);
-    ForLanes([&](int i) { v[i] = task.alpha * S::Load(sums + i * kLanes); });
+    S::ForLanes([&](int i) { v[i] = task.alpha * S::Load(sums + i * kLanes); });
     if (task.addend.data != nullptr) {
       const T* const addend = S::At(task.addend, row, col);
-      ForLanes([&](int i) { v[i] += task.beta * S::Load(addend + i * kLanes); });
+      S::ForLanes([&](int i) { v[i] += task.beta * S::Load(addend + i * kLanes); });
     }
     const Words lane = S::LaneNumbers();
     if (row == col && task.identity != 0) {
-      ForLanes([&](int i) {
+      S::ForLanes([&](int i) {
         if (row + i < task.order)
           v[i] = lane == static_cast<unsigned>(i) ? v[i] + task.identity : v[i];
       });
     }
-    if (task.drop_bits != 0) ForLanes([&](int i) { v[i] = S::DropBits(v[i], task.drop_bits); });
+    if (task.drop_bits != 0) S::ForLanes([&](int i) { v[i] = S::DropBits(v[i], task.drop_bits); });
     T* const out = S::At(task.out, row, col);
-    ForLanes([&](int i) { S::Store(out + i * kLanes, v[i]); });
+    S::ForLanes([&](int i) { S::Store(out + i * kLanes, v[i]); });
     if (!task.mirror) return;
     S::Transpose(v);
     if (row == col) {
-      ForLanes([&](int i) {
+      S::ForLanes([&](int i) {
         v[i] = lane > static_cast<unsigned>(i) ? v[i] : S::Load(out + i * kLanes);
       });
     }
     T* const reflection = S::At(task.out, col, row);
-    ForLanes([&](int i) { S::Store(reflection + i * kLanes, v[i]); });
-  }
-
-  template <typename Body>
-  static CANS_INLINE void ForLanes(Body body) {
-#pragma GCC unroll 16
-    for (int i = 0; i < kLanes; ++i) body(i);
+    S::ForLanes([&](int i) { S::Store(reflection + i * kLanes, v[i]); });
   }
 };
 

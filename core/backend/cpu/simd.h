@@ -15,13 +15,22 @@
 
 namespace cans::cpu {
 
+// The widest x86 fused multiply-add that this file's compiler flags allow.
+#if defined(__AVX512F__)
+constexpr int kFmaBytes = 64;
+#elif defined(__FMA__)
+constexpr int kFmaBytes = 32;
+#else
+constexpr int kFmaBytes = 0;
+#endif
+
 template <typename Isa, typename T>
 struct Simd {
   static constexpr int64_t kLanes = Isa::kBytes / sizeof(T);
   using Word = std::conditional_t<sizeof(T) == 4, uint32_t, uint64_t>;
   // GCC drops the attribute from a dependent `using`.
-  typedef T Vector __attribute__((vector_size(Isa::kBytes)));    // NOLINT(modernize-use-using)
-  typedef Word Words __attribute__((vector_size(Isa::kBytes)));  // NOLINT(modernize-use-using)
+  typedef T Vector __attribute__((vector_size(Isa::kBytes)));
+  typedef Word Words __attribute__((vector_size(Isa::kBytes)));
   using Lanes = std::make_index_sequence<kLanes>;
 
   static CANS_INLINE int64_t Min(int64_t a, int64_t b) { return a < b ? a : b; }
@@ -39,6 +48,24 @@ struct Simd {
   static CANS_INLINE void Store(T* to, Vector v) { __builtin_memcpy(to, &v, sizeof(v)); }
   static CANS_INLINE Vector Broadcast(T value) { return Broadcast(value, Lanes{}); }
   static CANS_INLINE Words LaneNumbers() { return LaneNumbers(Lanes{}); }
+
+  // sum += a·b. Given the plain expression, GCC loads b again for each use and shuffles the sums
+  // between registers, which costs a third of the speed.
+  static CANS_INLINE void MultiplyAdd(Vector& sum, Vector a, Vector b) {
+    if constexpr (Isa::kBytes > kFmaBytes) {
+      sum += a * b;
+    } else if constexpr (sizeof(T) == 4) {
+      asm volatile("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+    } else {
+      asm volatile("vfmadd231pd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+    }
+  }
+
+  template <typename Body>
+  static CANS_INLINE void ForLanes(Body body) {
+#pragma GCC unroll 16
+    for (int i = 0; i < kLanes; ++i) body(i);
+  }
 
   static CANS_INLINE double Sum(Vector v) {
     double sum = 0;

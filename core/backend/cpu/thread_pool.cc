@@ -34,7 +34,7 @@ int AvailableCores() {
   return static_cast<int>(std::max<int64_t>(cores, 1));
 }
 
-ThreadPool::ThreadPool(int threads) {
+ThreadPool::ThreadPool(int threads) : shares_(threads) {
   for (int thread = 1; thread < threads; ++thread) {
     helpers_.emplace_back([this, thread] { Help(thread); });
   }
@@ -50,9 +50,11 @@ ThreadPool::~ThreadPool() {
 void ThreadPool::For(int64_t count, Task task) {
   if (count == 1) return task(0, 0);
   task_ = &task;
-  count_ = count;
   unfinished_ = static_cast<int>(count);
-  unclaimed_ = count;
+  for (int64_t thread = 0; thread < threads(); ++thread) {
+    shares_[thread].end = count * (thread + 1) / threads();
+    shares_[thread].unclaimed = shares_[thread].end - count * thread / threads();
+  }
   ++generation_;
   generation_.notify_all();
   Drain(0);
@@ -67,9 +69,12 @@ void ThreadPool::Help(int thread) {
 }
 
 void ThreadPool::Drain(int thread) {
-  for (int64_t left = unclaimed_--; left > 0; left = unclaimed_--) {
-    (*task_)(count_ - left, thread);
-    if (--unfinished_ == 0) unfinished_.notify_all();
+  for (int i = 0; i < threads(); ++i) {
+    Share& share = shares_[(thread + i) % threads()];
+    for (int64_t left = 0; share.unclaimed > 0 && (left = share.unclaimed--) > 0;) {
+      (*task_)(share.end - left, thread);
+      if (--unfinished_ == 0) unfinished_.notify_all();
+    }
   }
 }
 

@@ -22,7 +22,7 @@ class ThreadPool {
   explicit ThreadPool(int threads);
   ~ThreadPool();
 
-  int threads() const { return static_cast<int>(helpers_.size()) + 1; }
+  int threads() const { return static_cast<int>(shares_.size()); }
 
   // Calls `task` for each index below `count`, and returns when all have. Not reentrant.
   void For(int64_t count, Task task);
@@ -31,13 +31,19 @@ class ThreadPool {
   void Help(int thread);
   void Drain(int thread);
 
-  // Claims count down, so a helper that wakes late finds nothing, and nobody waits for it.
-  std::atomic<int64_t> unclaimed_ = 0;
+  // Each thread starts on its own share of the indices, so that from one loop to the next it finds
+  // its data in its own cache, and then helps with the others'. Claims count down, so a helper that
+  // wakes late finds nothing, and nobody waits for it.
+  struct alignas(64) Share {
+    std::atomic<int64_t> unclaimed = 0;
+    int64_t end = 0;  // With task_, published by `unclaimed`.
+  };
+
+  std::vector<Share> shares_;
   std::atomic<int> unfinished_ = 0;
   std::atomic<int> generation_ = 0;
   std::atomic<bool> stopping_ = false;
-  const Task* task_ = nullptr;  // With count_, published by unclaimed_.
-  int64_t count_ = 0;
+  const Task* task_ = nullptr;
   std::vector<std::thread> helpers_;
 };
 

@@ -10,59 +10,21 @@ class TransferKernel {
   using S = Simd<Isa, T>;
   using Vector = typename S::Vector;
   static constexpr int64_t kLanes = S::kLanes;
-  static constexpr int64_t kSpan = 256;  // kLanes host rows of this length stay in L1.
+  using Words = typename S::Words;
 
  public:
   static double Import(const ImportTask<T>& task, Block block) {
-    double total = 0;
-    ForStrips(task.shape, block, [&](const Strip& strip) {
-      alignas(64) T values[kLanes][kSpan];
-      for (int64_t i = 0; i < kLanes; ++i) {
-        const int64_t count = i < strip.rows ? strip.cols : 0;
-        if (count > 0) Convert(task, strip.offset + i * strip.pitch, count, values[i]);
-        for (int64_t j = count; j < strip.padded_cols; ++j) values[i][j] = 0;
-      }
-      Vector squares[kLanes] = {};
-      for (int64_t j = 0; j < strip.padded_cols; j += kLanes) {
-        Vector v[kLanes];
-#pragma GCC unroll 16
-        for (int64_t i = 0; i < kLanes; ++i) {
-          v[i] = S::Load(&values[i][j]);
-          squares[i % 4] += v[i] * v[i];
-          if (task.drop_bits != 0) v[i] = S::DropBits(v[i], task.drop_bits);
-        }
-        if (task.shape.transposed) S::Transpose(v);
-        T* const to = SquareOf(task.out, task.shape, strip, j);
-#pragma GCC unroll 16
-        for (int64_t i = 0; i < kLanes; ++i) S::Store(to + i * kLanes, v[i]);
-      }
-      for (int64_t i = 0; i < S::Min(4, kLanes); ++i) total += S::Sum(squares[i]);
+    return WithElement(task.shape.dtype, [&](auto element) {
+      using E = decltype(element);
+      return task.second == nullptr ? ImportAs<E, false>(task, block)
+                                    : ImportAs<E, true>(task, block);
     });
-    return total;
   }
 
   static bool Export(Panels<T> from, Block block, HostShape shape, std::byte* to) {
-    bool finite = true;
-    ForStrips(shape, block, [&](const Strip& strip) {
-      alignas(64) T values[kLanes][kSpan];
-      for (int64_t j = 0; j < strip.padded_cols; j += kLanes) {
-        const T* const square = SquareOf(from, shape, strip, j);
-        Vector v[kLanes];
-#pragma GCC unroll 16
-        for (int64_t i = 0; i < kLanes; ++i) v[i] = S::Load(square + i * kLanes);
-        if (shape.transposed) S::Transpose(v);
-#pragma GCC unroll 16
-        for (int64_t i = 0; i < kLanes; ++i) S::Store(&values[i][j], v[i]);
-      }
-      WithElement(shape.dtype, [&](auto element) {
-        using E = decltype(element);
-        for (int64_t i = 0; i < strip.rows; ++i) {
-          E* const row = reinterpret_cast<E*>(to) + strip.offset + i * strip.pitch;
-          finite &= NarrowRow(values[i], strip.cols, row);
-        }
-      });
+    return WithElement(shape.dtype, [&](auto element) {
+      return ExportAs(from, block, shape, reinterpret_cast<decltype(element)*>(to));
     });
-    return finite;
   }
 
   static double Deviation(Panels<T> matrix, Block block, double shift, int64_t order) {
@@ -94,62 +56,122 @@ class TransferKernel {
   }
 
  private:
-  // Up to kLanes rows by kSpan columns of the host's matrix.
-  struct Strip {
-    int64_t row, col, rows, cols, padded_cols;
+  // The host's part of one square of vectors. At an edge it has fewer rows or columns.
+  struct Patch {
+    CANS_INLINE bool whole() const { return rows == kLanes && cols == kLanes; }
+
+    int64_t rows, cols;
     int64_t offset, pitch;  // In elements: of its corner, and between its rows.
   };
 
-  template <typename Body>
-  static CANS_INLINE void ForStrips(HostShape shape, Block block, Body body) {
-    if (shape.transposed) block = {block.col, block.row, block.cols, block.rows};
-    const int64_t rows = shape.transposed ? shape.cols : shape.rows;
-    const int64_t cols = shape.transposed ? shape.rows : shape.cols;
-    for (int64_t row = block.row; row < block.row + block.rows; row += kLanes) {
-      for (int64_t col = block.col; col < block.col + block.cols; col += kSpan) {
-        const int64_t span = S::Min(kSpan, block.col + block.cols - col);
-        body(Strip{row, col, S::Min(kLanes, rows - row), S::Min(span, cols - col), span,
-                   row * cols + col, cols});
-      }
-    }
-  }
-
-  static CANS_INLINE T* SquareOf(Panels<T> m, HostShape shape, const Strip& strip, int64_t j) {
-    return shape.transposed ? S::At(m, strip.col + j, strip.row)
-                            : S::At(m, strip.row, strip.col + j);
-  }
-
-  static CANS_INLINE void Convert(const ImportTask<T>& task, int64_t offset, int64_t count,
-                                  T* __restrict to) {
-    WithElement(task.shape.dtype, [&](auto element) {
-      using E = decltype(element);
-      using Real = decltype(Widen(element) * T{});
-      const E* const first = reinterpret_cast<const E*>(task.first) + offset;
-      const auto weight = static_cast<Real>(task.weight);
-      const auto m1 = static_cast<Real>(task.multiplier.first);
-      const auto m2 = static_cast<Real>(task.multiplier.second);
-      if (task.second == nullptr) {
-        for (int64_t j = 0; j < count; ++j)
-          to[j] = static_cast<T>(weight * Widen(first[j]) * m1 * m2);
-        return;
-      }
-      const E* const second = reinterpret_cast<const E*>(task.second) + offset;
-      const auto second_weight = static_cast<Real>(task.second_weight);
-      for (int64_t j = 0; j < count; ++j) {
-        const Real sum = weight * Widen(first[j]) + second_weight * Widen(second[j]);
-        to[j] = static_cast<T>(sum * m1 * m2);
-      }
-    });
+  // An edge goes through a whole square on the stack, so that the main loops have constant sizes.
+  template <typename E>
+  __attribute__((noinline)) static void CopyEdge(Patch patch, const E* from, int64_t from_pitch,
+                                                 E* to, int64_t to_pitch) {
+    for (int64_t i = 0; i < patch.rows; ++i)
+      __builtin_memcpy(to + i * to_pitch, from + i * from_pitch, patch.cols * sizeof(E));
   }
 
   template <typename E>
-  static CANS_INLINE bool NarrowRow(const T* __restrict from, int64_t count, E* __restrict to) {
-    int lost = 0;
-    for (int64_t j = 0; j < count; ++j) {
-      to[j] = Narrow<E>(from[j]);
-      lost |= static_cast<int>(!(Widen(to[j]) * 0 == 0));
+  static CANS_INLINE const E* Whole(const std::byte* matrix, Patch patch, E* spare) {
+    const E* const corner = reinterpret_cast<const E*>(matrix) + patch.offset;
+    if (patch.whole()) return corner;
+    __builtin_memset(spare, 0, kLanes * kLanes * sizeof(E));
+    CopyEdge(patch, corner, patch.pitch, spare, kLanes);
+    return spare;
+  }
+
+  // Calls body(patch, square) in the host's order, and flush() after every few.
+  template <typename Body, typename Flush>
+  static CANS_INLINE void ForPatches(Panels<T> m, HostShape shape, Block block, Body body,
+                                     Flush flush) {
+    if (shape.transposed) block = {block.col, block.row, block.cols, block.rows};
+    const int64_t rows = shape.transposed ? shape.cols : shape.rows;
+    const int64_t cols = shape.transposed ? shape.rows : shape.cols;
+    int done = 0;
+    for (int64_t row = block.row; row < block.row + block.rows; row += kLanes) {
+      for (int64_t col = block.col; col < block.col + block.cols; col += kLanes) {
+        T* const square = shape.transposed ? S::At(m, col, row) : S::At(m, row, col);
+        body(Patch{S::Min(kLanes, rows - row), S::Min(kLanes, cols - col), row * cols + col, cols},
+             square);
+        if (++done % 64 == 0) flush();
+      }
     }
-    return lost == 0;
+    flush();
+  }
+
+  template <typename E, bool kTwo>
+  static double ImportAs(const ImportTask<T> task, Block block) {
+    using Real = decltype(Widen(E{}) * T{});
+    const auto weight = static_cast<Real>(task.weight);
+    const auto second_weight = static_cast<Real>(task.second_weight);
+    const auto m1 = static_cast<Real>(task.multiplier.first);
+    const auto m2 = static_cast<Real>(task.multiplier.second);
+    double total = 0;
+    Vector squares = {};
+    const auto import = [&](Patch patch, T * square) __attribute__((always_inline)) {
+      E spare[2][kLanes * kLanes];
+      const E* const first = Whole(task.first, patch, spare[0]);
+      const E* const second = kTwo ? Whole(task.second, patch, spare[1]) : nullptr;
+      const int64_t pitch = patch.whole() ? patch.pitch : kLanes;
+      Vector v[kLanes];
+      Vector sum = {};
+      S::ForLanes([&](int i) __attribute__((always_inline)) {
+        T row[kLanes];
+        const int64_t at = i * pitch;
+#pragma GCC unroll 1
+        for (int64_t j = 0; j < kLanes; ++j) {
+          Real value = weight * Widen(first[at + j]);
+          if constexpr (kTwo) value += second_weight * Widen(second[at + j]);
+          row[j] = static_cast<T>(value * m1 * m2);
+        }
+        v[i] = S::Load(row);
+        sum += v[i] * v[i];
+      });
+      squares += sum;
+      if (task.drop_bits != 0)
+        S::ForLanes([&](int i) { v[i] = S::DropBits(v[i], task.drop_bits); });
+      if (task.shape.transposed) S::Transpose(v);
+      S::ForLanes([&](int i) { S::Store(square + i * kLanes, v[i]); });
+    };
+    ForPatches(task.out, task.shape, block, import, [&] {
+      total += S::Sum(squares);
+      squares = Vector{};
+    });
+    return total;
+  }
+
+  template <typename E>
+  static bool ExportAs(Panels<T> from, Block block, HostShape shape, E* to) {
+    // The least magnitude that rounds to infinity.
+    constexpr double kOverflow =
+        std::is_same_v<E, F16> ? 65520 : (std::is_same_v<E, BF16> ? 0x1.ffp127 : 0x1.ffffffp127);
+    const Vector limit =
+        S::Broadcast(sizeof(E) < sizeof(T) ? static_cast<T>(kOverflow) : __builtin_inf());
+    Words finite = ~Words{};
+    const auto send = [&](Patch patch, const T* square) __attribute__((always_inline)) {
+      Vector v[kLanes];
+      S::ForLanes([&](int i) {
+        v[i] = S::Load(square + i * kLanes);
+        finite &= reinterpret_cast<Words>((v[i] < limit) & (v[i] > -limit));
+      });
+      if (shape.transposed) S::Transpose(v);
+      E spare[kLanes * kLanes];
+      E* const corner = patch.whole() ? to + patch.offset : spare;
+      const int64_t pitch = patch.whole() ? patch.pitch : kLanes;
+      S::ForLanes([&](int i) __attribute__((always_inline)) {
+        T row[kLanes];
+        S::Store(row, v[i]);
+#pragma GCC unroll 1
+        for (int64_t j = 0; j < kLanes; ++j) corner[i * pitch + j] = Narrow<E>(row[j]);
+      });
+      if (!patch.whole()) CopyEdge(patch, spare, kLanes, to + patch.offset, patch.pitch);
+    };
+    ForPatches(from, shape, block, send, [] {});
+    for (int lane = 0; lane < kLanes; ++lane) {
+      if (finite[lane] == 0) return false;
+    }
+    return true;
   }
 };
 

@@ -8,6 +8,10 @@
 namespace cans::cuda {
 namespace {
 
+// cuBLAS may add a sum's terms one after another. Beyond this many, that biases a Gram matrix by
+// more than the tolerance, where the residual cannot show it. So a longer sum takes several calls.
+constexpr int64_t kMaxTerms = 8192;
+
 cudaDataType_t CudaType(DType dtype) {
   constexpr cudaDataType_t kTypes[] = {CUDA_R_16BF, CUDA_R_16F, CUDA_R_32F, CUDA_R_64F};
   return kTypes[static_cast<int>(dtype)];
@@ -106,22 +110,31 @@ absl::Status CudaWorkspace::Gemm(Matrix a, Matrix b, bool tall, double alpha, do
   const cublasOperation_t left_op = wide && !tall ? CUBLAS_OP_T : CUBLAS_OP_N;
   const cublasOperation_t right_op = wide == tall ? CUBLAS_OP_T : CUBLAS_OP_N;
   const int64_t depth = left_op == CUBLAS_OP_T ? left.cols : left.rows;
+  const int64_t run = out.dtype >= DType::kF32 && !tall ? kMaxTerms : depth;
 
-  const double doubles[] = {alpha, beta};
-  const float floats[] = {static_cast<float>(alpha), static_cast<float>(beta)};
+  const double doubles[] = {alpha, beta, 1};
+  const float floats[] = {static_cast<float>(alpha), static_cast<float>(beta), 1};
   const auto scalar = [&](int i) -> const void* {
     return layout_.precision == Precision::kF64 ? static_cast<const void*>(&doubles[i])
                                                 : &floats[i];
   };
   const auto narrow = [](int64_t size) { return static_cast<int>(size); };
-  return Check(
-      cublasGemmStridedBatchedEx(
-          lane_.blas(), left_op, right_op, narrow(out.cols), narrow(out.rows), narrow(depth),
-          scalar(0), left.data, CudaType(left.dtype), narrow(left.cols), left.rows * left.cols,
-          right.data, CudaType(right.dtype), narrow(right.cols), right.rows * right.cols, scalar(1),
-          out.data, CudaType(out.dtype), narrow(out.cols), out.rows * out.cols,
-          arena_.context.count, ComputeType(layout_.precision), CUBLAS_GEMM_DEFAULT),
-      "cublasGemmStridedBatchedEx");
+  for (int64_t first = 0; first < depth; first += run) {
+    const auto from = [&](const DeviceMatrices& m, bool terms_are_columns) {
+      return BytesOf(m) + first * (terms_are_columns ? 1 : m.cols) * SizeOf(m.dtype);
+    };
+    CANS_RETURN_IF_ERROR(Check(
+        cublasGemmStridedBatchedEx(
+            lane_.blas(), left_op, right_op, narrow(out.cols), narrow(out.rows),
+            narrow(std::min(run, depth - first)), scalar(0), from(left, left_op == CUBLAS_OP_T),
+            CudaType(left.dtype), narrow(left.cols), left.rows * left.cols,
+            from(right, right_op == CUBLAS_OP_N), CudaType(right.dtype), narrow(right.cols),
+            right.rows * right.cols, scalar(first == 0 ? 1 : 2), out.data, CudaType(out.dtype),
+            narrow(out.cols), out.rows * out.cols, arena_.context.count,
+            ComputeType(layout_.precision), CUBLAS_GEMM_DEFAULT),
+        "cublasGemmStridedBatchedEx"));
+  }
+  return absl::OkStatus();
 }
 
 absl::Status CudaWorkspace::RunEpilogue(const DeviceMatrices& value, const Update& update) {

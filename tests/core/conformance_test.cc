@@ -44,8 +44,8 @@ class Conformance : public BackendTest {
 };
 
 TEST_P(Conformance, ProductsAndEpiloguesMatchEigen) {
-  const std::pair<int, int> shapes[] = {{1, 1},    {13, 7},    {64, 4},
-                                        {129, 65}, {300, 210}, {2200, 20}};
+  const std::pair<int, int> shapes[] = {{1, 1},     {13, 7},    {64, 4},  {129, 65},
+                                        {300, 210}, {2200, 20}, {8300, 3}};
   for (const Precision precision :
        {Precision::kBF16, Precision::kF16, Precision::kTF32, Precision::kF32, Precision::kF64}) {
     if (!Supports(precision)) continue;

@@ -8,7 +8,7 @@
 #include "core/base/element.h"
 #include "tests/cuda_sim/simulator.h"
 
-struct cublasContext {  // NOLINT(readability-identifier-naming)
+struct cublasContext {
   int device;
   cudaStream_t stream = nullptr;
   bool has_workspace = false;

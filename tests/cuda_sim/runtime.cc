@@ -13,13 +13,13 @@
 
 #include "tests/cuda_sim/simulator.h"
 
-struct CUstream_st {  // NOLINT(readability-identifier-naming)
+struct CUstream_st {
   int device;
   std::deque<std::function<void()>> work;
   int64_t finished = 0;
 };
 
-struct CUevent_st {  // NOLINT(readability-identifier-naming)
+struct CUevent_st {
   int device;
   cudaStream_t stream = nullptr;
   int64_t position = 0;

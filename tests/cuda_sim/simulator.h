@@ -46,5 +46,5 @@ cudaError_t Launch(const cudaLaunchConfig_t& config, std::function<void()> threa
 
 }  // namespace cans::sim
 
-inline uint3 threadIdx, blockIdx;  // NOLINT(readability-identifier-naming)
-inline dim3 blockDim, gridDim;     // NOLINT(readability-identifier-naming)
+inline uint3 threadIdx, blockIdx;
+inline dim3 blockDim, gridDim;

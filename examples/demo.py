@@ -1,0 +1,50 @@
+"""Streams a real Muon update through cansd, and shows its singular values. Run: ./run demo."""
+
+import json
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).resolve().parents[1]
+UPDATE = ROOT / "tests/data/momentum/step400_up.npy"
+MODES = {"muon preset": ["--preset=muon"], "CANS, 5 steps": ["--steps=5"], "CANS, exact": []}
+
+
+def main() -> None:
+    """Print one column of singular values for the input, and one for each mode."""
+    flags = ["--listen=127.0.0.1:0", "--metrics-listen=off", "--log-format=json"]
+    command = [str(ROOT / "build/bin/cansd"), *flags, "--exit-with-parent"]
+    update = np.load(UPDATE)
+    results = {"before": update / np.linalg.norm(update, 2)}
+    with (
+        subprocess.Popen(command, stderr=subprocess.PIPE) as server,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        try:
+            assert server.stderr is not None
+            serving = next(r for r in map(json.loads, server.stderr) if "address" in r)
+            print(
+                f"\ncansd is at {serving['address']}, on {serving['backend']} ({serving['devices']})"
+            )
+            for name, mode in MODES.items():
+                out = Path(folder) / "out.npy"
+                call = [str(ROOT / "build/bin/cans"), "orthogonalize", str(UPDATE), f"--out={out}"]
+                subprocess.check_output([*call, f"--server={serving['address']}", *mode])
+                results[name] = np.load(out)
+        finally:
+            server.terminate()
+
+    u, _, vt = np.linalg.svd(update.astype(np.float64), full_matrices=False)
+    spectra = [np.linalg.svd(each, compute_uv=False) for each in results.values()]
+    print(f"Singular values of a {update.shape[0]} x {update.shape[1]} Muon update\n")
+    print(" " * 16 + "".join(f"{name:>15}" for name in results))
+    for rank in np.linspace(0, len(vt) - 1, 9).astype(int):
+        print(f"{f'number {rank + 1}':>16}" + "".join(f"{each[rank]:15.5f}" for each in spectra))
+    errors = [np.linalg.norm(each - u @ vt) / len(vt) ** 0.5 for each in results.values()]
+    print(f"\n{'error from SVD':>16}" + "".join(f"{error:15.5f}" for error in errors))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,138 @@
+"""Trains a small GPT with each way of orthogonalizing, and plots the validation loss.
+
+The text is the reference manual that ships with Python. Run: ./run python examples/gpt.py
+"""
+
+import argparse
+import statistics
+from collections.abc import Callable
+from functools import partial
+from pydoc_data.topics import topics
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+from torch.nn import functional
+
+from cans_client.torch import Muon, split_parameters
+
+WIDTH, HEADS, BLOCKS, CONTEXT, BATCH = 96, 4, 2, 64, 24
+EVALUATIONS = 10
+
+# Amsel et al. They divide the input by 1.02 more than PyTorch does, so the first step does that.
+POLAR_EXPRESS = [
+    (8.156555 / 1.02, -22.483293 / 1.02**3, 15.878770 / 1.02**5),
+    (4.042930, -2.808917, 0.500018),
+    (3.891668, -2.772484, 0.506065),
+    (3.285754, -2.368129, 0.464490),
+    (2.346541, -1.709783, 0.423236),
+]
+Factory = Callable[..., torch.optim.Optimizer]
+
+
+class Block(nn.Module):
+    """Attention, then a two-layer perceptron."""
+
+    def __init__(self) -> None:
+        """Make the block's four matrices."""
+        super().__init__()
+        self.qkv = nn.Linear(WIDTH, 3 * WIDTH, bias=False)
+        self.project = nn.Linear(WIDTH, WIDTH, bias=False)
+        self.up = nn.Linear(WIDTH, 4 * WIDTH, bias=False)
+        self.down = nn.Linear(4 * WIDTH, WIDTH, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Map [batch, time, width] to the same."""
+        qkv = self.qkv(functional.layer_norm(x, [WIDTH])).unflatten(2, (3, HEADS, -1))
+        q, k, v = qkv.permute(2, 0, 3, 1, 4)
+        attended = functional.scaled_dot_product_attention(q, k, v, is_causal=True)
+        x = x + self.project(attended.transpose(1, 2).flatten(2))
+        update: Tensor = self.down(functional.gelu(self.up(functional.layer_norm(x, [WIDTH]))))
+        return x + update
+
+
+class Gpt(nn.Module):
+    """A byte-level language model."""
+
+    def __init__(self) -> None:
+        """Make the layers."""
+        super().__init__()
+        self.tokens = nn.Embedding(256, WIDTH)
+        self.positions = nn.Embedding(CONTEXT, WIDTH)
+        self.blocks = nn.Sequential(*(Block() for _ in range(BLOCKS)), nn.LayerNorm(WIDTH))
+        self.head = nn.Linear(WIDTH, 256)
+
+    def forward(self, text: Tensor) -> Tensor:
+        """Return the loss of predicting each byte from those before it."""
+        logits = self.head(self.blocks(self.tokens(text[:, :-1]) + self.positions.weight))
+        return functional.cross_entropy(logits.flatten(0, 1), text[:, 1:].flatten())
+
+
+def load_text() -> tuple[Tensor, Tensor]:
+    """Return training and validation windows. Some topics repeat others, so paragraphs are unique."""
+    paragraphs = list(dict.fromkeys(p for topic in topics.values() for p in topic.split("\n\n")))
+    held_out = paragraphs[::20]
+    del paragraphs[::20]
+    training, validation = (
+        torch.tensor(list("\n\n".join(p).encode())) for p in (paragraphs, held_out)
+    )
+    return training.unfold(0, CONTEXT + 1, 1), validation.unfold(0, CONTEXT + 1, CONTEXT)
+
+
+def train(make_muon: Factory, seed: int, steps: int) -> list[float]:
+    """Return the validation loss at each tenth of the run."""
+    training, validation = load_text()
+    torch.manual_seed(seed)
+    model = Gpt()
+    matrices, rest = split_parameters(model)
+    optimizers = [make_muon(matrices, lr=0.02, weight_decay=0), torch.optim.AdamW(rest, 0.01)]
+    decays = [
+        torch.optim.lr_scheduler.LambdaLR(o, lambda t: min(1, 2 * (1 - t / steps)))
+        for o in optimizers
+    ]
+    losses = []
+    for step in range(1, steps + 1):
+        model.zero_grad()
+        model(training[torch.randint(len(training), [BATCH])]).backward()
+        for optimizer, decay in zip(optimizers, decays, strict=True):
+            optimizer.step()
+            decay.step()
+        if step * EVALUATIONS // steps > len(losses):
+            with torch.no_grad():
+                losses.append(float(model(validation)))
+    return losses
+
+
+def main() -> None:
+    """Train each method on each seed."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--deltas", type=float, nargs="*", default=[], help="more values to try")
+    parser.add_argument("--plot", default="gpt.png")
+    options = parser.parse_args()
+    methods: dict[str, Factory] = {
+        "torch.optim.Muon": torch.optim.Muon,
+        "Polar Express": partial(Muon, ns_coefficients=POLAR_EXPRESS),
+        "CANS, 12 products": partial(Muon, ns_steps=4),
+        "CANS, 15 products": Muon,
+        **{f"CANS, 15 products, δ = {d}": partial(Muon, delta=d) for d in options.deltas},
+    }
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    for name, make_muon in methods.items():
+        runs = [train(make_muon, seed, options.steps) for seed in range(options.seeds)]
+        curve = [statistics.mean(losses) for losses in zip(*runs, strict=True)]
+        print(
+            f"{name:28} {curve[-1]:.4f}  by seed:", *(f"{run[-1]:.4f}" for run in runs), flush=True
+        )
+        axes.plot(
+            [options.steps * (i + 1) / len(curve) for i in range(len(curve))], curve, label=name
+        )
+    axes.set(xlabel="step", ylabel="validation loss, nats per byte")
+    axes.legend()
+    figure.savefig(options.plot)
+
+
+if __name__ == "__main__":
+    main()

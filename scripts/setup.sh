@@ -1,0 +1,77 @@
+# Package installation and CMake configuration, for ./run. Downloads go to a cache outside the tree.
+
+CACHE=${CANS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/cans}
+VENV=$CACHE/venv
+mkdir -p "$CACHE"
+
+BUILD_PACKAGES=(
+  ccache cmake g++ ninja-build pkg-config
+  libabsl-dev libcli11-dev libeigen3-dev libgoogle-perftools-dev libgrpc++-dev libprotobuf-dev
+  libspdlog-dev libssl-dev nlohmann-json3-dev protobuf-compiler protobuf-compiler-grpc
+  prometheus-cpp-dev libcivetweb-dev libcurl4-openssl-dev zlib1g-dev
+)
+TEST_PACKAGES=(git libdnnl-dev libgmock-dev libgtest-dev ocl-icd-opencl-dev openssl)
+
+as_root() {
+  if [[ $EUID == 0 ]]; then
+    "$@"
+  else
+    echo "Running through sudo: $*" >&2
+    sudo "$@"
+  fi
+}
+
+install_packages() {
+  if ! command -v apt-get >/dev/null; then
+    echo "No apt-get here. Going on as if these were installed: $*" >&2
+    return
+  fi
+  local package missing=()
+  for package in "$@"; do
+    [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed* ]] || missing+=("$package")
+  done
+  [[ ${#missing[@]} == 0 ]] && return
+  echo "Installing: ${missing[*]}" >&2
+  as_root apt-get update -qq >&2 || echo "Some package lists did not update. Trying those that did." >&2
+  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >&2
+}
+
+install_python() {
+  if ! cmp -s requirements-dev.txt "$VENV/installed.txt"; then
+    install_packages ca-certificates python3-venv
+    echo "Installing the Python packages into $VENV. PyTorch is several gigabytes." >&2
+    [[ -x $VENV/bin/pip ]] || /usr/bin/python3 -m venv "$VENV"
+    "$VENV/bin/pip" install -q --no-compile -r requirements-dev.txt >&2
+    cp requirements-dev.txt "$VENV/installed.txt"
+  fi
+  export PATH=$VENV/bin:$PATH PYTHONPATH=$PWD/client/python/src:$PWD/tests
+}
+
+# Unpacked and not installed, because installing the package would start it as a service.
+install_prometheus() {
+  local root=$CACHE/prometheus
+  export PATH=$root/usr/bin:$PATH
+  [[ -x $root/usr/bin/promtool ]] && return
+  mkdir -p "$root"
+  apt-cache show prometheus >/dev/null 2>&1 || as_root apt-get update -qq || true
+  (
+    cd "$root"
+    apt-get download -qq prometheus
+    dpkg-deb -x prometheus_*.deb .
+    [[ -x usr/bin/promtool ]] || { apt-get download -qq promtool && dpkg-deb -x promtool_*.deb .; }
+  )
+}
+
+# A unity build parses gRPC's headers once for each target, which halves the time.
+configure() {
+  local folder=$1
+  shift
+  if [[ ! -f $folder/build.ninja ]]; then
+    set -- -G Ninja -DCMAKE_CXX_COMPILER_LAUNCHER=ccache -DCMAKE_UNITY_BUILD=ON \
+      -DCMAKE_UNITY_BUILD_BATCH_SIZE=0 -DCANS_BUILD_TESTS=OFF "$@"
+  fi
+  cmake -S . -B "$folder" --log-level=WARNING "$@" >/dev/null
+}
+
+# Lets checkouts in different folders share compiled objects.
+export CCACHE_DIR=${CCACHE_DIR:-$CACHE/ccache} CCACHE_BASEDIR=$PWD CCACHE_NOHASHDIR=1

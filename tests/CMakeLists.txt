@@ -1,0 +1,49 @@
+find_package(GTest CONFIG REQUIRED)
+
+# Tests are built without optimization, which halves the build. What they call is optimized.
+function(cans_test name)
+  add_executable(${name} ${ARGN})
+  target_compile_options(${name} PRIVATE -O0)
+  target_link_libraries(${name} PRIVATE cans_core GTest::gmock_main)
+endfunction()
+
+cans_test(core_test
+  core/accuracy_test.cc core/cases_test.cc core/conformance_test.cc core/cpu_test.cc
+  core/schedule_test.cc support/backend_test.cc support/emulated_kernels.cc support/reference.cc)
+target_link_libraries(core_test PRIVATE Eigen3::Eigen)
+target_compile_definitions(core_test PRIVATE
+  CANS_TEST_DATA="${CMAKE_CURRENT_SOURCE_DIR}/data"
+  CANS_SIM_PLUGIN="${CMAKE_CURRENT_BINARY_DIR}/cuda_sim/libcans_cuda_sim.so")
+set_source_files_properties(support/reference.cc PROPERTIES COMPILE_OPTIONS -O2)
+set_source_files_properties(support/emulated_kernels.cc PROPERTIES COMPILE_OPTIONS "-O1;-Wno-psabi")
+add_test(NAME core COMMAND core_test --gtest_filter=-*/cuda_* --gtest_brief=1)
+foreach(device sim gpu)
+  add_test(NAME core_cuda_${device} COMMAND core_test --gtest_filter=*/cuda_${device})
+  set_tests_properties(core_cuda_${device} PROPERTIES
+    LABELS cuda SKIP_REGULAR_EXPRESSION "not run on cuda")
+endforeach()
+
+cans_test(scheduling_test core/cache_test.cc server/scheduling_test.cc)
+target_link_libraries(scheduling_test PRIVATE cans_scheduling)
+add_test(NAME scheduling COMMAND scheduling_test)
+
+cans_test(client_test client/client_test.cc)
+target_link_libraries(client_test PRIVATE cans_client cans_server)
+add_test(NAME client COMMAND client_test)
+
+set(CANS_PYTHON python3 CACHE STRING "A Python that has the packages of requirements-dev.txt")
+function(cans_pytest name)
+  add_test(NAME ${name} COMMAND ${CANS_PYTHON} -m pytest -q ${ARGN} WORKING_DIRECTORY ${PROJECT_SOURCE_DIR})
+  set_tests_properties(${name} PROPERTIES ENVIRONMENT CANS_BUILD=${PROJECT_BINARY_DIR})
+endfunction()
+cans_pytest(end_to_end tests/e2e -m "not cuda")
+cans_pytest(end_to_end_cuda tests/e2e -m cuda)
+set_tests_properties(end_to_end_cuda PROPERTIES LABELS cuda)
+cans_pytest(python tests/python)
+cans_pytest(release tests/release -m "not slow")
+
+if(CUDAToolkit_FOUND)
+  add_subdirectory(cuda_sim)
+endif()
+add_subdirectory(bench)
+add_subdirectory(fuzz EXCLUDE_FROM_ALL)

@@ -1,0 +1,43 @@
+"""Prints the tables of docs/performance.md and docs/paper.md. Plots go to the build folder."""
+
+import argparse
+import re
+from pathlib import Path
+
+import torch
+
+import memory
+import paper
+import peers
+import service
+from native import library, peak_gflops
+
+SECTIONS = {
+    "onednn": peers.onednn,
+    "muon": peers.muon,
+    "small": peers.small,
+    "exact": peers.exact,
+    "retraction": peers.retraction,
+    "peak": peers.peak,
+    "optimizer": service.optimizer,
+    "wire": service.wire,
+    "batching": service.batching,
+    "offload": service.offload,
+    "growth": memory.growth,
+    "paper": paper.reproduce,
+}
+ON_REQUEST = {"soak": memory.soak, "huge": memory.huge}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument(
+    "sections", nargs="*", help=f"of {', '.join(SECTIONS)}; or {' or '.join(ON_REQUEST)}"
+)
+chosen = parser.parse_args().sections or SECTIONS
+if unknown := set(chosen) - SECTIONS.keys() - ON_REQUEST.keys():
+    parser.error(f"no section {unknown.pop()}")
+torch.manual_seed(0)
+model = re.search(r"model name\s*: (.*)|$", Path("/proc/cpuinfo").read_text())[1]
+print(f"{model}, {library.KernelName().decode()}, {torch.get_num_threads()} threads,", end=" ")
+print(f"f32 peak {peak_gflops():.0f} GFLOP/s, PyTorch {torch.__version__}")
+for name in chosen:
+    (SECTIONS | ON_REQUEST)[name]()

@@ -1,0 +1,105 @@
+// The C++ client library, against real servers on loopback.
+
+#include "cans/client.h"
+
+#include <gmock/gmock.h>
+
+#include <thread>
+
+#include "cans/engine.h"
+#include "core/base/sample.h"
+#include "server/server.h"
+
+namespace cans {
+namespace {
+
+using testing::HasSubstr;
+
+std::unique_ptr<server::Server> Start(server::Options options = {.listen = "127.0.0.1:0"}) {
+  options.metrics_listen = "off";
+  options.backend = "cpu";
+  return server::Server::Start(options).value();
+}
+
+Tensor Random(std::vector<int64_t> shape, uint64_t seed = 1) {
+  return GaussianTensor(DType::kF32, std::move(shape), seed).value();
+}
+
+TEST(Client, EveryFormOfCallGivesTheEnginesBits) {
+  const auto server = Start();
+  Client client = Client::Connect({.target = server->address()}).value();
+  Engine engine;
+  for (const Tensor& a :
+       {Random({9, 5}), Random({70000, 5}), Random({0, 5})}) {  // Unary, chunked and empty.
+    const Tensor expected = engine.Orthogonalize(a)->tensor;
+    EXPECT_EQ(RelativeDistance(client.Orthogonalize(a).value().tensor, expected), 0);
+    EXPECT_EQ(RelativeDistance(client.OrthogonalizeAsync(a).get().value().tensor, expected), 0);
+    for (const std::optional<Tensor>& step : {std::optional<Tensor>(), {Random(a.shape(), 2)}}) {
+      const Tensor moved = engine.Retract(a, step)->tensor;
+      EXPECT_EQ(RelativeDistance(client.Retract(a, step).value().tensor, moved), 0);
+      EXPECT_EQ(RelativeDistance(client.RetractAsync(a, step).get().value().tensor, moved), 0);
+    }
+  }
+}
+
+TEST(Client, ManyMatricesSucceedOrFailOnTheirOwn) {
+  const auto server = Start();
+  Client client = Client::Connect({.target = server->address(), .streams = 2}).value();
+  std::vector<Tensor> tensors;
+  for (int i = 0; i < 1500; ++i)
+    tensors.push_back(i == 7 ? Random({3}) : Random({4 + i % 3, 4}, i));
+  const auto results = client.OrthogonalizeMany(tensors, {Budget{}});
+  Engine engine;
+  for (size_t i = 0; i < tensors.size(); ++i) {
+    if (i == 7) continue;
+    ASSERT_EQ(RelativeDistance(results[i].value().tensor,
+                               engine.Orthogonalize(tensors[i], {Budget{}})->tensor),
+              0);
+  }
+  EXPECT_THAT(results[7].status().ToString(),
+              HasSubstr("INVALID_ARGUMENT: tensors[7]: the tensor has 1 dim"));
+  EXPECT_THAT(client.RetractAsync(tensors[0], tensors[1]).get().status().ToString(),
+              HasSubstr("must match"));
+}
+
+TEST(Client, SpreadsOneCallOverTheReplicas) {
+  // Only the second has room for the larger jobs, so the answers show where each went.
+  const auto small = Start({.listen = "127.0.0.1:0", .memory_budget = 1 << 20});
+  const auto large = Start();
+  Client client = Client::Connect({.target = small->address() + "," + large->address()}).value();
+  const auto results = client.OrthogonalizeMany(std::vector(6, Random({1 << 17, 2})));
+  EXPECT_THAT(std::ranges::count_if(results, [](const auto& result) { return result.ok(); }),
+              testing::AllOf(testing::Gt(0), testing::Lt(6)));
+}
+
+TEST(Client, DeadlinesAndDestructionEndWaitingCalls) {
+  const auto server = Start({.listen = "127.0.0.1:0", .max_batch_delay = absl::Seconds(1)});
+  std::optional<Client> client = Client::Connect({.target = server->address()}).value();
+  const CallOptions brief{.name = "w", .timeout = absl::Milliseconds(50)};
+  EXPECT_TRUE(absl::IsDeadlineExceeded(client->Orthogonalize(Random({4, 4}), {}, brief).status()));
+  EXPECT_EQ(client->OrthogonalizeAsync(Random({4, 4}), {}, brief).get().status(),
+            absl::DeadlineExceededError("w: the call's deadline passed"));
+  Client::Future orphan = client->OrthogonalizeAsync(Random({5, 5}));
+  client.reset();
+  EXPECT_TRUE(absl::IsCancelled(orphan.get().status()));
+}
+
+TEST(Client, OutlastsARestartAndRemembersSchedules) {
+  auto server = Start();
+  const std::string address = server->address();
+  Client client = Client::Connect({.target = address}).value();
+  const ScheduleQuery query{.steps = 5, .delta = 0.1};
+  ASSERT_TRUE(client.GetSchedule(query).ok());
+  ASSERT_TRUE(client.OrthogonalizeAsync(Random({4, 4})).get().ok());
+  server = nullptr;
+  EXPECT_EQ(client.GetSchedule(query).value().matmuls, 15);
+  Client impatient =
+      Client::Connect({.target = address, .retry_for = absl::Milliseconds(50)}).value();
+  EXPECT_TRUE(absl::IsUnavailable(impatient.OrthogonalizeAsync(Random({4, 4})).get().status()));
+  Client::Future waiting = client.OrthogonalizeAsync(Random({4, 4}));
+  server = Start({.listen = address});
+  EXPECT_TRUE(waiting.get().ok());
+}
+
+}  // namespace
+}  // namespace cans

@@ -1,0 +1,57 @@
+import os
+import subprocess
+
+import pytest
+
+from cans_client import Client
+from support.programs import CANSD, SIMULATOR, Server
+
+for name in [name for name in os.environ if name.startswith(("CANS_", "CANSD_"))]:
+    if name != "CANS_BUILD":
+        del os.environ[name]
+
+
+@pytest.fixture(scope="session")
+def server():
+    with Server() as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def client(server):
+    with Client(server.address) as connected:
+        yield connected
+
+
+@pytest.fixture(scope="session")
+def simulator():
+    """The flags that put cansd on two simulated GPUs."""
+    if not SIMULATOR.exists():
+        pytest.skip("the CUDA simulator is not built: it needs the CUDA toolkit's headers")
+    return ["--backend=cuda", f"--cuda-plugin={SIMULATOR}"]
+
+
+@pytest.fixture(
+    scope="session",
+    params=["cpu", *(pytest.param(name, marks=pytest.mark.cuda) for name in ("simulator", "gpu"))],
+)
+def any_server(request):
+    """A server on each kind of device in turn."""
+    flags = request.getfixturevalue("simulator") if request.param == "simulator" else []
+    if request.param == "gpu":
+        flags = ["--backend=cuda"]
+        probe = subprocess.run(
+            [CANSD, *flags, "--self-test"], capture_output=True, text=True, check=False
+        )
+        if any(
+            cause in probe.stderr for cause in ("no NVIDIA driver", "no CUDA device", "plug-in")
+        ):
+            pytest.skip(f"not run on a real GPU: {probe.stderr.strip()}")
+    with Server(*flags) as running:
+        yield running
+
+
+@pytest.fixture
+def any_client(any_server):
+    with Client(any_server.address) as connected:
+        yield connected

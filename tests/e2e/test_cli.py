@@ -1,0 +1,135 @@
+"""The commands of `cans`, other than bench."""
+
+import json
+import os
+import pty
+import resource
+import socket
+import subprocess
+
+import numpy as np
+import pytest
+
+from support.linalg import gaussian, is_polar_factor, polar
+from support.programs import CANS, DATA, cans_json, run
+
+
+@pytest.fixture(autouse=True)
+def a(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matrix = gaussian(30, 12)
+    np.save("a.npy", matrix)
+    return matrix
+
+
+def test_in_process_and_remote_agree(a, any_server):
+    assert "residual" in run(CANS, "orthogonalize", "a.npy", "--out", "local.npy").stdout
+    report = cans_json(
+        "orthogonalize", "a.npy", "--out", "remote.npy", "--server", any_server.address
+    )
+    assert is_polar_factor(np.load("local.npy"), a)
+    assert is_polar_factor(np.load("remote.npy"), a)
+    (tensor,) = report["tensors"]
+    assert tensor["converged"]
+    assert tensor["residual"] <= tensor["tolerance"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        (["--steps", "4"], {"steps": 4, "delta": 0.1}),
+        (["--delta", "0.3"], {"steps": 5, "delta": 0.3}),
+        (["--degree", "3,5,3", "--precision", "f64"], {"steps": 3, "precision": "f64"}),
+        (["--preset", "classic"], {"steps": 30, "matmuls": 60}),
+        (["--tolerance", "0.01", "--interval", "1,9", "--degree", "3"], {"tolerance": 0.01}),
+    ],
+)
+def test_flags_choose_the_mode(flags, expected):
+    (tensor,) = cans_json("orthogonalize", *flags, "a.npy", "--out", "b.npy")["tensors"]
+    assert tensor.items() >= expected.items()
+
+
+def test_retract(a):
+    x, step = polar(a).astype(np.float32), gaussian(30, 12, seed=1, dtype=np.float64)
+    np.save("x.npy", x)
+    np.save("step.npy", step)
+    run(CANS, "retract", "x.npy", "step.npy", "--out", "y.npy", "--step-size", "-0.1", "--project")
+    assert is_polar_factor(np.load("y.npy"), x - 0.1 * (step - x @ (x.T @ step + step.T @ x) / 2))
+    run(CANS, "retract", "a.npy", "--out", "y.npy")
+    assert is_polar_factor(np.load("y.npy"), a)
+    np.save("step.npy", step.T)
+    assert "must match" in run(CANS, "retract", "x.npy", "step.npy", "-o", "y.npy", status=2).stderr
+
+
+def test_schedule_reproduces_the_papers_tables():
+    for table in json.loads((DATA / "paper_schedules.json").read_text()):
+        flags = [
+            "--interval",
+            "{},{}".format(*table["interval"]),
+            "--steps",
+            table["steps"],
+            "--degree",
+            table["degree"],
+        ]
+        schedule = cans_json("schedule", *flags, "--precision", "ideal")
+        np.testing.assert_allclose(
+            schedule["coefficients"], table["coefficients"], atol=1e-9, rtol=0
+        )
+    assert list(schedule) == [
+        "coefficients",
+        "interval",
+        "delta",
+        "slope_at_zero",
+        "matmuls",
+        "precision",
+    ]
+
+
+def test_an_unconverged_result_is_written_and_exits_3():
+    np.save("flat.npy", np.diag([2.0, 0.0]))
+    assert "NOT CONVERGED" in run(CANS, "orthogonalize", "flat.npy", "-o", "b.npy", status=3).stdout
+    np.testing.assert_allclose(np.load("b.npy"), np.diag([1, 0]))
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--steps", "5", "--tolerance", "1e-3"], "choose one mode"),
+        (["--preset", "muon", "--delta", "0.1"], "--preset"),
+        (["--interval", "1"], "two numbers"),
+        (["--tolerance", "1e-12"], "is below what f32 reaches at 30 x 12"),
+        (["--steps", "0"], "0 steps"),
+        (["--server", "nonsense"], "HOST:PORT"),
+    ],
+)
+def test_bad_usage_exits_2(flags, cause):
+    assert cause in run(CANS, "orthogonalize", "a.npy", "-o", "b.npy", *flags, status=2).stderr
+    assert os.listdir() == ["a.npy"]
+
+
+def test_server_and_disk_failures_exit_4_and_keep_the_old_output(a):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        flags = [f"--server=127.0.0.1:{closed.getsockname()[1]}", "--retry-for=100ms"]
+        assert (
+            "unavailable"
+            in run(CANS, "orthogonalize", "a.npy", "-o", "a.npy", *flags, status=4).stderr
+        )
+    assert "cannot write" in run(CANS, "orthogonalize", "a.npy", "-o", "no/b.npy", status=4).stderr
+
+    def fill_the_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))
+
+    run(CANS, "orthogonalize", "a.npy", "-o", "a.npy", status=4, preexec_fn=fill_the_disk)
+    assert os.listdir() == ["a.npy"]
+    assert np.array_equal(np.load("a.npy"), a)
+
+
+def test_progress_shows_on_a_terminal_only():
+    command = [CANS, "bench", "--shape=8x8", "--duration=1s", "--warmup=0"]
+    terminal, its_end = pty.openpty()
+    subprocess.run(command, stdout=subprocess.DEVNULL, stderr=its_end, check=True, timeout=60)
+    assert b"\r[####" in os.read(terminal, 4096)
+    os.close(terminal)
+    os.close(its_end)
+    assert run(*command).stderr == ""

@@ -1,0 +1,100 @@
+"""The CUDA backend's faults, injected by the simulator."""
+
+import numpy as np
+import pytest
+
+from cans_client import Client, InvalidArgumentError, ResourceExhaustedError, UnavailableError
+from support import raw
+from support.health import NOT_SERVING, SERVING, watch_health
+from support.linalg import gaussian, is_polar_factor
+from support.programs import BUILD, CANSD, Server, run
+
+pytestmark = pytest.mark.cuda
+
+
+@pytest.mark.parametrize(
+    ("flags", "env", "cause"),
+    [
+        ([], {"CANS_SIM_NO_DRIVER": "1"}, "no NVIDIA driver"),
+        ([], {"CANS_SIM_DEVICES": "0"}, "no CUDA device"),
+        (["--cuda-plugin=/nonexistent.so"], {}, "plug-in is missing"),
+        ([f"--cuda-plugin={__file__}"], {}, "plug-in did not load"),
+        (["--devices=0,2"], {}, "no CUDA device 2"),
+        (["--devices=0,1"], {"CANS_SIM_WRONG_DEVICE": "1"}, "device 1: self-test in bf16"),
+    ],
+)
+def test_cuda_exits_with_the_cause_and_auto_falls_back(simulator, flags, env, cause):
+    assert cause in run(CANSD, *simulator, *flags, env=env, status=1).stderr
+    with Server(*simulator, *flags, "--backend=auto", env=env) as server:
+        assert Client(server.address).info().backend == "cpu"
+        assert cause in server.records("using the CPU")[0]["cause"]
+
+
+def test_a_device_with_wrong_numbers_is_left_out(simulator):
+    with Server(*simulator, env={"CANS_SIM_WRONG_DEVICE": "0"}) as server:
+        assert Client(server.address).info().devices == ("device 1: Simulated GPU, sm_90",)
+        assert "differs from the CPU" in server.records("refusing a device")[0]["cause"]
+
+
+def test_self_test_prints_each_device(simulator):
+    output = run(CANSD, *simulator, "--self-test").stdout
+    assert (output.count("passed"), output.count("GFLOP/s")) == (2, 10)
+
+
+def test_out_of_memory_splits_the_batch_then_fails_the_job(simulator):
+    # The pool's limit is out of reach, so it is cudaMalloc that fails: 2 MiB is left on the device.
+    flags, env = ["--devices=0", "--device-memory=1GiB"], {"CANS_SIM_MEMORY": str(66 << 20)}
+    with Server(*simulator, *flags, env=env) as server, Client(server.address) as client:
+        stack = gaussian(100, 64, 32)
+        assert is_polar_factor(client.orthogonalize(stack), stack)
+        with pytest.raises(ResourceExhaustedError, match="out of memory"):
+            client.orthogonalize(gaussian(600, 600))
+        assert is_polar_factor(client.orthogonalize(stack[0]), stack[0])
+        assert 0 < server.metric("cans_device_memory_bytes") <= 2 << 20
+
+
+def test_the_device_pool_is_bounded(simulator):
+    with (
+        Server(*simulator, "--device-memory=4MiB") as server,
+        pytest.raises(ResourceExhaustedError, match="may use 2097152"),
+    ):
+        Client(server.address).orthogonalize(gaussian(600, 600))
+
+
+def test_a_sticky_error_fails_the_job_and_ends_the_process(simulator, tmp_path):
+    env = {"CANS_SIM_FAULT_FILE": str(tmp_path / "fault")}
+    with Server(*simulator, env=env) as server, raw.channel(server) as connection:
+        health = watch_health(connection)
+        assert next(health) == SERVING
+        (tmp_path / "fault").touch()
+        head = raw.Stream(connection).send(*raw.job(1, gaussian(4, 4))).close().result()[1]
+        assert (head.code, head.retryable) == (14, True)
+        assert "illegal memory access" in head.message
+        assert next(health) == NOT_SERVING
+        assert server.process.wait(60) == 1
+        with pytest.raises(UnavailableError):
+            Client(server.address, retry_for=0).info()
+
+
+def test_a_turing_gpu_never_gets_bf16_products(simulator):
+    with (
+        Server(*simulator, env={"CANS_SIM_MAJOR": "7"}) as server,
+        Client(server.address) as client,
+    ):
+        assert client.submit_orthogonalize(np.eye(4), steps=5).result().report.precision == "f32"
+        with pytest.raises(InvalidArgumentError, match="cannot compute in bf16"):
+            client.orthogonalize(np.eye(4), steps=5, precision="bf16")
+
+
+def test_cansd_itself_needs_no_nvidia_library():
+    needed = run("ldd", CANSD).stdout
+    assert "libgrpc" in needed
+    assert not any(name in needed for name in ("libcuda", "libcublas", "libnv"))
+
+
+def test_the_real_plugin_has_code_for_each_architecture():
+    plugin = BUILD / "lib/cans/libcans_cuda.so"
+    if not plugin.exists():
+        pytest.skip("the plug-in is not built: there is no nvcc, or this is a sanitizer build")
+    code = plugin.read_bytes()
+    assert all(f"-arch sm_{sm} ".encode() in code for sm in (75, 80, 90, 100))

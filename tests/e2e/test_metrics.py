@@ -1,0 +1,57 @@
+import json
+import math
+import re
+
+import numpy as np
+import pytest
+import yaml
+
+from cans_client import Client, InvalidArgumentError, NotConvergedError
+from support.linalg import gaussian
+from support.programs import ROOT, Server, run, wait_until
+from support.prometheus import prometheus
+
+
+def test_promtool_accepts_the_metrics_and_the_manual_lists_them(server):
+    done = run("promtool", "check", "metrics", input=server.scrape())
+    assert done.stdout + done.stderr == ""
+    manual = (ROOT / "docs/operations.md").read_text()
+    for name in re.findall(r"# TYPE (cans_\w+)", server.scrape()):
+        assert f"`{name}`" in manual
+
+
+def test_a_real_prometheus_answers_queries_and_the_dashboard(tmp_path):
+    with (
+        Server() as server,
+        Client(server.address) as client,
+        prometheus(server, tmp_path) as query,
+    ):
+        a = gaussian(3, 16, 16)
+        for _ in range(4):
+            client.orthogonalize(a, steps=5)
+        assert server.metric("cans_flops_total") == 4 * 3 * 20 * 16**3
+        assert server.metric("cans_received_bytes_total") == 4 * a.nbytes
+        assert server.metric("cans_schedule_cache_hits_total") >= 3
+        assert server.metric("cans_batch_size_sum") == 12
+        with pytest.raises(InvalidArgumentError):
+            client.orthogonalize(a * np.nan)
+        with pytest.raises(NotConvergedError):
+            client.retract(np.diag([1.0, 0.0]))
+        wait_until(lambda: query("cans_unconverged_results_total") == [1])
+        assert query('cans_requests_total{operation="orthogonalize",code="OK"}') == [4]
+        assert query('sum(cans_requests_total{code!="OK"})') == [1]
+
+        def has_data_under_load(expression):
+            client.orthogonalize(a, steps=5)
+            return any(map(math.isfinite, query(expression)))
+
+        dashboard = json.loads((ROOT / "deploy/grafana/dashboards/cans.json").read_text())
+        expressions = [each["expr"] for panel in dashboard["panels"] for each in panel["targets"]]
+        assert expressions
+        for expression in expressions:
+            concrete = expression.replace("$__rate_interval", "1m")
+            wait_until(lambda concrete=concrete: has_data_under_load(concrete), 10)
+        alerts = yaml.safe_load((ROOT / "deploy/prometheus/alerts.yml").read_text())
+        for rule in alerts["groups"][0]["rules"]:
+            for name in re.findall(r"cans_\w+", rule["expr"]):
+                assert query(name), f"{rule['alert']} uses a metric that does not exist"

@@ -1,0 +1,36 @@
+"""Writes a few valid inputs for each fuzz target, into folders under the one given."""
+
+import io
+import sys
+from pathlib import Path
+
+import numpy as np
+import safetensors.numpy
+
+from support import raw
+
+
+def npy(array):
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    return buffer.getvalue()
+
+
+def stream(*messages):
+    return b"".join(bytes([m.ByteSize()]) + m.SerializeToString() for m in messages)
+
+
+a = np.arange(6).reshape(2, 3)
+half = a.astype("f2")
+seeds = {
+    "npy": [npy(half), npy(a.astype(">i4").T), npy(a.astype("f8")[None])],
+    "safetensors": [safetensors.numpy.save({"w": half, "ids": a}, {"key": "value"})],
+    "assembler": [
+        stream(*raw.job(1, half, 5), *raw.job(2, half, has_step=True), raw.chunk(2, 12, bytes(12)))
+    ],
+}
+for target, inputs in seeds.items():
+    folder = Path(sys.argv[1]) / target
+    folder.mkdir(parents=True, exist_ok=True)
+    for i, contents in enumerate(inputs):
+        (folder / f"seed{i}").write_bytes(contents)

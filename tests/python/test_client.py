@@ -1,0 +1,163 @@
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import cans_client
+from cans_client import Client, InvalidArgumentError, NotConvergedError, ZeroMatrixWarning
+from support.linalg import gaussian, is_polar_factor, polar
+from support.programs import BUILD, ROOT, Server, run, wait_until
+
+A = gaussian(12, 6)
+
+
+@pytest.mark.parametrize(
+    "array",
+    [
+        A.T,
+        A[::-2, ::2],
+        A.astype(">f8"),
+        np.asfortranarray(A),
+        np.broadcast_to(A, (2, 12, 6)),
+        (9 * A).astype(int),
+        A.tolist(),
+    ],
+    ids=["transposed", "strided", "big-endian", "fortran", "broadcast", "integers", "list"],
+)
+def test_any_numpy_layout(client, array):
+    before = np.array(array)
+    result = client.orthogonalize(array)
+    assert is_polar_factor(result, array)
+    assert result.flags.writeable
+    assert np.array_equal(array, before)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(9, 5), (1, 1), (700, 900)])
+def test_tensor_in_tensor_out(client, dtype, shape):
+    tensor = torch.from_numpy(gaussian(*shape)).to(dtype).requires_grad_().T
+    before = tensor.clone()
+    result = client.orthogonalize(tensor)
+    assert (result.dtype, result.shape, result.requires_grad) == (dtype, tensor.shape, False)
+    assert torch.equal(tensor, before)
+    error = np.abs(result.double().numpy() - polar(tensor.detach().double())).max()
+    assert error <= max(torch.finfo(dtype).eps, 1e-6)
+
+
+def test_many_takes_mixed_and_empty_shapes(client):
+    empty, tensor, array = client.orthogonalize_many([torch.empty(0, 5), torch.from_numpy(A), A.T])
+    assert empty.shape == (0, 5)
+    assert is_polar_factor(tensor.numpy(), A)
+    assert is_polar_factor(array, A.T)
+    assert client.orthogonalize_many([]) == []
+    assert client.orthogonalize(np.empty((0, 0), np.float16)).dtype == np.float16
+    with pytest.raises(InvalidArgumentError, match=r"tensors\[1\]: 72 values are NaN"):
+        client.orthogonalize_many([A, A * np.nan])
+
+
+def test_a_future_has_the_report_and_its_own_copy(client):
+    scratch = A[:6].copy()
+    future = client.submit_orthogonalize(scratch, steps=4, delta=0.2, degree=[5, 5, 3, 3])
+    scratch[:] = np.nan
+    report = future.result().report
+    assert (report.steps, report.matmuls, report.delta, report.residual) == (4, 10, 0.2, None)
+    assert report.scale >= np.linalg.norm(A[:6], 2) * (1 - 1e-2)
+    assert is_polar_factor(client.submit_retract(A, A, step_size=-0.5).result().value, A)
+
+
+def test_an_unconverged_result_is_never_silent(client):
+    with pytest.raises(NotConvergedError, match="rank deficient") as error:
+        client.orthogonalize(np.diag([2.0, 0.0]))
+    np.testing.assert_allclose(error.value.result.value, np.diag([1, 0]))
+    with pytest.warns(ZeroMatrixWarning):
+        assert not client.orthogonalize(np.zeros((4, 4))).any()
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda c: c.orthogonalize(A.astype(complex)), "complex128"),
+        (lambda c: c.orthogonalize(A[0]), "1 dimensions"),
+        (lambda c: c.orthogonalize(torch.tensor(1.0)), "0 dimensions"),
+        (lambda c: c.orthogonalize(torch.eye(2).to_sparse()), "sparse"),
+        (
+            lambda c: c.orthogonalize(A, steps=5, tolerance=0.1),
+            "tolerance cannot be given in budget",
+        ),
+        (lambda c: c.orthogonalize(A, precision="fp32"), "not one of"),
+        (lambda c: c.retract(A, A.T), "must match"),
+        (lambda c: c.schedule(steps=5), "exactly two"),
+        (lambda _: Client("no-port").info(), "HOST:PORT"),
+    ],
+)
+def test_errors_name_their_cause(client, call, cause):
+    with pytest.raises(InvalidArgumentError, match=cause):
+        call(client)
+
+
+def test_schedules_are_cached():
+    with Server() as server, Client(server.address) as client:
+        schedule = client.schedule(steps=5, delta=0.1)
+        server.kill()
+        assert client.schedule(steps=5, delta=0.1) == schedule
+    assert (len(schedule.coefficients), schedule.precision) == (5, "bf16")
+    with pytest.raises(cans_client.CansError, match="closed"):
+        client.info()
+
+
+def test_survives_data_loaders_that_fork(client):
+    class Orthogonalized(torch.utils.data.Dataset):
+        def __len__(self):
+            return 4
+
+        def __getitem__(self, i):
+            return client.orthogonalize_many([A, A])[0] if i % 2 else client.orthogonalize(A)
+
+    client.orthogonalize_many([A, A])
+    for dataset in ([polar(A)] * 4, Orthogonalized()):
+        loader = torch.utils.data.DataLoader(
+            dataset, num_workers=2, multiprocessing_context="fork", timeout=60
+        )
+        for batch in loader:
+            assert is_polar_factor(batch[0].numpy(), A)
+            assert is_polar_factor(client.orthogonalize_many([A, A])[0], A)
+    assert not multiprocessing.active_children()
+    assert is_polar_factor(pickle.loads(pickle.dumps(client)).orthogonalize(A), A)
+
+
+PRIVATE = """
+import os, sys, numpy, cans_client
+from cans_client._private_server import _server
+client = cans_client.Client()
+client.info()
+_server.process.kill()
+_server.process.wait()
+assert numpy.allclose(client.orthogonalize(3 * numpy.eye(2)), numpy.eye(2))
+assert "torch" not in sys.modules
+print(_server.process.pid, flush=True)
+os.kill(os.getpid(), int(sys.argv[1]))
+"""
+
+
+@pytest.mark.parametrize("ending", [0, signal.SIGKILL], ids=["exit", "killed"])
+def test_a_private_server_restarts_and_ends_with_its_trainer(ending, tmp_path):
+    env = {
+        "PATH": str(BUILD / "bin"),
+        "PYTHONPATH": str(ROOT / "client/python/src"),
+        "TMPDIR": str(tmp_path),
+    }
+    pid = int(run(sys.executable, "-c", PRIVATE, int(ending), env=env, status=-ending).stdout)
+    wait_until(lambda: not os.path.exists(f"/proc/{pid}/exe"))
+
+
+def test_with_no_target(monkeypatch, server):
+    monkeypatch.setenv("PATH", "/nonexistent")
+    with pytest.raises(cans_client.UnavailableError, match="put cansd on PATH"):
+        Client().info()
+    monkeypatch.setenv("CANS_SERVER", server.address)
+    assert Client().info().backend == "cpu"

@@ -1,0 +1,53 @@
+import pytest
+import torch
+
+from cans_client import NotConvergedError
+from cans_client.torch import StiefelAdam, StiefelSGD, to_stiefel_
+from support.linalg import is_polar_factor, orthogonality, polar
+from support.training import randn, weights
+
+
+@pytest.mark.parametrize(("make", "lr"), [(StiefelSGD, 0.05), (StiefelAdam, 0.1)])
+@pytest.mark.parametrize("shape", [(36, 5), (5, 4, 3, 3)], ids=["tall", "kernel"])
+def test_finds_the_top_eigenspace_and_stays_on_the_manifold(client, make, lr, shape):
+    basis = torch.from_numpy(polar(randn(36, 36, seed=1))).float()
+    matrix = basis * torch.cat([torch.linspace(2, 1.5, 5), torch.linspace(1, 0, 31)]) @ basis.T
+    (weight,) = weights(shape)
+    to_stiefel_(weight, server=client)
+    optimizer = make([weight], lr, server=client)
+    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 400)  # Or Adam never settles.
+    for _ in range(400):
+        x = weight if weight.ndim == 2 else weight.flatten(1).T
+        assert orthogonality(x.detach()) <= 1e-5
+        optimizer.zero_grad()
+        (-torch.trace(x.T @ matrix @ x)).backward()
+        optimizer.step()
+        decay.step()
+    top = torch.linalg.eigh(matrix).eigenvectors[:, -5:]
+    assert torch.linalg.matrix_norm(x @ x.T - top @ top.T, 2) < 1e-3
+
+
+def test_adam_follows_the_papers_algorithm(client):
+    (weight,) = weights((9, 3))
+    to_stiefel_([weight], server=client)
+    optimizer, x, m, v = StiefelAdam([weight], 0.3, server=client), weight.detach().double(), 0, 0
+    for k in range(1, 4):
+        weight.grad = randn(9, 3, seed=k)
+        optimizer.step()
+        g = weight.grad.double()
+        v = 0.999 * v + 0.001 * g.norm() ** 2
+        m_hat = (0.9 * m + 0.1 * g) / (1 - 0.9**k)
+        m_hat -= x @ (m_hat.T @ x + x.T @ m_hat) / 2
+        moved = x - 0.3 * m_hat / (v / (1 - 0.999**k) + 1e-8).sqrt()
+        assert is_polar_factor(weight.detach(), moved)
+        x, m = torch.from_numpy(polar(moved)), (1 - 0.9**k) * m_hat
+
+
+def test_a_zero_weight_is_refused_and_nothing_changes(client):
+    good, before = randn(4, 2, seed=1), randn(4, 2, seed=1)
+    with (
+        pytest.warns(UserWarning, match="zero"),
+        pytest.raises(NotConvergedError, match=r"weights\[1\] is zero"),
+    ):
+        to_stiefel_([good, torch.zeros(4, 2)], server=client)
+    assert torch.equal(good, before)

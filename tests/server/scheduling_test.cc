@@ -1,0 +1,147 @@
+// The batch queue, the memory budget and the batcher. These also run under ThreadSanitizer.
+
+#include <gmock/gmock.h>
+
+#include "absl/time/clock.h"
+#include "core/backend/cpu/cpu_backend.h"
+#include "core/base/retry.h"
+#include "server/batcher.h"
+#include "tests/support/jobs.h"
+
+namespace cans::server {
+namespace {
+
+using test::MakeJob;
+using testing::ElementsAre;
+using testing::IsEmpty;
+
+constexpr absl::Time kStart = absl::UnixEpoch();
+
+// The next batch, as "client×matrices" for each slice.
+std::vector<std::string> Next(BatchQueue& queue, absl::Time now = kStart) {
+  std::vector<std::string> slices;
+  for (const auto& slice : queue.Pop(now).slices)
+    slices.push_back(absl::StrCat(slice.job->caller->client, slice.count));
+  return slices;
+}
+
+TEST(BatchQueue, BatchesAcrossClientsAndInterleavedShapes) {
+  BatchQueue queue({});
+  for (const char* client : {"a", "b"}) {
+    for (const int side : {4, 8, 4}) queue.Push(MakeJob(client, {side / 4, side, side}));
+  }
+  EXPECT_THAT(Next(queue), ElementsAre("a1", "b1", "a1", "b1"));
+  EXPECT_THAT(Next(queue), ElementsAre("b2", "a2"));
+  EXPECT_EQ(queue.size(), 0);
+  EXPECT_EQ(queue.NextDue(), absl::InfiniteFuture());
+}
+
+TEST(BatchQueue, AFloodDoesNotStarveAnotherClient) {
+  BatchQueue queue({.max_batch_matrices = 10});
+  queue.Push(MakeJob("flood", {1000, 4, 4}));
+  for (int i = 0; i < 100; ++i) queue.Push(MakeJob("flood", {1, 4, 4}));
+  queue.Push(MakeJob("meek", {1, 8, 8}));
+  EXPECT_THAT(Next(queue), ElementsAre("flood10"));
+  EXPECT_THAT(Next(queue), ElementsAre("meek1"));
+}
+
+TEST(BatchQueue, WaitsOnlyForTheDelayOrAFullBatch) {
+  BatchQueue queue({.max_batch_bytes = 128, .max_delay = absl::Seconds(1)});
+  queue.Push(MakeJob("a", {1, 4, 4}));
+  EXPECT_THAT(Next(queue), IsEmpty());
+  EXPECT_EQ(queue.NextDue(), kStart + absl::Seconds(1));
+  queue.Push(MakeJob("b", {2, 4, 4}));
+  EXPECT_THAT(Next(queue), ElementsAre("a1", "b1"));
+  EXPECT_THAT(Next(queue), IsEmpty());
+  EXPECT_THAT(Next(queue, kStart + absl::Seconds(1)), ElementsAre("b1"));
+}
+
+TEST(BatchQueue, DropsCancelledAndExpiredJobs) {
+  BatchQueue queue({});
+  const JobPtr cancelled = MakeJob("a", {1, 4, 4});
+  const JobPtr expired = MakeJob("b", {1, 8, 8});
+  for (const JobPtr& job : {cancelled, expired, MakeJob("c", {1, 2, 2})}) queue.Push(job);
+  cancelled->caller->cancelled = true;
+  expired->deadline = kStart;
+  const BatchQueue::Batch batch = queue.Pop(kStart);
+  EXPECT_EQ(batch.dropped.size(), 2);
+  ASSERT_EQ(batch.slices.size(), 1);
+  EXPECT_EQ(batch.slices[0].job->caller->client, "c");
+}
+
+TEST(MemoryBudget, CountsOneWorkspaceForEachWorker) {
+  const auto budget = std::make_shared<MemoryBudget>(100, 2);
+  const std::atomic<bool> never = false;
+  const auto reserve = [&](MemoryBudget::Need need) {
+    return budget->Reserve(need, absl::InfinitePast(), never);
+  };
+  auto first = reserve({10, 30});
+  const auto second = reserve({20, 5});
+  EXPECT_EQ(budget->reserved(), 90);
+  EXPECT_TRUE(IsRetryable(reserve({11, 0}).status()));
+  const absl::Status hopeless = reserve({1, 50}).status();
+  EXPECT_TRUE(absl::IsResourceExhausted(hopeless) && !IsRetryable(hopeless));
+  *first = nullptr;
+  EXPECT_EQ(budget->reserved(), 30);
+  budget->Close();
+  EXPECT_TRUE(absl::IsUnavailable(reserve({1, 1}).status()));
+}
+
+TEST(MemoryBudget, IsNeverOverdrawnByManyThreads) {
+  const auto budget = std::make_shared<MemoryBudget>(100, 1);
+  const std::atomic<bool> never = false;
+  std::vector<std::jthread> threads;
+  for (size_t size = 10; size <= 100; size += 15) {
+    threads.emplace_back([&, size] {
+      for (int i = 0; i < 200; ++i) {
+        const auto held = budget->Reserve({size, 0}, absl::InfiniteFuture(), never);
+        EXPECT_TRUE(held.ok() && budget->reserved() <= 100);
+      }
+    });
+  }
+  threads.clear();
+  EXPECT_TRUE(budget->AwaitIdle(absl::Now()));
+}
+
+TEST(Batcher, AnswersEveryJobOnceUnderCancellationAndShutdown) {
+  constexpr int kThreads = 4;
+  constexpr int kJobsEach = 100;
+  const auto buffers = std::make_shared<BufferPool>(1 << 24);
+  const auto one = cpu::MakeBackend(cpu::kPortableKernels, 2, buffers);
+  const auto other = cpu::MakeBackend(cpu::kPortableKernels, 3, buffers);
+  ScheduleCache cache;
+  std::atomic<int> answered = 0;
+  std::atomic<int> succeeded = 0;
+  const auto check = [&](const JobPtr& job) {
+    ++answered;
+    if (!job->status.ok()) return;
+    ++succeeded;
+    const std::span values(reinterpret_cast<const float*>(job->data.get()), job->stack.bytes() / 4);
+    double squares = 0;
+    for (const float value : values) squares += value * value;
+    EXPECT_NEAR(squares, static_cast<double>(job->stack.count * job->stack.cols), 1e-2);
+  };
+  {
+    Batcher batcher({.max_batch_matrices = 4}, {one.get(), other.get()}, cache,
+                    {[](int64_t, double) {}, {}});
+    std::vector<std::jthread> threads(kThreads);
+    for (int t = 0; t < kThreads; ++t) {
+      threads[t] = std::jthread([&, t] {
+        for (int i = 0; i < kJobsEach; ++i) {
+          const JobPtr job =
+              MakeJob(std::to_string(t), i == 1 ? std::vector<int64_t>{1, 400, 100}
+                                                : std::vector<int64_t>{i % 7, 12, 4 + i % 2});
+          job->done = check;
+          batcher.Submit(job);
+          if (i % 3 == 0) job->caller->cancelled = true;
+        }
+      });
+    }
+    while (answered < kThreads * kJobsEach * 3 / 4) std::this_thread::yield();
+  }
+  EXPECT_EQ(answered, kThreads * kJobsEach);
+  EXPECT_GT(succeeded, kJobsEach);
+}
+
+}  // namespace
+}  // namespace cans::server

@@ -1,0 +1,39 @@
+// A fixture that runs a test on every backend: each instruction set that this CPU has, the emulated
+// wide kernels, the CUDA simulator, and a real GPU. It skips, saying why, the ones that are absent.
+#pragma once
+
+#include <gtest/gtest.h>
+
+#include "core/polar/run_tensor.h"
+#include "tests/support/reference.h"
+
+namespace cans::test {
+
+class BackendTest : public testing::TestWithParam<std::string> {
+ protected:
+  void SetUp() override;
+
+  absl::StatusOr<Result> Try(const Tensor& input, const OrthogonalizeOptions& options = {}) {
+    return RunTensor(input, nullptr, options, *backend_, cache_, *buffers_);
+  }
+  absl::StatusOr<Result> TryRetract(const Tensor& point, const Tensor* step,
+                                    const RetractOptions& options = {}) {
+    return RunTensor(point, step, options, *backend_, cache_, *buffers_);
+  }
+  Result Run(const Tensor& input, const OrthogonalizeOptions& options = {}) {
+    return Try(input, options).value();
+  }
+  bool Supports(Precision precision) const { return backend_->info().traits.Speed(precision) > 0; }
+
+  ScheduleCache cache_;
+  std::shared_ptr<BufferPool> buffers_ = std::make_shared<BufferPool>(size_t{1} << 28);
+  std::unique_ptr<Backend> backend_;
+};
+
+#define CANS_ON_EVERY_BACKEND(Suite)                                                    \
+  INSTANTIATE_TEST_SUITE_P(All, Suite,                                                  \
+                           testing::Values("avx512_bf16", "avx512", "avx2", "portable", \
+                                           "emulated", "cuda_sim", "cuda_gpu"),         \
+                           [](const auto& each) { return each.param; })
+
+}  // namespace cans::test

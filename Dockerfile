@@ -1,0 +1,25 @@
+# The CPU image by default. For the CUDA image, add:
+#   --build-arg BUILD_BASE=nvidia/cuda:13.0.2-devel-ubuntu24.04
+#   --build-arg BASE=nvidia/cuda:13.0.2-runtime-ubuntu24.04
+# The two bases must be one release of one distribution.
+ARG BASE=debian:12-slim
+ARG BUILD_BASE=${BASE}
+
+FROM ${BUILD_BASE} AS build
+WORKDIR /src
+COPY . .
+RUN ./run package && mkdir /packages && cp build/cans*.deb /packages && rm /packages/cans-dev_*
+
+FROM ${BASE}
+COPY --from=build /packages /packages
+RUN apt-get update \
+ && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends /packages/*.deb \
+ && rm -rf /packages /var/lib/apt/lists/* /var/cache/apt/archives/*.deb
+USER 65532:65532
+# cansd refuses this address until it is given TLS files or --insecure.
+ENV CANSD_LISTEN=0.0.0.0:50051 CANSD_METRICS_LISTEN=0.0.0.0:9464 CANSD_LOG_FORMAT=json \
+    CANS_SERVER=127.0.0.1:50051
+EXPOSE 50051 9464
+# With TLS or tokens, give this check CANS_TLS_CA, CANS_TLS_SERVER_NAME and CANS_TOKEN_FILE.
+HEALTHCHECK --interval=10s --timeout=5s --start-period=60s CMD ["cans", "info", "--timeout=3s"]
+ENTRYPOINT ["cansd"]

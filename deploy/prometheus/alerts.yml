@@ -1,0 +1,34 @@
+groups:
+  - name: cans
+    rules:
+      - alert: CansDown
+        # A replica that has gone from DNS has no `up` series at all.
+        expr: up{job="cans"} == 0 or absent(up{job="cans"})
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: A cansd replica cannot be scraped. }
+      - alert: CansServerErrors
+        expr: >
+          sum by (instance) (rate(cans_requests_total{code=~"INTERNAL|UNAVAILABLE|DATA_LOSS|UNKNOWN"}[5m]))
+          / sum by (instance) (rate(cans_requests_total[5m])) > 0.01
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: Over 1% of requests fail through the server's fault. }
+      - alert: CansFull
+        expr: sum by (instance) (rate(cans_requests_total{code="RESOURCE_EXHAUSTED"}[5m])) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: Jobs are being refused. Add replicas or memory. }
+      - alert: CansQueueSlow
+        expr: histogram_quantile(0.95, sum by (instance, le) (rate(cans_queue_duration_seconds_bucket[5m]))) > 10
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: Jobs wait over ten seconds for a device. Add replicas. }
+      - alert: CansNonFinite
+        expr: increase(cans_nonfinite_results_total[10m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: A trainer sent NaN or Inf. Its run may have diverged. }
+      - alert: CansUnconverged
+        expr: increase(cans_unconverged_results_total[10m]) > 0
+        labels: { severity: info }
+        annotations: { summary: A result missed its tolerance. The input is probably rank deficient. }

@@ -1,0 +1,10 @@
+global:
+  scrape_interval: 5s
+  evaluation_interval: 15s
+
+rule_files: [alerts.yml]
+
+scrape_configs:
+  - job_name: cans
+    dns_sd_configs:
+      - { names: [cansd], type: A, port: 9464, refresh_interval: 10s }

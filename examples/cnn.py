@@ -89,7 +89,7 @@ def train(retract: Retraction | None, epochs: int) -> tuple[list[float], float, 
     for _ in range(epochs):
         model.train()
         start = time.perf_counter()
-        for batch in training[torch.randperm(len(training))].split(BATCH):
+        for batch in torch.split(training[torch.randperm(len(training))], BATCH):
             model.zero_grad()
             torch.autograd.backward(
                 nn.functional.cross_entropy(model(images[batch]), labels[batch])
@@ -122,7 +122,10 @@ def main() -> None:
     for name, retract in methods.items():
         accuracies, seconds, error = train(retract, options.epochs)
         print(
-            f"{name:18} accuracy {accuracies[-1]:.2%}  {seconds:.3f} s an epoch  ‖XᵀX − I‖ {error:.1e}"
+            f"{name:18} accuracy {accuracies[-1]:.2%}",
+            f"{seconds:.3f} s an epoch",
+            f"‖XᵀX − I‖ {error:.1e}",
+            sep="  ",
         )
         axes.plot(range(1, options.epochs + 1), accuracies, label=name)
     axes.set(xlabel="epoch", ylabel="test accuracy")

@@ -1,6 +1,6 @@
 """Trains on scikit-learn's digits in two processes. Each sends half of the matrices.
 
-Run: ./run python -m torch.distributed.run --master-addr 127.0.0.1 --nproc-per-node 2 examples/ddp.py
+Run: ./run python -m torch.distributed.run --nproc-per-node 2 examples/ddp.py
 """
 
 import os
@@ -42,7 +42,8 @@ def main() -> None:
     first = weights.clone()
     dist.broadcast(first, 0)
     print(
-        f"rank {rank}: loss {losses[0]:.3f} to {losses[-1]:.3f}; same weights as rank 0: {weights.equal(first)}"
+        f"rank {rank}: loss {losses[0]:.3f} to {losses[-1]:.3f};",
+        f"same weights as rank 0: {weights.equal(first)}",
     )
     if rank == 0:
         figure = Figure(figsize=(6, 4), layout="constrained")

@@ -25,9 +25,7 @@ def main() -> None:
         try:
             assert server.stderr is not None
             serving = next(r for r in map(json.loads, server.stderr) if "address" in r)
-            print(
-                f"\ncansd is at {serving['address']}, on {serving['backend']} ({serving['devices']})"
-            )
+            print(f"\ncansd is at {serving['address']} ({serving['devices']})")
             for name, mode in MODES.items():
                 out = Path(folder) / "out.npy"
                 call = [str(ROOT / "build/bin/cans"), "orthogonalize", str(UPDATE), f"--out={out}"]

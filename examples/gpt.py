@@ -46,7 +46,7 @@ class Block(nn.Module):
         qkv = self.qkv(functional.layer_norm(x, [WIDTH])).unflatten(2, (3, HEADS, -1))
         q, k, v = qkv.permute(2, 0, 3, 1, 4)
         attended = functional.scaled_dot_product_attention(q, k, v, is_causal=True)
-        x = x + self.project(attended.transpose(1, 2).flatten(2))
+        x = torch.add(x, self.project(attended.transpose(1, 2).flatten(2)))
         update: Tensor = self.down(functional.gelu(self.up(functional.layer_norm(x, [WIDTH]))))
         return x + update
 
@@ -69,7 +69,7 @@ class Gpt(nn.Module):
 
 
 def load_text() -> tuple[Tensor, Tensor]:
-    """Return training and validation windows. Some topics repeat others, so paragraphs are unique."""
+    """Return training and validation windows. Repeated paragraphs are kept once."""
     paragraphs = list(dict.fromkeys(p for topic in topics.values() for p in topic.split("\n\n")))
     held_out = paragraphs[::20]
     del paragraphs[::20]
@@ -90,7 +90,7 @@ def train(make_muon: Factory, seed: int, steps: int) -> list[float]:
         torch.optim.lr_scheduler.LambdaLR(o, lambda t: min(1, 2 * (1 - t / steps)))
         for o in optimizers
     ]
-    losses = []
+    losses: list[float] = []
     for step in range(1, steps + 1):
         model.zero_grad()
         model(training[torch.randint(len(training), [BATCH])]).backward()

@@ -14,6 +14,7 @@
 #include "absl/strings/numbers.h"
 #include "absl/time/clock.h"
 #include "proto/frame.h"
+#include "proto/grpc_runtime.h"
 #include "server/log.h"
 #include "server/service.h"
 
@@ -141,6 +142,7 @@ bool Server::Drain() {
 }
 
 absl::Status Server::Listen(const Options& options) {
+  wire::KeepGrpcRunning();
   grpc::EnableDefaultHealthCheckService(true);
   grpc::reflection::InitProtoReflectionServerBuilderPlugin();  // Or else the linker drops it.
 

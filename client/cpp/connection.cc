@@ -10,6 +10,7 @@
 #include "client/cpp/target.h"
 #include "core/base/file.h"
 #include "proto/frame.h"
+#include "proto/grpc_runtime.h"
 
 namespace cans::client {
 namespace {
@@ -61,6 +62,7 @@ absl::StatusOr<std::unique_ptr<Connection>> Connection::Open(
   if (options.streams < 0 || options.streams > kMaxStreams) {
     return Invalid(options.streams, " streams is outside the range 0 to ", kMaxStreams);
   }
+  wire::KeepGrpcRunning();
   std::unique_ptr<Connection> connection(new Connection);
   connection->options_ = options;
   if (channel == nullptr) {

@@ -22,13 +22,12 @@ double OnGrid(double ratio) {
   return 1 - std::exp2(std::ceil(8 * std::log2(std::max(1 - ratio, 0x1p-40))) / 8);
 }
 
-bool IsLive(const MatrixState& state) { return state.input_finite && !state.zero; }
-
 class Controller {
  public:
   Controller(const Plan& plan, ScheduleCache& cache, Workspace& workspace, Iteration& iteration)
       : plan_(std::get<AdaptivePlan>(plan.iteration)),
         layout_(plan.layout),
+        projected_(plan.project),
         cache_(cache),
         workspace_(workspace),
         iteration_(iteration),
@@ -69,6 +68,11 @@ class Controller {
  private:
   double Residual(const MatrixState& state) const {
     return std::hypot(state.spread, root_n_ * (state.mean - 1));
+  }
+
+  // With projection the zero flag speaks of the point, and a zero point still has its step.
+  bool IsLive(const MatrixState& state) const {
+    return state.input_finite && (projected_ || !state.zero);
   }
 
   bool Exhausted() const { return next_ == schedule_->steps.size(); }
@@ -181,6 +185,7 @@ class Controller {
 
   const AdaptivePlan& plan_;
   const Layout& layout_;
+  const bool projected_;
   ScheduleCache& cache_;
   Workspace& workspace_;
   Iteration& iteration_;

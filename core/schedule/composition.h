@@ -21,6 +21,7 @@ struct CompositionKey {
   Precision precision = Precision::kIdeal;
   bool trim_last = false;  // With steps unknown: end on a cubic, if that reaches delta too.
 
+  // NOLINTNEXTLINE(modernize-use-nullptr): it mistakes the comparisons with 0 that this generates.
   friend auto operator<=>(const CompositionKey&, const CompositionKey&) = default;
 };
 

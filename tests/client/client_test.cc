@@ -3,8 +3,7 @@
 #include "cans/client.h"
 
 #include <gmock/gmock.h>
-
-#include <thread>
+#include <grpc/grpc.h>
 
 #include "cans/engine.h"
 #include "core/base/sample.h"
@@ -23,6 +22,11 @@ std::unique_ptr<server::Server> Start(server::Options options = {.listen = "127.
 
 Tensor Random(std::vector<int64_t> shape, uint64_t seed = 1) {
   return GaussianTensor(DType::kF32, std::move(shape), seed).value();
+}
+
+TEST(Client, DestroyingTheLastOneDoesNotShutGrpcDown) {
+  ASSERT_TRUE(Client::Connect({.target = "unix:/nonexistent"}).ok());
+  EXPECT_TRUE(grpc_is_initialized());
 }
 
 TEST(Client, EveryFormOfCallGivesTheEnginesBits) {

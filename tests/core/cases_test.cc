@@ -43,6 +43,19 @@ TEST_P(Cases, ZerosGiveZerosAndSaySo) {
   }
 }
 
+TEST_P(Cases, ARetractionFromFarOffTheManifoldIsRightOrSaysSo) {
+  const Dense xi = Gaussian(9, 4, 1);
+  const Tensor step = ToTensor(xi, DType::kF32);
+  const Tensor zero = ToTensor(0 * xi, DType::kF32);
+  for (const bool project : {false, true}) {
+    for (const double size : {1e-30, 1.0, 1e30, 1e39}) {
+      const auto result = TryRetract(zero, &step, {.step_size = size, .project = project}).value();
+      EXPECT_LE(Distance(ToDense(result.tensor), Polar(xi)), 1e-5) << project << " " << size;
+    }
+    EXPECT_FALSE(TryRetract(zero, &zero, {.project = project}).value().report.converged);
+  }
+}
+
 TEST_P(Cases, EachMatrixOfABatchHasItsOwnNorm) {
   const Tensor result = Run(Stack({0 * D(), D(), 1000 * D()}, DType::kF32), Muon()).tensor;
   EXPECT_EQ(Norm(ToDense(result, 0)), 0);

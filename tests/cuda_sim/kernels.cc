@@ -1,2 +1,2 @@
 // The shipped kernel bodies, compiled for the host.
-#include "core/backend/cuda/kernels.cu"  // NOLINT(bugprone-suspicious-include)
+#include "core/backend/cuda/kernels.cu"

@@ -10,11 +10,11 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 )
 
 import cans_client
-
-FREE = ["--backend=cpu", "--listen=127.0.0.1:0", "--metrics-listen=off"]
 from support import raw
 from support.health import SERVING, health
 from support.programs import CANS, CANSD, ROOT, Server, cans_json, run
+
+FREE = ["--backend=cpu", "--listen=127.0.0.1:0", "--metrics-listen=off"]
 
 
 def test_health_and_reflection(server):
@@ -29,7 +29,8 @@ def test_flags_override_the_environment_which_overrides_the_file(tmp_path):
     config = tmp_path / "cansd.toml"
     config.write_bytes(
         b'\xef\xbb\xbfmemory-budget = "1GiB"\r\n# A comment\r\nmax_streams = 7\r\n'
-        b'stall-timeout = "3s"\r\nthreads = 1\r\ncpu-isa = "portable"\r\ninsecure = true\r\ndevices = [0, 1]\r\n'
+        b'stall-timeout = "3s"\r\nthreads = 1\r\n'
+        b'cpu-isa = "portable"\r\ninsecure = true\r\ndevices = [0, 1]\r\n'
     )
     env = {"CANSD_CONFIG": str(config), "CANSD_MAX_STREAMS": "8", "CANSD_STALL_TIMEOUT": "4s"}
     with Server("--stall-timeout", "5s", env=env) as server:

@@ -7,7 +7,7 @@ from support.linalg import is_polar_factor, orthogonality, polar
 from support.training import randn, weights
 
 
-@pytest.mark.parametrize(("make", "lr"), [(StiefelSGD, 0.05), (StiefelAdam, 0.1)])
+@pytest.mark.parametrize(("make", "lr"), [(StiefelSGD, 0.05), (StiefelAdam, 0.4)])
 @pytest.mark.parametrize("shape", [(36, 5), (5, 4, 3, 3)], ids=["tall", "kernel"])
 def test_finds_the_top_eigenspace_and_stays_on_the_manifold(client, make, lr, shape):
     basis = torch.from_numpy(polar(randn(36, 36, seed=1))).float()
@@ -15,14 +15,12 @@ def test_finds_the_top_eigenspace_and_stays_on_the_manifold(client, make, lr, sh
     (weight,) = weights(shape)
     to_stiefel_(weight, server=client)
     optimizer = make([weight], lr, server=client)
-    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 400)  # Or Adam never settles.
     for _ in range(400):
         x = weight if weight.ndim == 2 else weight.flatten(1).T
         assert orthogonality(x.detach()) <= 1e-5
         optimizer.zero_grad()
         (-torch.trace(x.T @ matrix @ x)).backward()
         optimizer.step()
-        decay.step()
     top = torch.linalg.eigh(matrix).eigenvectors[:, -5:]
     assert torch.linalg.matrix_norm(x @ x.T - top @ top.T, 2) < 1e-3
 

@@ -33,7 +33,7 @@ def test_kubernetes(overlay, tmp_path):
     (tmp_path / "all.yaml").write_text(rendered)
     objects = {each["kind"]: each for each in yaml.safe_load_all(rendered)}
     verdicts = run(TOOLS / "kubernetes-validate", "--strict", tmp_path / "all.yaml").stdout
-    assert verdicts.count("Validated") == len(objects) == 4
+    assert verdicts.count("passed for resource") == len(objects) == 4
 
     pod = objects["Deployment"]["spec"]["template"]
     assert objects["Service"]["spec"]["selector"].items() <= pod["metadata"]["labels"].items()

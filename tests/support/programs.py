@@ -4,6 +4,7 @@ import json
 import os
 import re
 import signal
+import socket
 import subprocess
 import tempfile
 import time
@@ -96,6 +97,12 @@ class Server:
         self.process.kill()
         self.process.wait()
 
+    def _has_ended(self):
+        """Also wakes the metrics endpoint, which otherwise takes two seconds to notice a stop."""
+        with socket.socket() as nudge:
+            nudge.connect_ex(("127.0.0.1", int(self.metrics_address.rpartition(":")[2])))
+        return self.process.poll() is not None
+
     def __enter__(self):
         return self
 
@@ -105,6 +112,7 @@ class Server:
             if self.process.returncode is None:
                 self.process.send_signal(signal.SIGTERM)
                 try:
-                    assert self.process.wait(60) == 0, self.log()
+                    wait_until(self._has_ended)
+                    assert self.process.returncode == 0, self.log()
                 finally:
                     self.kill()

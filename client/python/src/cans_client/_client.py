@@ -35,7 +35,7 @@ class Client:
     """A connection to one or more replicas of cansd.
 
     Thread-safe. It can be pickled, and used on both sides of a fork. It connects at its first call.
-    Every call takes NumPy arrays or torch tensors, leaves them unchanged, and returns the same kind.
+    Calls take NumPy arrays or torch tensors, leave them unchanged, and return the same kind.
     """
 
     def __init__(

@@ -110,10 +110,12 @@ class Connection:
         self.metadata: tuple[tuple[str, str], ...] = (("cans-client-id", secrets.token_hex(8)),)
         if settings.token:
             self.metadata += (("authorization", f"Bearer {settings.token}"),)
-        self.channel = _open_channel(target, settings.tls)
+        # Untyped, because gRPC's stubs have no type for calls that carry raw bytes.
+        self.channel: Any = _open_channel(target, settings.tls)
         if target.replicas > 1:
             # gRPC balances only over the replicas already connected, and a stream never moves.
-            self.channel.unary_unary(SERVICE + "GetServerInfo").future(b"", timeout=1).exception()
+            probe: Any = self.channel.unary_unary(SERVICE + "GetServerInfo")
+            probe.future(b"", timeout=1, metadata=self.metadata).exception()
             time.sleep(_CONNECT_REPLICAS_SECONDS)
 
     def close(self) -> None:

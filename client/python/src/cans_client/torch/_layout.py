@@ -34,7 +34,11 @@ def check(name: str, weight: Tensor, group: dict[str, Any]) -> None:
 def split(weight: Tensor, group: dict[str, Any]) -> list[Tensor]:
     """Return matrices, or stacks of them, in the weight's logical order whatever its strides."""
     matrix = weight if group["layout"] == "experts" else weight.flatten(1)
-    return [matrix] if group["splits"] is None else list(matrix.split(group["splits"], dim=-2))
+    return (
+        [matrix]
+        if group["splits"] is None
+        else list(torch.split(matrix, list(group["splits"]), dim=-2))
+    )
 
 
 def join(parts: Sequence[Tensor], shape: torch.Size) -> Tensor:

@@ -1,7 +1,7 @@
 """The paper's Riemannian SGD and Adam on the Stiefel manifold.
 
-A tall weight keeps orthonormal columns, and a wide one orthonormal rows. A convolution kernel is the
-matrix [out, in * k * k]. Groups take `layout` and `splits` as for Muon.
+A tall weight keeps orthonormal columns, and a wide one orthonormal rows. A convolution kernel is
+the matrix [out, in * k * k]. Groups take `layout` and `splits` as for Muon.
 """
 
 from __future__ import annotations
@@ -53,7 +53,7 @@ class StiefelSGD(_Stiefel):
     def __init__(
         self,
         params: ParamsT,
-        lr: float | Tensor = 0.1,
+        lr: float | Tensor = 0.2,
         momentum: float = 0.9,
         *,
         server: Server = None,
@@ -77,7 +77,7 @@ class StiefelAdam(_Stiefel):
     def __init__(
         self,
         params: ParamsT,
-        lr: float | Tensor = 0.1,
+        lr: float | Tensor = 0.4,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
         *,

@@ -69,6 +69,7 @@ absl::StatusOr<std::unique_ptr<Connection>> Connection::Open(
     CANS_ASSIGN_OR_RETURN(const Target target, ResolveTarget(options.target));
     CANS_ASSIGN_OR_RETURN(const auto credentials, Credentials(options.tls));
     channel = grpc::CreateCustomChannel(target.uri, credentials, Arguments(target, options.tls));
+    connection->owns_channel_ = true;
     connection->replicas_ = target.replicas;
   } else {
     connection->options_.target = "the server";
@@ -115,8 +116,14 @@ absl::Status Connection::Call(
     absl::Status status = StatusOf(attempt(*stub_, &context), context);
     const std::optional<absl::Time> next = backoff.Next(status, absl::Now());
     if (!next) return status;
-    absl::SleepFor(*next - absl::Now());
+    if (!Reconnect(*next)) absl::SleepFor(*next - absl::Now());
   }
+}
+
+bool Connection::Reconnect(absl::Time deadline) const {
+  if (!owns_channel_ || channel_->GetState(true) != GRPC_CHANNEL_TRANSIENT_FAILURE) return false;
+  channel_->WaitForConnected(absl::ToChronoTime(deadline));
+  return true;
 }
 
 void Connection::AwaitReplicas() {

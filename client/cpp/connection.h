@@ -31,6 +31,10 @@ class Connection {
   absl::Status Call(absl::Duration timeout,
                     absl::FunctionRef<grpc::Status(Stub&, grpc::ClientContext*)> attempt) const;
 
+  // If no server is reachable, waits for one until the deadline and returns true. A call fails at
+  // once in that state, and with nobody waiting, gRPC looks at its sockets only every five seconds.
+  bool Reconnect(absl::Time deadline) const;
+
   // Waits briefly, the first time, until every replica has answered. gRPC balances only over those
   // already connected, and a stream never moves.
   void AwaitReplicas();
@@ -42,6 +46,7 @@ class Connection {
   std::shared_ptr<grpc::Channel> channel_;
   std::unique_ptr<Stub> stub_;
   std::string client_id_;
+  bool owns_channel_ = false;  // An in-process channel has no state to ask for.
   int replicas_ = 1;
   int streams_ = 1;
   std::once_flag awaited_;

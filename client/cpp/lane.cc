@@ -6,6 +6,7 @@ namespace cans::client {
 namespace {
 
 constexpr auto kIdle = std::chrono::milliseconds(200);
+constexpr absl::Duration kReconnectWait = absl::Milliseconds(50);
 constexpr absl::Duration kMaxStreamAge = absl::Seconds(10);
 
 }  // namespace
@@ -33,8 +34,14 @@ void Lane::Run() {
   connection_.AwaitReplicas();
   JobStream* open = nullptr;
   absl::Time opened;
+  absl::Time waited;
   const auto ready = [&] { return stopping_ || !queue_.empty(); };
   while (true) {
+    // Not for every call, or a long queue would take that many waits to fail.
+    if (open == nullptr && absl::Now() > waited + kReconnectWait) {
+      connection_.Reconnect(absl::Now() + kReconnectWait);
+      waited = absl::Now();
+    }
     std::list<JobStream> ended;  // Destroyed after the lock is released, since that joins threads.
     std::unique_lock lock(mutex_);
     if (streams_.empty()) changed_.wait(lock, ready);

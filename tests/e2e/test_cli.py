@@ -6,12 +6,14 @@ import pty
 import resource
 import socket
 import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from support.linalg import gaussian, is_polar_factor, polar
-from support.programs import CANS, DATA, cans_json, run
+from support.programs import CANS, DATA, Server, cans_json, run
 
 
 @pytest.fixture(autouse=True)
@@ -123,6 +125,20 @@ def test_server_and_disk_failures_exit_4_and_keep_the_old_output(a):
     run(CANS, "orthogonalize", "a.npy", "-o", "a.npy", status=4, preexec_fn=fill_the_disk)
     assert os.listdir() == ["a.npy"]
     assert np.array_equal(np.load("a.npy"), a)
+
+
+@pytest.mark.parametrize("command", [["info"], ["orthogonalize", "a.npy", "-o", "b.npy"]])
+def test_a_server_that_starts_late_is_found_without_grpcs_background_poller(command):
+    env = {"GRPC_CLIENT_CHANNEL_BACKUP_POLL_INTERVAL_MS": "0"}
+    with Server() as first:
+        first.kill()
+    with ThreadPoolExecutor(1) as pool:
+        waiting = pool.submit(
+            run, CANS, *command, "--server", first.address, "--retry-for=30s", env=env
+        )
+        time.sleep(0.5)
+        with Server("--listen", first.address):
+            assert waiting.result().stdout
 
 
 def test_progress_shows_on_a_terminal_only():

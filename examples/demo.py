@@ -34,13 +34,16 @@ def main() -> None:
         finally:
             server.terminate()
 
-    u, _, vt = np.linalg.svd(update.astype(np.float64), full_matrices=False)
+    u, sigma, vt = np.linalg.svd(update.astype(np.float64), full_matrices=False)
     spectra = [np.linalg.svd(each, compute_uv=False) for each in results.values()]
     print(f"Singular values of a {update.shape[0]} x {update.shape[1]} Muon update\n")
     print(" " * 16 + "".join(f"{name:>15}" for name in results))
     for rank in np.linspace(0, len(vt) - 1, 9).astype(int):
         print(f"{f'number {rank + 1}':>16}" + "".join(f"{each[rank]:15.5f}" for each in spectra))
-    errors = [np.linalg.norm(each - u @ vt) / len(vt) ** 0.5 for each in results.values()]
+    # The update has a null direction, along which any unit vector is as right as the SVD's.
+    kept = sigma > 1e-5 * sigma[0]
+    misses = [(each @ vt.T - u)[:, kept] for each in results.values()]
+    errors = [np.linalg.norm(miss) / kept.sum() ** 0.5 for miss in misses]
     print(f"\n{'error from SVD':>16}" + "".join(f"{error:15.5f}" for error in errors))
 
 

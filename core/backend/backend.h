@@ -75,6 +75,11 @@ class Workspace {
   // The value is `a` itself, which has the shape of `out`.
   virtual void Combine(Matrix a, const Update& update) = 0;
 
+  // Replaces the diagonal of `gram`, the Gram matrix of `tall`, with compensated sums. If a
+  // column's entries are alike, a plain sum rounds the same way at every term, and misstates the
+  // residual.
+  virtual void RefineDiagonal(Matrix tall, Matrix gram) = 0;
+
   // Rounds to the values that the layout's dtype can hold.
   virtual void Round(Matrix tall) = 0;
 

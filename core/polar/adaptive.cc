@@ -132,7 +132,7 @@ class Controller {
   // The Gram form turns the result by about roundoff times the segment's gain, or times the
   // condition number if that is less. So it runs to the end only on a narrow interval.
   void ApplySegment() {
-    const double limit = layout_.precision == Precision::kF64 ? 40 : 6;
+    const double limit = layout_.precision == Precision::kF64 ? 20 : 6;
     const bool narrow = interval_.upper <= std::min(limit, 10.0) * interval_.lower;
     std::vector<OddPolynomial> segment;
     double gain = 1;

@@ -20,7 +20,8 @@ class Group {
         first_(first),
         outcomes_(outcomes),
         workspace_(workspace),
-        iteration_(workspace, ProductCosts(plan.layout, traits.triangular)) {}
+        iteration_(workspace, ProductCosts(plan.layout, traits.triangular),
+                   std::holds_alternative<AdaptivePlan>(plan.iteration)) {}
 
   // Returns false, having written nothing, if the group must be run again in f64.
   absl::StatusOr<bool> Run(ScheduleCache& cache) {

@@ -51,7 +51,9 @@ void Iteration::Apply(std::span<const OddPolynomial> segment) {
 }
 
 void Iteration::FormGram() {
-  if (!std::exchange(has_gram_, true)) Multiply(x_, x_, {.out = r_});
+  if (std::exchange(has_gram_, true)) return;
+  Multiply(x_, x_, {.out = r_});
+  if (precise_) workspace_.RefineDiagonal(x_, r_);
 }
 
 void Iteration::Multiply(Matrix a, Matrix b, const Update& update) {

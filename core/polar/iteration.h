@@ -12,8 +12,9 @@ namespace cans {
 // Holds X, and while one is current, its Gram matrix R = XᵀX.
 class Iteration {
  public:
-  Iteration(Workspace& workspace, const ProductCosts& costs)
-      : workspace_(workspace), costs_(costs) {}
+  // `precise` is for an iteration that must meet a tolerance: see Workspace::RefineDiagonal.
+  Iteration(Workspace& workspace, const ProductCosts& costs, bool precise)
+      : workspace_(workspace), costs_(costs), precise_(precise) {}
 
   Matrix x() const { return x_; }
   int steps() const { return steps_; }
@@ -48,6 +49,7 @@ class Iteration {
 
   Workspace& workspace_;
   const ProductCosts costs_;
+  const bool precise_;
   Matrix x_ = Matrix::kTallA;
   Matrix next_x_ = Matrix::kTallB;
   Matrix r_ = Matrix::kSquareA;

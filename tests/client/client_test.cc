@@ -5,6 +5,8 @@
 #include <gmock/gmock.h>
 #include <grpc/grpc.h>
 
+#include <set>
+
 #include "cans/engine.h"
 #include "core/base/sample.h"
 #include "server/server.h"
@@ -71,6 +73,10 @@ TEST(Client, SpreadsOneCallOverTheReplicas) {
   const auto small = Start({.listen = "127.0.0.1:0", .memory_budget = 1 << 20});
   const auto large = Start();
   Client client = Client::Connect({.target = small->address() + "," + large->address()}).value();
+  // Both must be connected first.
+  std::set<uint64_t> budgets;
+  for (int i = 0; i < 100'000 && budgets.size() < 2; ++i)
+    budgets.insert(client.GetServerInfo().value().limits.memory_budget_bytes);
   const auto results = client.OrthogonalizeMany(std::vector(6, Random({1 << 17, 2})));
   EXPECT_THAT(std::ranges::count_if(results, [](const auto& result) { return result.ok(); }),
               testing::AllOf(testing::Gt(0), testing::Lt(6)));

@@ -99,6 +99,17 @@ TEST_P(Accuracy, ConvergedMeansOrthogonalEvenWhenRankDeficient) {
   }
 }
 
+TEST_P(Accuracy, EqualEntriesDoNotHideResidual) {
+  for (int length = 1001; length < 1040; ++length) {
+    Dense a = Constant(2, 2 * length, 0);
+    for (int j = 0; j < 2 * length; ++j) a(j / length, j) = 1.37;
+    const Tensor input = ToTensor(a, DType::kF32);
+    for (const Result& result : {Run(input), TryRetract(input, nullptr).value()}) {
+      EXPECT_LE(Norm(GramError(ToDense(result.tensor))), result.report.residual.value_or(0) + 1e-6);
+    }
+  }
+}
+
 TEST_P(Accuracy, AHopelessNeighbourDoesNotStopConvergence) {
   Dense hopeless = Constant(40, 12, 0);
   hopeless(0, 0) = 1;
@@ -109,7 +120,7 @@ TEST_P(Accuracy, AHopelessNeighbourDoesNotStopConvergence) {
   EXPECT_LE(Distance(ToDense(tensor, 1), Polar(good)), 1e-11);
 }
 
-// The allowances are those of docs/method.md.
+// The allowances are those of docs/method.md, or tighter.
 TEST_P(Accuracy, BudgetModeStaysWithinDelta) {
   struct Case {
     Precision precision;

@@ -122,7 +122,7 @@ def test_losing_one_of_two_replicas_under_load_loses_no_job(ending):
                     assert all(map(np.array_equal, client.orthogonalize_many(matrices), expected))
 
             checking = pool.submit(keep_checking)
-            wait_until(lambda: doomed.metric("cans_received_bytes_total") > 3e6)
+            wait_until(lambda: doomed.metric("cans_received_bytes_total") > 1e6)
             assert bench.poll() is None
             doomed.process.send_signal(ending)
             assert doomed.process.wait(60) == (0 if ending == signal.SIGTERM else -ending)
@@ -135,6 +135,13 @@ def test_losing_one_of_two_replicas_under_load_loses_no_job(ending):
 
 def test_one_call_is_spread_over_the_replicas():
     with Server() as one, Server() as other, Client([one.address, other.address]) as client:
+        # Both must be connected first. Retractions are counted apart.
+        wait_until(
+            lambda: (
+                client.retract(np.eye(2)).any()
+                and all(s.metric("cans_flops_total") for s in (one, other))
+            )
+        )
         client.orthogonalize_many([gaussian(8, 8)] * 10)
         wait_until(lambda: answered(one) + answered(other) == 10)
         assert answered(one) == 5

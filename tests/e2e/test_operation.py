@@ -81,6 +81,13 @@ def test_unix_sockets(tmp_path_factory):
         assert np.allclose(cans_client.Client(address).orthogonalize(2 * np.eye(2)), np.eye(2))
 
 
+def test_a_server_by_its_dns_name(server):
+    name = server.address.replace("127.0.0.1", "localhost")
+    for target in (name, f"dns:///{name}", f"{name},{server.address}"):
+        assert cans_json("info", "--server", target)["backend"] == "cpu"
+        assert cans_client.Client(target).info().backend == "cpu"
+
+
 def test_text_logs():
     command = [CANSD, *FREE]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:

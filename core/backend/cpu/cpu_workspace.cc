@@ -207,6 +207,15 @@ void CpuWorkspace<T>::Combine(Matrix a, const Update& update) {
 }
 
 template <typename T>
+void CpuWorkspace<T>::RefineDiagonal(Matrix tall, Matrix gram) {
+  For(geometry_.cols / kernels_.lanes, [&](int64_t panel, int /*thread*/) {
+    const int64_t col = panel * kernels_.lanes;
+    kernels_.column_squares(Corner(View(tall), {0, col}).data, geometry_.rows,
+                            Corner(View(gram), {col, col}).data);
+  });
+}
+
+template <typename T>
 void CpuWorkspace<T>::Round(Matrix tall) {
   const Panels<T> matrix = View(tall);
   For(geometry_.cols / kernels_.lanes, [&](int64_t panel, int /*thread*/) {

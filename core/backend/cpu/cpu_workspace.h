@@ -21,6 +21,7 @@ class CpuWorkspace final : public Workspace {
   void Upload(Matrix out, const HostMatrices& source, const Scaling& scaling) override;
   void Multiply(Matrix a, Matrix b, const Update& update) override;
   void Combine(Matrix a, const Update& update) override;
+  void RefineDiagonal(Matrix tall, Matrix gram) override;
   void Round(Matrix tall) override;
   void Measure(Matrix square) override;
   void Normalize(Matrix square, int root) override;

@@ -1,6 +1,7 @@
 // Instantiates the kernels for one instruction set. See simd.h for what an `Isa` provides.
 #pragma once
 
+#include "core/backend/cpu/element_kernel.h"
 #include "core/backend/cpu/product_kernel.h"
 #include "core/backend/cpu/transfer_kernel.h"
 
@@ -10,8 +11,9 @@ template <typename Isa, typename T>
 constexpr Kernels<T> MakeKernels() {
   using Product = ProductKernel<Isa, T>;
   using Transfer = TransferKernel<Isa, T>;
-  return {Simd<Isa, T>::kLanes, Product::Product,    Product::Finish, Transfer::Import,
-          Transfer::Export,     Transfer::Deviation, Transfer::Round};
+  using Elements = ElementKernel<Isa, T>;
+  return {Simd<Isa, T>::kLanes, Product::Product,    Product::Finish,         Transfer::Import,
+          Transfer::Export,     Elements::Deviation, Elements::ColumnSquares, Elements::Round};
 }
 
 template <typename Isa>

@@ -83,6 +83,9 @@ struct Kernels {
   bool (*export_block)(Panels<T> from, Block block, HostShape shape, std::byte* to);
   // The sum of the squares of a block of M - shift·I, where I has the given order.
   double (*deviation)(Panels<T> matrix, Block block, double shift, int64_t order);
+  // Sets the diagonal of the square of vectors at `out` to the sums of squares of a panel's
+  // columns.
+  void (*column_squares)(const T* panel, int64_t rows, T* out);
   void (*round)(T* values, int64_t count, DType dtype);
 };
 

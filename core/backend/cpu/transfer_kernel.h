@@ -27,34 +27,6 @@ class TransferKernel {
     });
   }
 
-  static double Deviation(Panels<T> matrix, Block block, double shift, int64_t order) {
-    double sums[kLanes] = {};
-    for (int64_t col = block.col; col < block.col + block.cols; col += kLanes) {
-      for (int64_t row = block.row; row < block.row + block.rows; ++row) {
-        const T* const values = S::At(matrix, row, col);
-        if (row >= col && row < col + kLanes && row < order) {
-          for (int64_t j = 0; j < kLanes; ++j) {
-            const double value = values[j] - (row == col + j ? shift : 0);
-            sums[j] += value * value;
-          }
-        } else {
-          for (int64_t j = 0; j < kLanes; ++j) sums[j] += double{values[j]} * values[j];
-        }
-      }
-    }
-    double total = 0;
-    for (const double sum : sums) total += sum;
-    return total;
-  }
-
-  static void Round(T* values, int64_t count, DType dtype) {
-    WithElement(dtype, [&](auto element) {
-      for (int64_t i = 0; i < count; ++i) {
-        values[i] = static_cast<T>(Widen(Narrow<decltype(element)>(values[i])));
-      }
-    });
-  }
-
  private:
   // The host's part of one square of vectors. At an edge it has fewer rows or columns.
   struct Patch {

@@ -72,6 +72,13 @@ void CudaWorkspace::Combine(Matrix a, const Update& update) {
   Do([&] { return RunEpilogue(arena_[a], update); });
 }
 
+void CudaWorkspace::RefineDiagonal(Matrix tall, Matrix gram) {
+  Do([&] {
+    return Check(SumColumnSquares(arena_.context, arena_[tall], layout_.transposed, arena_[gram]),
+                 "the diagonal kernel");
+  });
+}
+
 void CudaWorkspace::Round(Matrix tall) {
   Do([&] {
     return Check(RoundTo(arena_.context, arena_[tall], layout_.dtype), "the rounding kernel");

@@ -188,6 +188,25 @@ struct ApplyEpilogue {
   }
 };
 
+// With Kahan's compensation, which f64 needs.
+struct ColumnSquares {
+  DeviceMatrices tall, gram;
+  bool wide;
+  __device__ void operator()(int64_t matrix, int64_t col) const {
+    double total = 0;
+    double lost = 0;
+    for (int64_t k = 0; k < (wide ? tall.cols : tall.rows); ++k) {
+      const auto value =
+          Load<double>(tall, matrix, wide ? col * tall.cols + k : k * tall.cols + col);
+      const double term = value * value + lost;
+      const double next = total + term;
+      lost = term - (next - total);
+      total = next;
+    }
+    Store(gram, matrix, col * (gram.cols + 1), total);
+  }
+};
+
 struct RoundElement {
   DeviceMatrices matrices;
   DType dtype;
@@ -264,6 +283,11 @@ cudaError_t Finish(const KernelContext& context, const Epilogue& epilogue) {
   return epilogue.out.dtype == DType::kF64
              ? ForEach(context, size, ApplyEpilogue<double>{context.states, epilogue})
              : ForEach(context, size, ApplyEpilogue<float>{context.states, epilogue});
+}
+
+cudaError_t SumColumnSquares(const KernelContext& context, DeviceMatrices tall, bool wide,
+                             DeviceMatrices gram) {
+  return ForEach(context, gram.cols, ColumnSquares{tall, gram, wide});
 }
 
 cudaError_t RoundTo(const KernelContext& context, DeviceMatrices matrices, DType dtype) {

@@ -60,6 +60,10 @@ cudaError_t Export(const KernelContext& context, DeviceMatrices padded, DeviceMa
 
 cudaError_t Finish(const KernelContext& context, const Epilogue& epilogue);
 
+// Sets the diagonal of `gram` from the columns of `tall`, or from its rows if it is stored wide.
+cudaError_t SumColumnSquares(const KernelContext& context, DeviceMatrices tall, bool wide,
+                             DeviceMatrices gram);
+
 cudaError_t RoundTo(const KernelContext& context, DeviceMatrices matrices, DType dtype);
 
 // Sets each mean and spread. With a root of 2 or 4, sets each factor too.

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 #include <cmath>
+#include <functional>
+#include <tuple>
 
 #include "core/base/status.h"
 #include "core/schedule/precision.h"
@@ -13,6 +15,8 @@ namespace {
 constexpr double kWellConditioned = 0.5;
 // Rounding to f32 turns the polar factor by about 6e-8 times the condition number.
 constexpr double kMaxConditionInF32 = 100;
+// Above the precisions' own: it halves the backward error, and rarely costs a step.
+constexpr double kCushion = 0.06;
 // Extra rounds against a residual that is down to rounding, yet above the tolerance.
 constexpr int kMaxPolishes = 3;
 
@@ -43,9 +47,10 @@ class Controller {
   absl::StatusOr<bool> Run(absl::FunctionRef<bool()> cancelled, std::span<Outcome> outcomes) {
     CANS_ASSIGN_OR_RETURN(const bool proven, Start());
     for (Outcome& outcome : outcomes) outcome.interval = interval_;
-    const bool trusted = proven && !plan_.must_measure;
+    const bool all_in_range = std::ranges::all_of(in_range_, std::identity());
+    const bool trusted = proven && all_in_range && !plan_.must_measure;
     do {
-      if (plan_.may_escalate && condition_ > kMaxConditionInF32) return false;
+      if (plan_.may_escalate && (condition_ > kMaxConditionInF32 || !all_in_range)) return false;
       if (cancelled()) return absl::CancelledError("the job was cancelled");
       ApplySegment();
       if (trusted && Exhausted()) return true;
@@ -60,12 +65,14 @@ class Controller {
     }
     for (size_t i = 0; i < outcomes.size(); ++i) {
       outcomes[i].residual = Residual(states_[i]);
-      outcomes[i].converged = *outcomes[i].residual <= plan_.tolerance;
+      outcomes[i].converged = in_range_[i] && *outcomes[i].residual <= plan_.tolerance;
     }
     return true;
   }
 
  private:
+  using Position = std::tuple<size_t, Interval, double>;  // next_, interval_ and total_gain_.
+
   double Residual(const MatrixState& state) const {
     return std::hypot(state.spread, root_n_ * (state.mean - 1));
   }
@@ -73,6 +80,13 @@ class Controller {
   // With projection the zero flag speaks of the point, and a zero point still has its step.
   bool IsLive(const MatrixState& state) const {
     return state.input_finite && (projected_ || !state.zero);
+  }
+
+  // A projected sum cannot be scaled at its upload. If (XᵀX)² leaves the range of the numbers, the
+  // bound on σ₁ may be too low, and then singular values change sign unseen.
+  bool InRange(const MatrixState& state) const {
+    const double limit = layout_.precision == Precision::kF64 ? 1e140 : 1e15;
+    return !projected_ || !state.input_finite || (state.mean > 1 / limit && state.mean < limit);
   }
 
   bool Exhausted() const { return next_ == schedule_->steps.size(); }
@@ -85,6 +99,7 @@ class Controller {
     double proven = 1;
     for (size_t i = 0; i < states_.size(); ++i) {
       const MatrixState& state = states_[i];
+      in_range_.push_back(InRange(state));
       if (!IsLive(state)) continue;
       const double bound =
           std::sqrt(std::max(0.0, state.mean - EigenvalueRadius(state, layout_.cols)));
@@ -97,7 +112,7 @@ class Controller {
       Reschedule({proven, 1});
       return true;
     }
-    if (plan_.degree != 3) {
+    if (plan_.degree != 3 && !projected_) {
       iteration_.Normalize(true);
       CANS_ASSIGN_OR_RETURN(states_, workspace_.Read());
     }
@@ -119,11 +134,14 @@ class Controller {
 
   void Reschedule(Interval interval) {
     const double ratio = OnGrid(std::max(interval.lower / interval.upper, roundoff_));
+    // f64 in the plain form has digits to spare.
+    const double cushion = plan_.gram_form || layout_.precision != Precision::kF64 ? kCushion : 0;
     schedule_ = cache_.Get({.lower = ratio,
                             .delta = aim_,
                             .degrees = {plan_.degree.value_or(5)},
                             .precision = layout_.precision,
-                            .trim_last = !plan_.degree});
+                            .trim_last = !plan_.degree,
+                            .cushion = cushion});
     interval_ = {ratio * interval.upper, interval.upper};
     condition_ /= ratio;
     next_ = 0;
@@ -133,7 +151,8 @@ class Controller {
   // condition number if that is less. So it runs to the end only on a narrow interval.
   void ApplySegment() {
     const double limit = layout_.precision == Precision::kF64 ? 20 : 6;
-    const bool narrow = interval_.upper <= std::min(limit, 10.0) * interval_.lower;
+    const bool narrow = !doubtful_ && interval_.upper <= std::min(limit, 10.0) * interval_.lower;
+    const Position start{next_, interval_, total_gain_};
     std::vector<OddPolynomial> segment;
     double gain = 1;
     for (; !Exhausted(); ++next_) {
@@ -147,6 +166,18 @@ class Controller {
     }
     iteration_.Apply(segment);
     total_gain_ *= gain;
+    wager_ = segment.size() > 1 && gain > limit ? std::optional(start) : std::nullopt;
+  }
+
+  // Takes back a long segment that met many values below its interval, since it has turned the
+  // result. Returns whether it did.
+  bool TakeBack(double residual) {
+    if (residual < 1 - noise_) doubtful_ = false;
+    if (!wager_ || residual < std::max(1.0, 0.1 * root_n_)) return false;
+    iteration_.Undo();
+    std::tie(next_, interval_, total_gain_) = *wager_;
+    doubtful_ = true;
+    return true;
   }
 
   // Weighs the measured residuals against the interval. Returns whether to go on.
@@ -161,6 +192,7 @@ class Controller {
       if (IsLive(state) && std::isfinite(r) && !(spent && r > 0.9))
         residual = std::max(residual, r);
     }
+    if (TakeBack(residual)) return true;
     if (residual <= goal_ && (Exhausted() || residual <= 2 * aim_)) return false;
 
     const Interval proven{std::sqrt(std::max(0.0, 1 - residual)), std::sqrt(1 + residual)};
@@ -204,6 +236,9 @@ class Controller {
   double total_gain_ = 1;
   double reach_ = 0.1;
   int polishes_ = 0;
+  std::vector<bool> in_range_;
+  std::optional<Position> wager_;  // Where the last segment began, if it relied on the interval.
+  bool doubtful_ = false;          // A wager was lost, and no lower bound has been proven since.
 };
 
 }  // namespace

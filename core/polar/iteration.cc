@@ -47,7 +47,15 @@ void Iteration::Apply(std::span<const OddPolynomial> segment) {
   }
   std::swap(x_, next_x_);
   has_gram_ = has_square_ = false;
-  steps_ += static_cast<int>(segment.size());
+  last_ = {static_cast<int>(segment.size()), unit == 1};
+  steps_ += last_.steps;
+}
+
+void Iteration::Undo() {
+  std::swap(x_, next_x_);
+  has_gram_ = false;
+  normalizing_ = last_.normalized;
+  steps_ -= last_.steps;
 }
 
 void Iteration::FormGram() {

@@ -39,6 +39,9 @@ class Iteration {
   // Applies a segment of steps. See form.h.
   void Apply(std::span<const OddPolynomial> segment);
 
+  // Returns to the X before the last Apply. Its products still count.
+  void Undo();
+
  private:
   void FormGram();
   void Multiply(Matrix a, Matrix b, const Update& update);
@@ -59,6 +62,10 @@ class Iteration {
   bool has_gram_ = false;
   bool has_square_ = false;  // R² is in temporary_.
   bool normalizing_ = false;
+  struct {
+    int steps = 0;
+    bool normalized = false;
+  } last_;  // Of the last Apply.
   int steps_ = 0;
   int matmuls_ = 0;
   double flops_ = 0;

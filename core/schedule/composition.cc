@@ -18,10 +18,10 @@ struct FittedStep {
   double delta;  // Kept apart from the image, which cannot resolve less than 1e-16 around 1.
 };
 
-FittedStep FitStep(int degree, Interval from, Precision precision) {
-  const PrecisionLimits limits = LimitsOf(precision);
+FittedStep FitStep(int degree, Interval from, const CompositionKey& key) {
+  const PrecisionLimits limits = LimitsOf(key.precision);
   const double width = (from.upper - from.lower) / (from.upper + from.lower);
-  const Interval fitted{std::max(from.lower, limits.cushion * from.upper),
+  const Interval fitted{std::max(from.lower, std::max(limits.cushion, key.cushion) * from.upper),
                         from.upper * (1 + std::min(limits.margin, kMarginPerWidth * width))};
   auto [p, error] = FitUnity(degree, fitted);
   // p(a) keeps its relative accuracy when it is tiny, and 1 - error does not.
@@ -42,10 +42,10 @@ Composition Forward(double lower, const CompositionKey& key) {
   Interval interval{lower, 1};
   for (size_t i = 0; i < static_cast<size_t>(key.steps > 0 ? key.steps : kMaxSteps); ++i) {
     const int degree = key.degrees[std::min(i, key.degrees.size() - 1)];
-    FittedStep next = FitStep(degree, interval, key.precision);
+    FittedStep next = FitStep(degree, interval, key);
     const bool reached = key.steps == 0 && next.delta <= key.delta;
     if (reached && key.trim_last) {
-      FittedStep cubic = FitStep(3, interval, key.precision);
+      FittedStep cubic = FitStep(3, interval, key);
       if (cubic.delta <= key.delta) next = std::move(cubic);
     }
     interval = next.step.image;

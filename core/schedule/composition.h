@@ -20,6 +20,7 @@ struct CompositionKey {
   std::vector<int> degrees;  // The last one repeats.
   Precision precision = Precision::kIdeal;
   bool trim_last = false;  // With steps unknown: end on a cubic, if that reaches delta too.
+  double cushion = 0;      // Used if it is above the precision's own.
 
   // NOLINTNEXTLINE(modernize-use-nullptr): it mistakes the comparisons with 0 that this generates.
   friend auto operator<=>(const CompositionKey&, const CompositionKey&) = default;

@@ -41,7 +41,9 @@ TEST_P(Accuracy, ExactModeIsOrthogonalAndBackwardStable) {
         std::vector<double> spike(n, 1 / condition);
         straggler[0] = 1 / condition;
         spike[0] = 1;
-        for (const auto& spectrum : {Graded(n, condition), straggler, spike}) {
+        std::vector<double> clusters(n, 1);
+        std::fill_n(clusters.begin(), n / 3, 1 / condition);
+        for (const auto& spectrum : {Graded(n, condition), straggler, spike, clusters}) {
           SCOPED_TRACE(testing::Message() << Name(target.dtype) << " " << rows << "x" << cols << " "
                                           << condition << " " << spectrum[1]);
           const Tensor input = ToTensor(WithSpectrum(rows, cols, spectrum, 7), target.dtype);

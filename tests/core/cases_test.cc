@@ -56,6 +56,21 @@ TEST_P(Cases, ARetractionFromFarOffTheManifoldIsRightOrSaysSo) {
   }
 }
 
+TEST_P(Cases, AProjectedRetractionOfAnySizeNeverFlipsASign) {
+  const Dense xi = WithSpectrum(9, 4, {1, 0.1, 0.1, 0.1}, 1);
+  for (const DType dtype : {DType::kF32, DType::kF64}) {
+    const Tensor step = ToTensor(xi, dtype);
+    const Tensor zero = ToTensor(0 * xi, dtype);
+    for (int exponent = -170; exponent <= 170; exponent += std::abs(exponent) < 50 ? 1 : 10) {
+      const auto result =
+          TryRetract(zero, &step, {.step_size = std::pow(10.0, exponent), .project = true});
+      const bool converged = result.ok() && result->report.converged;
+      EXPECT_TRUE(converged || std::abs(exponent) > 60) << exponent;
+      EXPECT_LE(converged ? Distance(ToDense(result->tensor), Polar(xi)) : 0, 1e-5) << exponent;
+    }
+  }
+}
+
 TEST_P(Cases, EachMatrixOfABatchHasItsOwnNorm) {
   const Tensor result = Run(Stack({0 * D(), D(), 1000 * D()}, DType::kF32), Muon()).tensor;
   EXPECT_EQ(Norm(ToDense(result, 0)), 0);

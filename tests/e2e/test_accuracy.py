@@ -30,6 +30,18 @@ def test_a_tensor_far_over_the_message_limit(any_client, dtype, worst, orthogona
     assert backward_error(a, u) <= backward
 
 
+@pytest.mark.parametrize(("dtype", "worst", "orthogonal", "backward"), TARGETS)
+def test_hard_spectra_leave_room_under_the_backward_bound(
+    client, dtype, worst, orthogonal, backward
+):
+    u, v = polar(gaussian(2048, 512)), polar(gaussian(512, 512, seed=1))
+    clusters = u * np.repeat([1, 1 / worst], 256) @ v
+    for a in (clusters.astype(dtype), (u @ v * np.geomspace(1, 10 / worst, 512)).astype(dtype)):
+        result = client.orthogonalize(a)
+        assert orthogonality(result) <= orthogonal
+        assert backward_error(a, result) <= 0.7 * backward
+
+
 def test_budget_mode_on_real_updates(any_client):
     updates = [np.load(path) for path in sorted(DATA.glob("momentum/*.npy"))]
     results = any_client.orthogonalize_many(updates, steps=5, delta=0.1, precision="bf16")

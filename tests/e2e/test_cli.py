@@ -3,7 +3,6 @@
 import json
 import os
 import pty
-import resource
 import socket
 import subprocess
 import time
@@ -119,10 +118,7 @@ def test_server_and_disk_failures_exit_4_and_keep_the_old_output(a):
         )
     assert "cannot write" in run(CANS, "orthogonalize", "a.npy", "-o", "no/b.npy", status=4).stderr
 
-    def fill_the_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))
-
-    run(CANS, "orthogonalize", "a.npy", "-o", "a.npy", status=4, preexec_fn=fill_the_disk)
+    run("prlimit", "--fsize=500", CANS, "orthogonalize", "a.npy", "-o", "a.npy", status=4)
     assert os.listdir() == ["a.npy"]
     assert np.array_equal(np.load("a.npy"), a)
 

@@ -79,9 +79,8 @@ struct Metrics::State {
   }
 
   prometheus::Histogram& Histogram(const char* name, const char* help,
-                                   prometheus::Histogram::BucketBoundaries buckets) const {
-    return prometheus::BuildHistogram().Name(name).Help(help).Register(*registry).Add(
-        {}, std::move(buckets));
+                                   const prometheus::Histogram::BucketBoundaries& buckets) const {
+    return prometheus::BuildHistogram().Name(name).Help(help).Register(*registry).Add({}, buckets);
   }
 
   prometheus::Histogram& Seconds(const char* name, const char* help) const {

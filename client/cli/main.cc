@@ -39,6 +39,8 @@ absl::StatusOr<int> Run(const Arguments& arguments) {
     }
   } catch (const std::bad_alloc&) {
     return absl::ResourceExhaustedError("out of memory");
+  } catch (const std::exception& error) {
+    return absl::InternalError(error.what());
   }
 }
 
@@ -50,8 +52,8 @@ int main(int argc, char** argv) {
   const auto parsed = cli::ParseArguments(argc, argv);
   const auto* arguments = std::get_if<cli::Arguments>(&parsed);
   if (arguments == nullptr) return *std::get_if<int>(&parsed);
-  std::signal(SIGXFSZ,
-              SIG_IGN);  // So that a file-size limit is an error that can be cleaned up after.
+  // So that a file-size limit is an error that can be cleaned up after.
+  std::signal(SIGXFSZ, SIG_IGN);
   const absl::StatusOr<int> status = cli::Run(*arguments);
   if (status.ok()) return std::fflush(stdout) == 0 ? *status : cli::kFailure;
   std::fprintf(stderr, "cans: %s\n", std::string(status.status().message()).c_str());

@@ -22,6 +22,7 @@ SECTIONS = {
     "optimizer": service.optimizer,
     "wire": service.wire,
     "batching": service.batching,
+    "idle": service.idle,
     "offload": service.offload,
     "growth": memory.growth,
     "paper": paper.reproduce,

@@ -47,6 +47,7 @@ class Job:
 class Timing:
     median: float
     spread: float  # Half the interquartile range, over the median.
+    best: float
 
     def __str__(self):
         return f"{self.median * 1e3:.4g} ms ±{self.spread:.0%}"
@@ -70,7 +71,7 @@ def race(contenders, rounds=7):
     timings = {}
     for name, values in seconds.items():
         low, median, high = statistics.quantiles(values, method="inclusive")
-        timings[name] = Timing(median, (high - low) / 2 / median)
+        timings[name] = Timing(median, (high - low) / 2 / median, min(values))
     return timings
 
 

@@ -278,23 +278,19 @@ def peak():
     def rows():
         for precision, dtype, speed in [("f32", torch.float32, 1), ("f64", torch.float64, 0.5)]:
             for side in (768, 2048):
-                t = race(
-                    {
-                        "ours": Job(
-                            torch.randn(side, side, dtype=dtype), steps=5, precision=precision
-                        )
-                    },
-                    5,
-                )
-                gflops, limit = 20 * side**3 / t["ours"].median / 1e9, speed * peak_gflops()
+                x = torch.randn(side, side, dtype=dtype)
+                ours, limit = Job(x, steps=5, precision=precision), speed * peak_gflops()
+                t = race({"ours": ours, "peer": functools.partial(torch.mm, x, x.T.clone())}, 11)
+                share, peer = 20 * side**3 / 1e9 / limit, 2 * side**3 / 1e9 / limit
                 yield (
-                    label((side, side)),
+                    label(x.shape),
                     precision,
                     t["ours"],
-                    f"{gflops:.0f}",
                     f"{limit:.0f}",
-                    f"{gflops / limit:.0%}",
+                    f"{share / t['ours'].median:.0%}",
+                    f"{share / t['ours'].best:.0%}",
+                    f"{peer / t['peer'].median:.0%}",
                 )
 
-    header = ["Shape", "Precision", "Five steps", "GFLOP/s", "Peak", "Share"]
+    header = ["Shape", "Precision", "Five steps", "Peak GFLOP/s", "Share", "Best round", "torch.mm"]
     table("Useful flops: one triangle of each symmetric product", header, rows())

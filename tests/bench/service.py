@@ -2,8 +2,13 @@
 
 import ctypes
 import functools
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+from subprocess import PIPE
 from unittest import mock
 
+import numpy as np
 import torch
 from torch.optim import _muon
 
@@ -87,29 +92,41 @@ def wire():
 
 
 def batching():
-    loads = [
-        ["--shape=64x64,64x128", "--concurrency=64", "--duration=5s"],
-        ["--shape=64x64", "--rate=0.9", "--duration=30s"],
-    ]
-
-    def rows():
-        for flags in loads:
-            with Server() as server:
-                s = cans_json("bench", "--server", server.address, *flags)
-            latency = [f"{s['latency_ms'][rank]:.2f}" for rank in ("p50", "p99")]
-            yield (
-                f"`{' '.join(flags)}`",
-                s["errors"],
-                f"{s['matrices_per_second']:.0f}",
-                f"{s['mean_batch_size']:.1f}",
-                *latency,
-            )
-
-    table(
-        "Batching and idling",
-        ["`cans bench`", "Errors", "Matrices/s", "Mean batch", "p50, ms", "p99, ms"],
-        rows(),
+    flags = ["--shape=64x64,64x128", "--concurrency=64", "--duration=5s"]
+    with Server() as server:
+        s = cans_json("bench", "--server", server.address, *flags)
+    row = (
+        s["errors"],
+        f"{s['matrices_per_second']:.0f}",
+        f"{s['mean_batch_size']:.1f}",
+        *(f"{s['latency_ms'][rank]:.1f}" for rank in ("p50", "p99")),
     )
+    header = ["Errors", "Matrices/s", "Mean batch", "p50, ms", "p99, ms"]
+    table(f"`cans bench {' '.join(flags)}`", header, [row])
+
+
+def idle():
+    """A call after an idle second, beside the machine's own delay in waking two processes."""
+    rate, calls = 0.95, 105
+
+    def bare_echo():
+        with subprocess.Popen("cat", stdin=PIPE, stdout=PIPE, bufsize=0) as cat:
+            for due in time.perf_counter() + np.arange(0.5, calls) / rate:
+                time.sleep(max(0, due - time.perf_counter()))
+                cat.stdin.write(b"x")
+                cat.stdout.read(1)
+                yield (time.perf_counter() - due) * 1e3
+
+    with Server() as server, ThreadPoolExecutor() as pool:
+        echo = pool.submit(list, bare_echo())
+        flags = ["--shape=64x64", f"--rate={rate}", f"--duration={calls / rate:.0f}s"]
+        ours = cans_json("bench", "--server", server.address, *flags, timeout=200)["latency_ms"]
+    floor = np.percentile(echo.result(), [50, 95, 99], method="inverted_cdf")
+    rows = [
+        (f"`cans bench {' '.join(flags)}`", *(f"{ours[p]:.2f}" for p in ("p50", "p95", "p99"))),
+        ("One byte through `cat`", *(f"{value:.2f}" for value in floor)),
+    ]
+    table("After an idle second", ["Call", "p50, ms", "p95, ms", "p99, ms"], rows)
 
 
 def offload():

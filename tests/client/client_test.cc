@@ -52,6 +52,7 @@ TEST(Client, ManyMatricesSucceedOrFailOnTheirOwn) {
   const auto server = Start();
   Client client = Client::Connect({.target = server->address(), .streams = 2}).value();
   std::vector<Tensor> tensors;
+  tensors.reserve(1500);
   for (int i = 0; i < 1500; ++i)
     tensors.push_back(i == 7 ? Random({3}) : Random({4 + i % 3, 4}, i));
   const auto results = client.OrthogonalizeMany(tensors, {Budget{}});

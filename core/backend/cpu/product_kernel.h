@@ -14,6 +14,9 @@ class ProductKernel {
   static constexpr int64_t kRows = Isa::kRows < kLanes ? Isa::kRows : kLanes;
   // With kRows, this fills the registers: the sums, a row of b and one broadcast element of a.
   static constexpr int64_t kPanels = 3;
+  static constexpr bool kWide = Isa::kBytes == 64;
+  // A longer loop of wide tiles overflows the cache of decoded instructions that two threads share.
+  static constexpr int64_t kUnroll = kWide ? 4 : kLanes;
 
  public:
   static void Product(const ProductTask<T>& task) {
@@ -101,6 +104,32 @@ class ProductKernel {
   }
 
   template <bool kTransposed, bool kPaired, int kWidth>
+  static CANS_INLINE void AddTerms(const T* a, const T* (&b)[kWidth],
+                                   Vector (&sums)[kRows][kWidth]) {
+#pragma GCC unroll 8
+    for (int64_t k = 0; k < kUnroll; ++k) {
+      Vector b_row[kWidth];
+#pragma GCC unroll 3
+      for (int j = 0; j < kWidth; ++j) b_row[j] = S::Load(b[j] + k * kLanes);
+#pragma GCC unroll 8
+      for (int64_t i = 0; i < kRows; ++i) {
+        const T& element = a[kTransposed ? k * kLanes + i : i * kLanes + k];
+        const Vector a_value = S::Broadcast(element);
+#pragma GCC unroll 3
+        for (int j = 0; j < kWidth; ++j) {
+          if constexpr (kPaired) {
+            sums[i][j] = Isa::DotPairs(sums[i][j], a_value, b_row[j]);
+          } else if constexpr (kWidth == 1) {
+            S::MultiplyAddElement(sums[i][j], element, b_row[j]);
+          } else {
+            S::MultiplyAdd(sums[i][j], a_value, b_row[j]);
+          }
+        }
+      }
+    }
+  }
+
+  template <bool kTransposed, bool kPaired, int kWidth>
   static CANS_INLINE void Tile(const Run& run, int64_t row, int64_t col) {
     const T* a = kTransposed ? S::At(run.a, 0, row) + row % kLanes : S::At(run.a, row, 0);
     const T* b[kWidth];
@@ -109,33 +138,22 @@ class ProductKernel {
     Vector sums[kRows][kWidth] = {};
     for (int64_t left = run.depth; left > 0; left -= kLanes, a += a_step) {
       if constexpr (!kTransposed) {  // No hardware prefetcher follows this many short streams.
-        for (int64_t i = 0; i < kRows * kLanes; i += 64 / sizeof(T)) {
-          __builtin_prefetch(a + kRows * kLanes + i);
+        const T* const ahead = a + (kWide ? a_step : kRows * kLanes);
+        for (int64_t i = 0; i < kRows * kLanes; i += 64 / sizeof(T)) __builtin_prefetch(ahead + i);
+      }
+      const T* terms = a;
+      const T* const end = b[0] + kLanes * kLanes;
+#pragma GCC unroll 1
+      do {
+        AddTerms<kTransposed, kPaired, kWidth>(terms, b, sums);
+        terms += kTransposed ? kUnroll * kLanes : kUnroll;
+        asm("" : "+r"(terms));  // Or else GCC keeps an index register for each unrolled load.
+#pragma GCC unroll 3
+        for (int j = 0; j < kWidth; ++j) {
+          b[j] += kUnroll * kLanes;
+          asm("" : "+r"(b[j]));
         }
-      }
-#pragma GCC unroll 16
-      for (int64_t k = 0; k < kLanes; ++k) {
-        Vector b_row[kWidth];
-#pragma GCC unroll 3
-        for (int j = 0; j < kWidth; ++j) b_row[j] = S::Load(b[j] + k * kLanes);
-#pragma GCC unroll 8
-        for (int64_t i = 0; i < kRows; ++i) {
-          const Vector a_value = S::Broadcast(a[kTransposed ? k * kLanes + i : i * kLanes + k]);
-#pragma GCC unroll 3
-          for (int j = 0; j < kWidth; ++j) {
-            if constexpr (kPaired) {
-              sums[i][j] = Isa::DotPairs(sums[i][j], a_value, b_row[j]);
-            } else {
-              S::MultiplyAdd(sums[i][j], a_value, b_row[j]);
-            }
-          }
-        }
-      }
-#pragma GCC unroll 3
-      for (int j = 0; j < kWidth; ++j) {
-        b[j] += kLanes * kLanes;
-        asm("" : "+r"(b[j]));  // Or else GCC keeps an index register for each unrolled load.
-      }
+      } while (kUnroll < kLanes && b[0] != end);
     }
     const auto for_sums = [&](Panels<T> m, int64_t top, int64_t left, auto body)
         __attribute__((always_inline)) {

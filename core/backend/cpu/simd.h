@@ -61,6 +61,17 @@ struct Simd {
     }
   }
 
+  // The same for an element that is used once, which AVX-512 broadcasts within the instruction.
+  static CANS_INLINE void MultiplyAddElement(Vector& sum, const T& a, Vector b) {
+    if constexpr (Isa::kBytes != 64 || kFmaBytes != 64) {
+      MultiplyAdd(sum, Broadcast(a), b);
+    } else if constexpr (sizeof(T) == 4) {
+      asm volatile("vfmadd231ps %2%{1to16%}, %1, %0" : "+v"(sum) : "v"(b), "m"(a));
+    } else {
+      asm volatile("vfmadd231pd %2%{1to8%}, %1, %0" : "+v"(sum) : "v"(b), "m"(a));
+    }
+  }
+
   template <typename Body>
   static CANS_INLINE void ForLanes(Body body) {
 #pragma GCC unroll 16

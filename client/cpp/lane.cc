@@ -7,6 +7,8 @@ namespace {
 
 constexpr auto kIdle = std::chrono::milliseconds(200);
 constexpr absl::Duration kReconnectWait = absl::Milliseconds(50);
+// Opening a stream starts threads at both ends, so one outlasts a trainer's pause between steps.
+constexpr absl::Duration kLinger = absl::Seconds(2);
 constexpr absl::Duration kMaxStreamAge = absl::Seconds(10);
 
 }  // namespace
@@ -35,6 +37,7 @@ void Lane::Run() {
   JobStream* open = nullptr;
   absl::Time opened;
   absl::Time waited;
+  absl::Time sent;
   const auto ready = [&] { return stopping_ || !queue_.empty(); };
   while (true) {
     // Not for every call, or a long queue would take that many waits to fail.
@@ -53,8 +56,9 @@ void Lane::Run() {
       // A stream whose calls have all timed out is cancelled, so that the server drops them too.
       if (&*stream != open && stream->Abandoned()) ended.splice(ended.end(), streams_, stream);
     }
-    if (open != nullptr &&
-        (idle ? !open->Wanted() : !open->usable() || absl::Now() > opened + kMaxStreamAge)) {
+    const absl::Time now = absl::Now();
+    if (open != nullptr && (idle ? open->Abandoned() || (!open->Wanted() && now > sent + kLinger)
+                                 : !open->usable() || now > opened + kMaxStreamAge)) {
       lock.unlock();
       std::exchange(open, nullptr)->Close();
     } else if (!idle) {
@@ -62,8 +66,9 @@ void Lane::Run() {
       queue_.pop_front();
       if (open == nullptr) {
         open = &streams_.emplace_back(connection_, sink_);
-        opened = absl::Now();
+        opened = now;
       }
+      sent = now;
       lock.unlock();
       call->finished ? sink_(call, absl::CancelledError()) : open->Send(call);
     }

@@ -1,6 +1,7 @@
 """The C++ side of the benchmarks, and the stopwatch that all of them use."""
 
 import ctypes
+import functools
 import statistics
 import time
 from dataclasses import dataclass
@@ -75,8 +76,9 @@ def race(contenders, rounds=7):
     return timings
 
 
+@functools.cache
 def peak_gflops():
-    return max(library.PeakGflops() for _ in range(10))
+    return max(library.PeakGflops() for _ in range(40))
 
 
 def table(title, header, rows):

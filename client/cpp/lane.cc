@@ -28,7 +28,7 @@ Lane::~Lane() {
 
 void Lane::Push(CallPtr call) {
   const std::lock_guard lock(mutex_);
-  queue_.push_back(std::move(call));
+  queue_.Push(std::move(call), absl::Now());
   changed_.notify_one();
 }
 
@@ -62,8 +62,7 @@ void Lane::Run() {
       lock.unlock();
       std::exchange(open, nullptr)->Close();
     } else if (!idle) {
-      const CallPtr call = std::move(queue_.front());
-      queue_.pop_front();
+      const CallPtr call = queue_.Pop(now);
       if (open == nullptr) {
         open = &streams_.emplace_back(connection_, sink_);
         opened = now;

@@ -2,9 +2,9 @@
 #pragma once
 
 #include <condition_variable>
-#include <deque>
 #include <list>
 
+#include "client/cpp/call_queue.h"
 #include "client/cpp/job_stream.h"
 
 namespace cans::client {
@@ -26,7 +26,7 @@ class Lane {
   const AttemptSink sink_;
   std::mutex mutex_;
   std::condition_variable changed_;
-  std::deque<CallPtr> queue_;
+  CallQueue queue_;
   std::list<JobStream> streams_;  // Oldest first. All but the last are closed.
   bool stopping_ = false;
   std::thread thread_;

@@ -8,6 +8,7 @@
 #include <set>
 
 #include "cans/engine.h"
+#include "client/cpp/call_queue.h"
 #include "core/base/sample.h"
 #include "server/server.h"
 
@@ -24,6 +25,27 @@ std::unique_ptr<server::Server> Start(server::Options options = {.listen = "127.
 
 Tensor Random(std::vector<int64_t> shape, uint64_t seed = 1) {
   return GaussianTensor(DType::kF32, std::move(shape), seed).value();
+}
+
+TEST(CallQueue, SendsTheNewestFirstOnlyWhileTheOldestIsLate) {
+  const absl::Time start = absl::UnixEpoch();
+  const auto at = [&](int seconds) { return start + absl::Seconds(seconds); };
+  client::CallQueue queue;
+  const auto push = [&](absl::Time now, absl::Time deadline) {
+    client::CallPtr call(new client::Call{.deadline = deadline, .backoff = {{}, deadline}});
+    queue.Push(call, now);
+    return call;
+  };
+  const std::vector calls = {push(at(0), at(10)), push(at(1), at(11)),
+                             push(at(2), absl::InfiniteFuture()), push(at(3), at(13)),
+                             push(at(4), at(14))};
+  EXPECT_EQ(queue.Pop(at(4)), calls[0]);
+  EXPECT_EQ(queue.Pop(at(7)), calls[4]);
+  calls[1]->finished = true;
+  EXPECT_EQ(queue.Pop(at(12)), calls[1]);
+  EXPECT_EQ(queue.Pop(at(12)), calls[2]);
+  EXPECT_EQ(queue.Pop(at(12)), calls[3]);
+  EXPECT_TRUE(queue.empty());
 }
 
 TEST(Client, DestroyingTheLastOneDoesNotShutGrpcDown) {

@@ -12,7 +12,7 @@ Batcher::Batcher(BatchQueue::Options options, const std::vector<Backend*>& backe
                  ScheduleCache& cache, Hooks hooks)
     : cache_(cache), hooks_(std::move(hooks)), queue_(options) {
   for (Backend* backend : backends) {
-    for (int lane = 0; lane < backend->info().lanes; ++lane) {
+    for (int i = 0; i < backend->info().concurrency; ++i) {
       threads_.emplace_back([this, backend] { Work(*backend); });
     }
   }

@@ -10,8 +10,8 @@
 
 namespace cans::server {
 
-// One queue feeds a worker for each device, and a worker has a thread for each of its device's
-// lanes. Thread-safe. The backends and the cache must outlive it.
+// One queue feeds a worker for each device, and a worker has a thread for each batch that its
+// device can run at once. Thread-safe. The backends and the cache must outlive it.
 class Batcher {
  public:
   struct Hooks {

@@ -3,7 +3,7 @@
 #include <CLI/CLI.hpp>
 
 #include "absl/strings/str_replace.h"
-#include "core/base/file.h"
+#include "proto/text_file.h"
 #include "server/duration_flag.h"
 
 namespace cans::server {

@@ -2,7 +2,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "absl/time/clock.h"
-#include "core/base/retry.h"
+#include "proto/retry.h"
 
 namespace cans::server {
 

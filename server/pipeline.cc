@@ -1,19 +1,19 @@
 #include "server/pipeline.h"
 
 #include "core/backend/cpu/thread_pool.h"
-#include "core/base/retry.h"
 #include "core/polar/report.h"
 #include "core/schedule/remez.h"
 #include "proto/frame.h"
+#include "proto/retry.h"
 #include "server/log.h"
 
 namespace cans::server {
 namespace {
 
-int CountLanes(const Devices& devices) {
-  int lanes = 0;
-  for (const auto& device : devices) lanes += device->info().lanes;
-  return lanes;
+int ConcurrentBatches(const Devices& devices) {
+  int batches = 0;
+  for (const auto& device : devices) batches += device->info().concurrency;
+  return batches;
 }
 
 // A batch's results leave together, and other clients wait for it. A GPU needs a large one to be
@@ -31,7 +31,7 @@ Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices
     : options_(std::move(options)),
       buffers_(std::move(buffers)),
       devices_(std::move(devices)),
-      budget_(std::make_shared<MemoryBudget>(options_.memory_budget, CountLanes(devices_))),
+      budget_(std::make_shared<MemoryBudget>(options_.memory_budget, ConcurrentBatches(devices_))),
       admission_(backends(), cache_, budget_, buffers_, options_.admission_timeout),
       metrics_(
           std::make_unique<Metrics>(devices_.front()->info().name, [this] { return Sample(); })) {

@@ -7,7 +7,7 @@
 #include <openssl/ssl.h>
 
 #include "absl/strings/match.h"
-#include "core/base/file.h"
+#include "proto/text_file.h"
 
 namespace cans::server {
 namespace {

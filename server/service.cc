@@ -4,10 +4,10 @@
 #include <future>
 
 #include "cans/v1/orthogonalizer.grpc.pb.h"
-#include "core/base/retry.h"
 #include "core/schedule/query.h"
 #include "proto/convert.h"
 #include "proto/frame.h"
+#include "proto/retry.h"
 #include "server/stream_session.h"
 
 namespace cans::server {

@@ -1,8 +1,8 @@
 #include "server/stream_session.h"
 
 #include "absl/time/clock.h"
-#include "core/base/retry.h"
 #include "proto/convert.h"
+#include "proto/retry.h"
 #include "server/assembler.h"
 
 namespace cans::server {

@@ -2,7 +2,7 @@
 
 #include <unistd.h>
 
-#include "core/base/file.h"
+#include "proto/text_file.h"
 
 namespace cans::cli {
 

@@ -1,3 +1,3 @@
-add_library(cans_client STATIC client.cc connection.cc dispatcher.cc job_stream.cc lane.cc target.cc)
+add_library(cans_client STATIC client.cc connection.cc dispatcher.cc job_stream.cc sender.cc target.cc)
 add_library(cans::client ALIAS cans_client)
 target_link_libraries(cans_client PUBLIC cans_base PRIVATE cans_proto)

@@ -6,7 +6,7 @@
 #include <random>
 
 #include "absl/time/time.h"
-#include "core/base/retry.h"
+#include "proto/retry.h"
 
 namespace cans::client {
 

@@ -8,9 +8,9 @@
 #include "absl/time/clock.h"
 #include "client/cpp/backoff.h"
 #include "client/cpp/target.h"
-#include "core/base/file.h"
 #include "proto/frame.h"
 #include "proto/grpc_runtime.h"
+#include "proto/text_file.h"
 
 namespace cans::client {
 namespace {

@@ -12,10 +12,10 @@ size_t Weight(const Call& call) { return call.upload_bytes() + 1; }
 }  // namespace
 
 Dispatcher::Dispatcher(Connection& connection) : loads_(connection.streams(), 0) {
-  for (size_t lane = 0; lane < loads_.size(); ++lane) {
-    lanes_.push_back(std::make_unique<Lane>(
-        connection, [this, lane](const CallPtr& call, absl::StatusOr<Result> result) {
-          Conclude(lane, call, std::move(result));
+  for (size_t sender = 0; sender < loads_.size(); ++sender) {
+    senders_.push_back(std::make_unique<Sender>(
+        connection, [this, sender](const CallPtr& call, absl::StatusOr<Result> result) {
+          Conclude(sender, call, std::move(result));
         }));
   }
   timer_ = std::thread([this] { KeepTime(); });
@@ -30,7 +30,7 @@ Dispatcher::~Dispatcher() {
   timer_.join();
   for (const auto& [deadline, call] : unfinished)
     Finish(call, absl::CancelledError("the client was destroyed"));
-  lanes_.clear();
+  senders_.clear();
 }
 
 void Dispatcher::Submit(const CallPtr& call) {
@@ -44,13 +44,13 @@ void Dispatcher::Submit(const CallPtr& call) {
 void Dispatcher::Send(const CallPtr& call) {
   const auto lightest = std::ranges::min_element(loads_);
   *lightest += Weight(*call);
-  lanes_[lightest - loads_.begin()]->Push(call);
+  senders_[lightest - loads_.begin()]->Push(call);
 }
 
-void Dispatcher::Conclude(size_t lane, const CallPtr& call, absl::StatusOr<Result> result) {
+void Dispatcher::Conclude(size_t sender, const CallPtr& call, absl::StatusOr<Result> result) {
   {
     const std::lock_guard lock(mutex_);
-    loads_[lane] -= Weight(*call);
+    loads_[sender] -= Weight(*call);
     if (const auto next = call->backoff.Next(result.status(), absl::Now());
         next && !call->finished) {
       retries_.emplace(*next, call);

@@ -1,9 +1,10 @@
-// Spreads calls over the lanes, sends them again when that may help, and enforces their deadlines.
+// Spreads calls over the senders, sends them again when that may help, and enforces their
+// deadlines.
 #pragma once
 
 #include <set>
 
-#include "client/cpp/lane.h"
+#include "client/cpp/sender.h"
 
 namespace cans::client {
 
@@ -20,7 +21,7 @@ class Dispatcher {
   using Agenda = std::set<std::pair<absl::Time, CallPtr>>;
 
   void Send(const CallPtr& call);  // Requires the lock.
-  void Conclude(size_t lane, const CallPtr& call, absl::StatusOr<Result> result);
+  void Conclude(size_t sender, const CallPtr& call, absl::StatusOr<Result> result);
   void Finish(const CallPtr& call, absl::StatusOr<Result> result);
   void KeepTime();
 
@@ -28,9 +29,9 @@ class Dispatcher {
   std::condition_variable changed_;
   Agenda deadlines_;  // Of every unfinished call.
   Agenda retries_;
-  std::vector<size_t> loads_;  // Bytes in flight on each lane.
+  std::vector<size_t> loads_;  // Bytes in flight on each sender.
   bool stopping_ = false;
-  std::vector<std::unique_ptr<Lane>> lanes_;
+  std::vector<std::unique_ptr<Sender>> senders_;
   std::thread timer_;
 };
 

@@ -111,7 +111,7 @@ class Backend {
   struct Info {
     std::string name;         // "cpu" or "cuda".
     std::string description;  // Of the device, for people.
-    int lanes = 1;            // Calls to Run that can make progress together.
+    int concurrency = 1;      // Calls to Run that can make progress together.
     BackendTraits traits;
   };
   // Does the work for members [first, first + count) of a batch.

@@ -8,8 +8,8 @@
 
 #include <latch>
 
-#include "core/backend/cuda/lane.h"
 #include "core/backend/cuda/plugin.h"
+#include "core/backend/cuda/stream_context.h"
 #include "server/batcher.h"
 #include "tests/support/jobs.h"
 
@@ -73,14 +73,14 @@ class SimulatorDeathTest : public testing::Test {
  protected:
   void Gemm(int lda, int64_t c_offset, int count = 1, cudaDataType c_type = CUDA_R_32F) {
     const float one = 1;
-    cublasGemmStridedBatchedEx(lane_->blas(), CUBLAS_OP_N, CUBLAS_OP_N, 8, 8, 8, &one, memory_,
+    cublasGemmStridedBatchedEx(stream_->blas(), CUBLAS_OP_N, CUBLAS_OP_N, 8, 8, 8, &one, memory_,
                                CUDA_R_32F, lda, 64, memory_, CUDA_R_32F, 8, 64, &one,
                                memory_ + c_offset, c_type, 8, 64, count, CUBLAS_COMPUTE_32F,
                                CUBLAS_GEMM_DEFAULT);
   }
 
-  std::unique_ptr<cuda::Lane> lane_ = cuda::Lane::Create(1024, 1024).value();
-  std::byte* memory_ = lane_->Reserve(1024).value();
+  std::unique_ptr<cuda::StreamContext> stream_ = cuda::StreamContext::Create(1024, 1024).value();
+  std::byte* memory_ = stream_->Reserve(1024).value();
 };
 
 TEST_F(SimulatorDeathTest, EnforcesTheContract) {
@@ -90,13 +90,13 @@ TEST_F(SimulatorDeathTest, EnforcesTheContract) {
   EXPECT_DEATH(Gemm(8, 768, 2), "inside one allocation");
   EXPECT_DEATH(Gemm(8, 512, 1, CUDA_R_16F), "table");
   EXPECT_DEATH((cudaSetDevice(1), Gemm(8, 512)), "must be current");
-  EXPECT_DEATH(sim::Launch({.gridDim = {1, 65536}, .stream = lane_->stream()}, [] {}), "limits");
+  EXPECT_DEATH(sim::Launch({.gridDim = {1, 65536}, .stream = stream_->handle()}, [] {}), "limits");
   EXPECT_DEATH(*static_cast<volatile std::byte*>(memory_) = {}, "");
 }
 
 TEST_F(SimulatorDeathTest, NewMemoryIsPoisoned) {
   float value = 0;
-  ASSERT_TRUE(lane_
+  ASSERT_TRUE(stream_
                   ->Receive(memory_, 4,
                             [&](size_t, std::span<const std::byte> piece) {
                               std::memcpy(&value, piece.data(), 4);

@@ -4,7 +4,7 @@
 
 #include "absl/time/clock.h"
 #include "core/backend/cpu/cpu_backend.h"
-#include "core/base/retry.h"
+#include "proto/retry.h"
 #include "server/batcher.h"
 #include "tests/support/jobs.h"
 

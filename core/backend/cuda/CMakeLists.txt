@@ -1,5 +1,5 @@
 # The host side, which the plug-in and the simulator in the tests share.
-add_library(cans_cuda_host OBJECT arena.cc cuda_backend.cc cuda_workspace.cc lane.cc runtime.cc)
+add_library(cans_cuda_host OBJECT arena.cc cuda_backend.cc cuda_workspace.cc stream_context.cc runtime.cc)
 target_include_directories(cans_cuda_host SYSTEM PUBLIC ${CUDAToolkit_INCLUDE_DIRS})
 target_link_libraries(cans_cuda_host PUBLIC cans_base)
 

@@ -1,4 +1,4 @@
-// Where a batch's buffers lie in a lane's device memory.
+// Where a batch's buffers lie in a stream's device memory.
 #pragma once
 
 #include <array>

@@ -11,7 +11,7 @@
 namespace cans::cuda {
 namespace {
 
-constexpr int kLanes = 2;
+constexpr int kStreams = 2;
 constexpr size_t kMaxBatch = 65535;                                // The limit of a grid's y.
 constexpr int64_t kMaxSide = std::numeric_limits<int>::max() - 8;  // cuBLAS takes sizes as int.
 
@@ -29,12 +29,12 @@ BackendTraits TraitsOf(const cudaDeviceProp& properties) {
 
 class CudaBackend final : public Backend {
  public:
-  CudaBackend(int device, Info info, std::vector<std::unique_ptr<Lane>> lanes)
-      : device_(device), info_(std::move(info)), lanes_(std::move(lanes)) {
-    for (const auto& lane : lanes_) idle_.push_back(lane.get());
+  CudaBackend(int device, Info info, std::vector<std::unique_ptr<StreamContext>> streams)
+      : device_(device), info_(std::move(info)), streams_(std::move(streams)) {
+    for (const auto& stream : streams_) idle_.push_back(stream.get());
   }
 
-  ~CudaBackend() override { cudaSetDevice(device_); }  // For the lanes' destructors.
+  ~CudaBackend() override { cudaSetDevice(device_); }  // For the streams' destructors.
 
   const Info& info() const override { return info_; }
 
@@ -42,7 +42,7 @@ class CudaBackend final : public Backend {
 
   size_t DeviceBytesInUse() const override {
     size_t bytes = 0;
-    for (const auto& lane : lanes_) bytes += lane->arena_bytes();
+    for (const auto& stream : streams_) bytes += stream->arena_bytes();
     return bytes;
   }
 
@@ -57,11 +57,11 @@ class CudaBackend final : public Backend {
                          "a side of ", layout.rows, " is over cuBLAS's limit of ", kMaxSide)),
                      0, count);
     }
-    Lane& lane = TakeLane();
+    StreamContext& stream = TakeStream();
     size_t group = std::min(count, kMaxBatch);
     for (size_t first = 0; first < count;) {
       group = std::min(group, count - first);
-      const absl::Status status = RunGroup(lane, layout, first, group, body);
+      const absl::Status status = RunGroup(stream, layout, first, group, body);
       if (absl::IsResourceExhausted(status) && group > 1) {
         group = (group + 1) / 2;
         continue;
@@ -70,30 +70,31 @@ class CudaBackend final : public Backend {
       first += group;
     }
     const std::lock_guard lock(mutex_);
-    idle_.push_back(&lane);
-    lane_freed_.notify_one();
+    idle_.push_back(&stream);
+    stream_freed_.notify_one();
   }
 
  private:
-  Lane& TakeLane() {
+  StreamContext& TakeStream() {
     std::unique_lock lock(mutex_);
-    lane_freed_.wait(lock, [&] { return !idle_.empty(); });
-    Lane* lane = idle_.back();
+    stream_freed_.wait(lock, [&] { return !idle_.empty(); });
+    StreamContext* stream = idle_.back();
     idle_.pop_back();
-    return *lane;
+    return *stream;
   }
 
   // Returns an error only if `body` was not called.
-  absl::Status RunGroup(Lane& lane, const Layout& layout, size_t first, size_t count, Body body) {
+  absl::Status RunGroup(StreamContext& stream, const Layout& layout, size_t first, size_t count,
+                        Body body) {
     CANS_RETURN_IF_ERROR(Health());
     CANS_RETURN_IF_ERROR(Check(cudaSetDevice(device_), "cudaSetDevice"));
     const auto members = static_cast<int>(count);
     CANS_ASSIGN_OR_RETURN(std::byte* const memory,
-                          lane.Reserve(Arena(layout, members, nullptr).bytes));
-    CudaWorkspace workspace(layout, members, memory, lane);
+                          stream.Reserve(Arena(layout, members, nullptr).bytes));
+    CudaWorkspace workspace(layout, members, memory, stream);
     body(workspace, first, count);
     Note(workspace.status()).IgnoreError();
-    Note(lane.Wait()).IgnoreError();  // A cancelled batch leaves work behind.
+    Note(stream.Wait()).IgnoreError();  // A cancelled batch leaves work behind.
     return absl::OkStatus();
   }
 
@@ -105,10 +106,10 @@ class CudaBackend final : public Backend {
 
   const int device_;
   const Info info_;
-  const std::vector<std::unique_ptr<Lane>> lanes_;
+  const std::vector<std::unique_ptr<StreamContext>> streams_;
   mutable std::mutex mutex_;
-  std::condition_variable lane_freed_;
-  std::vector<Lane*> idle_;
+  std::condition_variable stream_freed_;
+  std::vector<StreamContext*> idle_;
   absl::Status health_;
 };
 
@@ -137,16 +138,16 @@ absl::StatusOr<std::unique_ptr<Backend>> OpenDevice(const DeviceOptions& options
   CANS_RETURN_IF_ERROR(Check(cudaMemGetInfo(&free, &total), "cudaMemGetInfo"));
   const size_t limit = options.memory_limit > 0 ? options.memory_limit : free / 5 * 4;
 
-  std::vector<std::unique_ptr<Lane>> lanes(kLanes);
-  for (auto& lane : lanes) {
-    CANS_ASSIGN_OR_RETURN(lane, Lane::Create(options.staging_bytes, limit / kLanes));
+  std::vector<std::unique_ptr<StreamContext>> streams(kStreams);
+  for (auto& stream : streams) {
+    CANS_ASSIGN_OR_RETURN(stream, StreamContext::Create(options.staging_bytes, limit / kStreams));
   }
   Backend::Info info{.name = "cuda",
                      .description = absl::StrCat("device ", options.device, ": ", properties.name,
                                                  ", sm_", properties.major, properties.minor),
-                     .lanes = kLanes,
+                     .concurrency = kStreams,
                      .traits = TraitsOf(properties)};
-  return std::make_unique<CudaBackend>(options.device, std::move(info), std::move(lanes));
+  return std::make_unique<CudaBackend>(options.device, std::move(info), std::move(streams));
 }
 
 }  // namespace

@@ -28,19 +28,20 @@ std::byte* BytesOf(const DeviceMatrices& matrices) {
 
 }  // namespace
 
-CudaWorkspace::CudaWorkspace(const Layout& layout, int count, std::byte* memory, Lane& lane)
-    : layout_(layout), arena_(layout, count, memory), lane_(lane), states_(count) {
-  arena_.context.stream = lane.stream();
+CudaWorkspace::CudaWorkspace(const Layout& layout, int count, std::byte* memory,
+                             StreamContext& stream)
+    : layout_(layout), arena_(layout, count, memory), stream_(stream), states_(count) {
+  arena_.context.stream = stream.handle();
   Do([&] { return Check(Reset(arena_.context), "the reset kernel"); });
 }
 
 void CudaWorkspace::Upload(Matrix out, const HostMatrices& source, const Scaling& scaling) {
   Do([&] {
     ImportSource raw{arena_.transfer, {}, source.weight, source.second_weight};
-    CANS_RETURN_IF_ERROR(lane_.Send(source.first, host_bytes(), BytesOf(raw.first)));
+    CANS_RETURN_IF_ERROR(stream_.Send(source.first, host_bytes(), BytesOf(raw.first)));
     if (!source.second.empty()) {
       raw.second = arena_.second_transfer;
-      CANS_RETURN_IF_ERROR(lane_.Send(source.second, host_bytes(), BytesOf(raw.second)));
+      CANS_RETURN_IF_ERROR(stream_.Send(source.second, host_bytes(), BytesOf(raw.second)));
     }
     return Check(Import(arena_.context, raw, scaling, arena_[out]), "the import kernels");
   });
@@ -61,7 +62,7 @@ void CudaWorkspace::Multiply(Matrix a, Matrix b, const Update& update) {
     if (update.addend && *update.addend != update.out) {
       const size_t bytes = states_.size() * out.rows * out.cols * SizeOf(out.dtype);
       CANS_RETURN_IF_ERROR(Check(cudaMemcpyAsync(out.data, arena_[*update.addend].data, bytes,
-                                                 cudaMemcpyDeviceToDevice, lane_.stream()),
+                                                 cudaMemcpyDeviceToDevice, stream_.handle()),
                                  "cudaMemcpyAsync"));
     }
     return Gemm(a, b, tall, update.alpha.value, update.addend ? update.beta.value : 0, out);
@@ -104,7 +105,7 @@ void CudaWorkspace::Do(absl::FunctionRef<absl::Status()> operation) {
   status_ = operation();
   if (status_.ok()) return;
   // cuBLAS hides the cause of a failure. If it is a sticky error, the stream names it.
-  if (absl::Status cause = lane_.Wait(); absl::IsUnavailable(cause)) status_ = std::move(cause);
+  if (absl::Status cause = stream_.Wait(); absl::IsUnavailable(cause)) status_ = std::move(cause);
 }
 
 // cuBLAS is column-major, so it sees each of our row-major buffers transposed. To it, a square
@@ -132,7 +133,7 @@ absl::Status CudaWorkspace::Gemm(Matrix a, Matrix b, bool tall, double alpha, do
     };
     CANS_RETURN_IF_ERROR(Check(
         cublasGemmStridedBatchedEx(
-            lane_.blas(), left_op, right_op, narrow(out.cols), narrow(out.rows),
+            stream_.blas(), left_op, right_op, narrow(out.cols), narrow(out.rows),
             narrow(std::min(run, depth - first)), scalar(0), from(left, left_op == CUBLAS_OP_T),
             CudaType(left.dtype), narrow(left.cols), left.rows * left.cols,
             from(right, right_op == CUBLAS_OP_N), CudaType(right.dtype), narrow(right.cols),
@@ -175,7 +176,7 @@ Workspace::States CudaWorkspace::Fetch(std::span<std::byte* const> destinations)
       at += length;
     }
   };
-  Do([&] { return lane_.Receive(base, first + destinations.size() * each, scatter); });
+  Do([&] { return stream_.Receive(base, first + destinations.size() * each, scatter); });
   if (!status_.ok()) return status_;
   return std::span<const MatrixState>(states_);
 }

@@ -5,14 +5,14 @@
 
 #include "core/backend/backend.h"
 #include "core/backend/cuda/arena.h"
-#include "core/backend/cuda/lane.h"
+#include "core/backend/cuda/stream_context.h"
 
 namespace cans::cuda {
 
 class CudaWorkspace final : public Workspace {
  public:
-  // `memory` is the lane's arena, with room for Arena(layout, count).
-  CudaWorkspace(const Layout& layout, int count, std::byte* memory, Lane& lane);
+  // `memory` is the stream's arena, with room for Arena(layout, count).
+  CudaWorkspace(const Layout& layout, int count, std::byte* memory, StreamContext& stream);
 
   const absl::Status& status() const { return status_; }
 
@@ -37,7 +37,7 @@ class CudaWorkspace final : public Workspace {
 
   const Layout layout_;
   Arena arena_;
-  Lane& lane_;
+  StreamContext& stream_;
   std::vector<MatrixState> states_;
   absl::Status status_;
 };

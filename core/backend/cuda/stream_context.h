@@ -13,14 +13,15 @@ namespace cans::cuda {
 
 // A stream, its cuBLAS handle, a device arena and pinned staging. A device has two, so that one
 // batch's copies overlap another's products. Used by one thread at a time, with the device current.
-class Lane {
+class StreamContext {
  public:
   // Is given each piece of a download, in order.
   using Sink = absl::FunctionRef<void(size_t offset, std::span<const std::byte> piece)>;
 
-  static absl::StatusOr<std::unique_ptr<Lane>> Create(size_t staging_bytes, size_t arena_limit);
+  static absl::StatusOr<std::unique_ptr<StreamContext>> Create(size_t staging_bytes,
+                                                               size_t arena_limit);
 
-  cudaStream_t stream() const { return stream_.get(); }
+  cudaStream_t handle() const { return stream_.get(); }
   cublasHandle_t blas() const { return blas_.get(); }
   size_t arena_bytes() const { return arena_bytes_; }  // Thread-safe.
 
@@ -44,7 +45,7 @@ class Lane {
     Event copied;  // Follows the last copy that used the memory.
   };
 
-  Lane(size_t staging_bytes, size_t arena_limit)
+  StreamContext(size_t staging_bytes, size_t arena_limit)
       : staging_bytes_(staging_bytes), arena_limit_(arena_limit) {}
 
   Slot& NextSlot() { return slots_[turn_++ % slots_.size()]; }

@@ -1,4 +1,4 @@
-#include "core/backend/cuda/lane.h"
+#include "core/backend/cuda/stream_context.h"
 
 #include <algorithm>
 #include <bit>
@@ -17,30 +17,32 @@ absl::Status Await(const Event& event) {
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<Lane>> Lane::Create(size_t staging_bytes, size_t arena_limit) {
-  std::unique_ptr<Lane> lane(new Lane(staging_bytes, arena_limit));
+absl::StatusOr<std::unique_ptr<StreamContext>> StreamContext::Create(size_t staging_bytes,
+                                                                     size_t arena_limit) {
+  std::unique_ptr<StreamContext> stream(new StreamContext(staging_bytes, arena_limit));
   CANS_RETURN_IF_ERROR(
-      Open(lane->stream_, "cudaStreamCreate", cudaStreamCreateWithFlags, cudaStreamNonBlocking));
-  CANS_RETURN_IF_ERROR(Open(lane->blas_workspace_, "cudaMalloc", cudaMalloc, kBlasWorkspaceBytes));
-  CANS_RETURN_IF_ERROR(Open(lane->blas_, "cublasCreate", cublasCreate));
-  cublasHandle_t blas = lane->blas();
-  CANS_RETURN_IF_ERROR(Check(cublasSetStream(blas, lane->stream()), "cublasSetStream"));
+      Open(stream->stream_, "cudaStreamCreate", cudaStreamCreateWithFlags, cudaStreamNonBlocking));
+  CANS_RETURN_IF_ERROR(
+      Open(stream->blas_workspace_, "cudaMalloc", cudaMalloc, kBlasWorkspaceBytes));
+  CANS_RETURN_IF_ERROR(Open(stream->blas_, "cublasCreate", cublasCreate));
+  cublasHandle_t blas = stream->blas();
+  CANS_RETURN_IF_ERROR(Check(cublasSetStream(blas, stream->handle()), "cublasSetStream"));
   // After the stream, because setting that drops the workspace.
   CANS_RETURN_IF_ERROR(
-      Check(cublasSetWorkspace(blas, lane->blas_workspace_.get(), kBlasWorkspaceBytes),
+      Check(cublasSetWorkspace(blas, stream->blas_workspace_.get(), kBlasWorkspaceBytes),
             "cublasSetWorkspace"));
   CANS_RETURN_IF_ERROR(
       Check(cublasSetMathMode(blas, CUBLAS_MATH_DISALLOW_REDUCED_PRECISION_REDUCTION),
             "cublasSetMathMode"));
-  for (Slot& slot : lane->slots_) {
+  for (Slot& slot : stream->slots_) {
     CANS_RETURN_IF_ERROR(Open(slot.memory, "cudaMallocHost", cudaMallocHost, staging_bytes));
     CANS_RETURN_IF_ERROR(
         Open(slot.copied, "cudaEventCreate", cudaEventCreateWithFlags, cudaEventDisableTiming));
   }
-  return lane;
+  return stream;
 }
 
-absl::StatusOr<std::byte*> Lane::Reserve(size_t bytes) {
+absl::StatusOr<std::byte*> StreamContext::Reserve(size_t bytes) {
   if (bytes > arena_limit_) {
     return absl::ResourceExhaustedError(absl::StrCat(
         "the job needs ", bytes, " bytes of device memory, and a batch may use ", arena_limit_));
@@ -61,7 +63,8 @@ absl::StatusOr<std::byte*> Lane::Reserve(size_t bytes) {
   return static_cast<std::byte*>(arena_.get());
 }
 
-absl::Status Lane::Send(std::span<const std::byte* const> sources, size_t each, std::byte* device) {
+absl::Status StreamContext::Send(std::span<const std::byte* const> sources, size_t each,
+                                 std::byte* device) {
   const size_t total = sources.size() * each;
   for (size_t offset = 0; offset < total; offset += staging_bytes_) {
     const size_t size = std::min(staging_bytes_, total - offset);
@@ -77,7 +80,7 @@ absl::Status Lane::Send(std::span<const std::byte* const> sources, size_t each, 
   return absl::OkStatus();
 }
 
-absl::Status Lane::Receive(const std::byte* device, size_t bytes, Sink sink) {
+absl::Status StreamContext::Receive(const std::byte* device, size_t bytes, Sink sink) {
   const auto size_at = [&](size_t offset) { return std::min(staging_bytes_, bytes - offset); };
   const auto fetch = [&](Slot& slot, size_t offset) {
     return Copy(slot, slot.data(), device + offset, size_at(offset), cudaMemcpyDeviceToHost);
@@ -96,13 +99,14 @@ absl::Status Lane::Receive(const std::byte* device, size_t bytes, Sink sink) {
   return absl::OkStatus();
 }
 
-absl::Status Lane::Wait() const {
-  return Check(cudaStreamSynchronize(stream()), "cudaStreamSynchronize");
+absl::Status StreamContext::Wait() const {
+  return Check(cudaStreamSynchronize(handle()), "cudaStreamSynchronize");
 }
 
-absl::Status Lane::Copy(Slot& slot, void* to, const void* from, size_t bytes, cudaMemcpyKind kind) {
-  CANS_RETURN_IF_ERROR(Check(cudaMemcpyAsync(to, from, bytes, kind, stream()), "cudaMemcpyAsync"));
-  return Check(cudaEventRecord(slot.copied.get(), stream()), "cudaEventRecord");
+absl::Status StreamContext::Copy(Slot& slot, void* to, const void* from, size_t bytes,
+                                 cudaMemcpyKind kind) {
+  CANS_RETURN_IF_ERROR(Check(cudaMemcpyAsync(to, from, bytes, kind, handle()), "cudaMemcpyAsync"));
+  return Check(cudaEventRecord(slot.copied.get(), handle()), "cudaEventRecord");
 }
 
 }  // namespace cans::cuda

@@ -1,4 +1,4 @@
-#include "client/cpp/lane.h"
+#include "client/cpp/sender.h"
 
 #include "absl/time/clock.h"
 
@@ -13,10 +13,10 @@ constexpr absl::Duration kMaxStreamAge = absl::Seconds(10);
 
 }  // namespace
 
-Lane::Lane(Connection& connection, AttemptSink sink)
+Sender::Sender(Connection& connection, AttemptSink sink)
     : connection_(connection), sink_(std::move(sink)), thread_([this] { Run(); }) {}
 
-Lane::~Lane() {
+Sender::~Sender() {
   {
     const std::lock_guard lock(mutex_);
     stopping_ = true;
@@ -26,13 +26,13 @@ Lane::~Lane() {
   thread_.join();
 }
 
-void Lane::Push(CallPtr call) {
+void Sender::Push(CallPtr call) {
   const std::lock_guard lock(mutex_);
   queue_.Push(std::move(call), absl::Now());
   changed_.notify_one();
 }
 
-void Lane::Run() {
+void Sender::Run() {
   connection_.AwaitReplicas();
   JobStream* open = nullptr;
   absl::Time opened;

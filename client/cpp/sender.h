@@ -9,13 +9,13 @@
 
 namespace cans::client {
 
-// gRPC picks a replica for each new stream, and a stream never moves. So a lane replaces its stream
-// when it is broken, idle or old. Thread-safe.
-class Lane {
+// gRPC picks a replica for each new stream, and a stream never moves. So a sender replaces its
+// stream when it is broken, idle or old. Thread-safe.
+class Sender {
  public:
-  Lane(Connection& connection, AttemptSink sink);
+  Sender(Connection& connection, AttemptSink sink);
   // Cancels what is in flight, and drops what is queued.
-  ~Lane();
+  ~Sender();
 
   void Push(CallPtr call);
 

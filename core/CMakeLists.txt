@@ -25,11 +25,14 @@ set_property(SOURCE ${kernels} APPEND PROPERTY COMPILE_OPTIONS ${kernel_options}
 add_library(cans_core STATIC
   engine.cc
   base/buffer_pool.cc base/sample.cc
-  schedule/cache.cc schedule/composition.cc schedule/presets.cc schedule/query.cc schedule/remez.cc
-  polar/adaptive.cc polar/execute.cc polar/form.cc polar/iteration.cc polar/plan.cc polar/report.cc
-  polar/run_tensor.cc polar/self_test.cc
-  backend/cpu/cpu_backend.cc backend/cpu/cpu_workspace.cc backend/cpu/isa.cc
-  backend/cpu/thread_pool.cc ${kernels}
+  schedule/cache.cc schedule/circuit.cc schedule/composition.cc schedule/cost.cc schedule/fastest.cc
+  schedule/polar_switch.cc schedule/presets.cc schedule/query.cc schedule/rational.cc
+  schedule/rational_search.cc schedule/remez.cc
+  polar/circuit_executor.cc polar/converge.cc polar/exact_policy.cc polar/execute.cc
+  polar/gram_form.cc polar/placement.cc polar/plan.cc polar/report.cc polar/run_tensor.cc
+  polar/self_test.cc
+  backend/cpu/cpu_backend.cc backend/cpu/cpu_workspace.cc backend/cpu/geometry.cc
+  backend/cpu/isa.cc backend/cpu/thread_pool.cc ${kernels}
   backend/cuda/loader.cc)
 add_library(cans::core ALIAS cans_core)
 target_link_libraries(cans_core PUBLIC cans_base

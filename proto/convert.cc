@@ -11,6 +11,10 @@ using Coefficients = std::vector<std::vector<double>>;
 static_assert(static_cast<int>(Precision::kIdeal) == v1::PRECISION_IDEAL);
 static_assert(static_cast<int>(DType::kF64) + 1 == v1::DTYPE_F64);
 static_assert(static_cast<int>(Normalization::kNone) + 1 == v1::NORMALIZATION_NONE);
+static_assert(static_cast<int>(Method::kRational) == v1::METHOD_RATIONAL);
+static_assert(static_cast<int>(Circuit::Operation::Kind::kCopy) == v1::OPERATION_KIND_COPY);
+
+v1::Method Encode(Method method) { return static_cast<v1::Method>(method); }
 
 v1::Precision Encode(Precision precision) { return static_cast<v1::Precision>(precision); }
 
@@ -28,6 +32,22 @@ void Encode(const Coefficients& steps, Polynomials* message) {
     message->Add()->mutable_coefficients()->Add(p.begin(), p.end());
 }
 
+void Encode(const Circuit& circuit, v1::Circuit* message) {
+  for (const Circuit::Operation& op : circuit.operations) {
+    v1::Operation* m = message->add_operations();
+    m->set_kind(static_cast<v1::OperationKind>(op.kind));
+    m->set_left(op.left);
+    m->set_right(op.right);
+    m->set_shift(op.shift);
+    m->set_a(op.a);
+    m->set_b(op.b);
+    m->set_addend(op.addend);
+    m->set_c(op.c);
+  }
+  message->set_weight(circuit.weight);
+  message->set_linear(circuit.linear);
+}
+
 void Encode(const Exact& exact, v1::OrthogonalizeOptions* options) {
   v1::Exact* message = options->mutable_exact();
   if (exact.tolerance) message->set_tolerance(*exact.tolerance);
@@ -41,6 +61,7 @@ void Encode(const Budget& budget, v1::OrthogonalizeOptions* options) {
   message->set_delta(budget.delta);
   message->mutable_degrees()->Add(budget.degrees.begin(), budget.degrees.end());
   message->set_normalization(Encode(budget.normalization));
+  message->set_min_norm(budget.min_norm);
 }
 
 void Encode(const Preset& preset, v1::OrthogonalizeOptions* options) {
@@ -66,6 +87,19 @@ absl::StatusOr<Precision> Decode(v1::Precision precision) {
   return static_cast<Precision>(precision);
 }
 
+absl::StatusOr<Method> Decode(v1::Method method) {
+  if (!v1::Method_IsValid(method)) {
+    return Invalid("unknown method ", method, "; use polynomial or fastest");
+  }
+  return static_cast<Method>(method);
+}
+
+// Of a response. A server that names none has only polynomials.
+Method DecodeChosen(v1::Method method) {
+  return method == v1::METHOD_DEFAULT ? Method::kPolynomial
+                                      : Decode(method).value_or(Method::kFastest);
+}
+
 absl::StatusOr<Normalization> Decode(v1::Normalization normalization, Normalization fallback) {
   if (!v1::Normalization_IsValid(normalization))
     return Invalid("unknown normalization ", normalization);
@@ -80,6 +114,19 @@ Coefficients Decode(const Polynomials& message) {
   for (const v1::Polynomial& p : message)
     steps.emplace_back(p.coefficients().begin(), p.coefficients().end());
   return steps;
+}
+
+std::vector<Circuit> Decode(const google::protobuf::RepeatedPtrField<v1::Circuit>& messages) {
+  std::vector<Circuit> circuits;
+  for (const v1::Circuit& message : messages) {
+    Circuit circuit{.weight = message.weight(), .linear = message.linear()};
+    for (const v1::Operation& m : message.operations()) {
+      circuit.operations.push_back({static_cast<Circuit::Operation::Kind>(m.kind()), m.left(),
+                                    m.right(), m.shift(), m.a(), m.b(), m.addend(), m.c()});
+    }
+    circuits.push_back(std::move(circuit));
+  }
+  return circuits;
 }
 
 // An option that a newer client set, and that this release ignored, could change the result.
@@ -98,6 +145,7 @@ v1::OrthogonalizeOptions ToProto(const OrthogonalizeOptions& options) {
   v1::OrthogonalizeOptions message;
   std::visit([&](const auto& mode) { Encode(mode, &message); }, options.mode);
   message.set_precision(Encode(options.precision));
+  message.set_method(Encode(options.method));
   return message;
 }
 
@@ -107,6 +155,7 @@ v1::RetractOptions ToProto(const RetractOptions& options) {
   message.set_project(options.project);
   if (options.tolerance) message.set_tolerance(*options.tolerance);
   message.set_precision(Encode(options.precision));
+  message.set_method(Encode(options.method));
   return message;
 }
 
@@ -127,6 +176,7 @@ v1::Report ToProto(const Report& report) {
   message.set_batch_size(report.batch_size);
   message.set_queue_seconds(report.queue_seconds);
   message.set_compute_seconds(report.compute_seconds);
+  message.set_method(Encode(report.method));
   return message;
 }
 
@@ -137,6 +187,7 @@ v1::GetScheduleRequest ToProto(const ScheduleQuery& query) {
   if (query.delta) message.set_delta(*query.delta);
   message.mutable_degrees()->Add(query.degrees.begin(), query.degrees.end());
   message.set_precision(Encode(query.precision));
+  message.set_method(Encode(query.method));
   return message;
 }
 
@@ -148,6 +199,8 @@ v1::GetScheduleResponse ToProto(const Schedule& schedule) {
   message.set_slope_at_zero(schedule.slope_at_zero);
   message.set_matmuls(schedule.matmuls);
   message.set_precision(Encode(schedule.precision));
+  for (const Circuit& circuit : schedule.circuits) Encode(circuit, message.add_circuits());
+  message.set_method(Encode(schedule.method));
   return message;
 }
 
@@ -180,12 +233,14 @@ absl::StatusOr<OrthogonalizeOptions> FromProto(const v1::OrthogonalizeOptions& m
   CANS_RETURN_IF_ERROR(CheckKnown(message));
   OrthogonalizeOptions options;
   CANS_ASSIGN_OR_RETURN(options.precision, Decode(message.precision()));
+  CANS_ASSIGN_OR_RETURN(options.method, Decode(message.method()));
   if (message.has_budget()) {
     const v1::Budget& m = message.budget();
     CANS_RETURN_IF_ERROR(CheckKnown(m));
     auto& budget = options.mode.emplace<Budget>();
     budget.steps = If(m.has_steps(), m.steps());
     if (m.has_delta()) budget.delta = m.delta();
+    budget.min_norm = m.min_norm();
     budget.degrees.assign(m.degrees().begin(), m.degrees().end());
     CANS_ASSIGN_OR_RETURN(budget.normalization, Decode(m.normalization(), budget.normalization));
   } else if (message.has_preset()) {
@@ -216,6 +271,7 @@ absl::StatusOr<RetractOptions> FromProto(const v1::RetractOptions& message) {
                          .tolerance = If(message.has_tolerance(), message.tolerance())};
   if (message.has_step_size()) options.step_size = message.step_size();
   CANS_ASSIGN_OR_RETURN(options.precision, Decode(message.precision()));
+  CANS_ASSIGN_OR_RETURN(options.method, Decode(message.method()));
   return options;
 }
 
@@ -226,6 +282,7 @@ absl::StatusOr<ScheduleQuery> FromProto(const v1::GetScheduleRequest& message) {
                       .delta = If(message.has_delta(), message.delta()),
                       .degrees = {message.degrees().begin(), message.degrees().end()}};
   CANS_ASSIGN_OR_RETURN(query.precision, Decode(message.precision()));
+  CANS_ASSIGN_OR_RETURN(query.method, Decode(message.method()));
   return query;
 }
 
@@ -244,7 +301,8 @@ Report FromProto(const v1::Report& message) {
           .backend = message.backend(),
           .batch_size = message.batch_size(),
           .queue_seconds = message.queue_seconds(),
-          .compute_seconds = message.compute_seconds()};
+          .compute_seconds = message.compute_seconds(),
+          .method = DecodeChosen(message.method())};
 }
 
 Schedule FromProto(const v1::GetScheduleResponse& message) {
@@ -253,7 +311,9 @@ Schedule FromProto(const v1::GetScheduleResponse& message) {
           .delta = message.delta(),
           .slope_at_zero = message.slope_at_zero(),
           .matmuls = message.matmuls(),
-          .precision = Decode(message.precision()).value_or(Precision::kAuto)};
+          .precision = Decode(message.precision()).value_or(Precision::kAuto),
+          .circuits = Decode(message.circuits()),
+          .method = DecodeChosen(message.method())};
 }
 
 ServerInfo FromProto(const v1::GetServerInfoResponse& message) {

@@ -30,6 +30,7 @@ Admission::Admission(std::vector<Backend*> backends, ScheduleCache& cache,
       buffers_(std::move(buffers)),
       timeout_(timeout) {
   for (const Backend* backend : backends_) {
+    traits_.inverts &= backend->info().traits.inverts;
     for (size_t i = 0; i < traits_.speed.size(); ++i) {
       traits_.speed[i] = std::min(traits_.speed[i], backend->info().traits.speed[i]);
     }

@@ -90,9 +90,7 @@ void Batcher::Run(const std::vector<BatchQueue::Slice>& slices, Backend& backend
       Execute(slices.front().job->plan, matrices, backend, cache_);
   const double seconds = absl::ToDoubleSeconds(absl::Now() - start);
 
-  double flops = 0;
-  for (const Outcome& outcome : outcomes) flops += outcome.flops;
-  hooks_.batch_ran(std::ssize(outcomes), flops);
+  hooks_.batch_ran(outcomes);
   if (const absl::Status health = backend.Health(); !health.ok()) hooks_.device_lost(health);
 
   std::vector<JobPtr> done;

@@ -3,6 +3,7 @@
 
 #include <condition_variable>
 #include <mutex>
+#include <span>
 #include <thread>
 
 #include "core/polar/outcome.h"
@@ -15,7 +16,7 @@ namespace cans::server {
 class Batcher {
  public:
   struct Hooks {
-    std::function<void(int64_t matrices, double flops)> batch_ran;
+    std::function<void(std::span<const Outcome> outcomes)> batch_ran;
     std::function<void(const absl::Status& cause)> device_lost;  // May be called more than once.
   };
 

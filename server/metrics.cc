@@ -8,6 +8,7 @@
 
 #include <array>
 #include <fstream>
+#include <map>
 
 #include "absl/time/clock.h"
 #include "server/job.h"
@@ -91,11 +92,12 @@ struct Metrics::State {
 
   std::shared_ptr<prometheus::Registry> registry = std::make_shared<prometheus::Registry>();
   std::array<std::array<prometheus::Counter*, kCodes>, kOperations.size()> requests = {};
+  std::map<Method, prometheus::Counter*> matrices;
   prometheus::Counter& received =
       Counter("cans_received_bytes_total", "Tensor data of answered jobs.");
   prometheus::Counter& sent = Counter("cans_sent_bytes_total", "Tensor data of results.");
   prometheus::Counter& flops =
-      Counter("cans_flops_total", "Floating-point operations in matrix products.");
+      Counter("cans_flops_total", "Floating-point operations in matrix products and inverses.");
   prometheus::Counter& nonfinite =
       Counter("cans_nonfinite_results_total", "Jobs that failed on NaN or Inf.");
   prometheus::Counter& unconverged =
@@ -130,6 +132,13 @@ Metrics::Metrics(const std::string& backend, std::function<Sample()> sample)
                        {"code", absl::StatusCodeToString(static_cast<absl::StatusCode>(code))}});
     }
   }
+  auto& matrices = prometheus::BuildCounter()
+                       .Name("cans_matrices_total")
+                       .Help("Matrices computed, by the method that gave the result.")
+                       .Register(*state_->registry);
+  for (const Method method : {Method::kPolynomial, Method::kPolarSwitch, Method::kRational}) {
+    state_->matrices[method] = &matrices.Add({{"method", Name(method)}});
+  }
 }
 
 Metrics::~Metrics() = default;
@@ -156,9 +165,12 @@ void Metrics::StopServing() { state_->exposer = nullptr; }
 
 void Metrics::CountNonFinite() { state_->nonfinite.Increment(); }
 
-void Metrics::RecordBatch(int64_t matrices, double flops) {
-  state_->batch.Observe(static_cast<double>(matrices));
-  state_->flops.Increment(flops);
+void Metrics::RecordBatch(std::span<const Outcome> outcomes) {
+  state_->batch.Observe(static_cast<double>(outcomes.size()));
+  for (const Outcome& outcome : outcomes) {
+    state_->flops.Increment(outcome.flops);
+    if (outcome.status.ok()) state_->matrices.at(outcome.method)->Increment();
+  }
 }
 
 void Metrics::RecordResult(const Job& job) {

@@ -3,10 +3,12 @@
 
 #include <functional>
 #include <memory>
+#include <span>
 #include <string>
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "core/polar/outcome.h"
 #include "core/schedule/cache.h"
 
 namespace cans::server {
@@ -36,7 +38,7 @@ class Metrics {
 
   void CountRequest(Operation operation, absl::StatusCode code);
   void CountNonFinite();
-  void RecordBatch(int64_t matrices, double flops);
+  void RecordBatch(std::span<const Outcome> outcomes);
   // For a job whose result has been sent.
   void RecordResult(const Job& job);
 

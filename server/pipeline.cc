@@ -39,9 +39,8 @@ Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices
       BatchQueue::Options{.max_batch_bytes = BatchBytes(options_, *devices_.front()),
                           .max_delay = options_.max_batch_delay},
       backends(), cache_,
-      Batcher::Hooks{
-          [this](int64_t matrices, double flops) { metrics_->RecordBatch(matrices, flops); },
-          std::move(device_lost)});
+      Batcher::Hooks{[this](std::span<const Outcome> outcomes) { metrics_->RecordBatch(outcomes); },
+                     std::move(device_lost)});
 }
 
 // A scrape reads the batcher, and the batcher records metrics, so the endpoint closes first.

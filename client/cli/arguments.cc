@@ -55,8 +55,8 @@ class Parser {
     CLI::App& schedule = Add(Command::kSchedule, "schedule",
                              "Print coefficients, from two of interval, steps and delta");
     AddSchedule(schedule);
-    AddPrecision(schedule,
-                 "What the schedule must survive; ideal is the paper's unprotected optimum");
+    AddArithmetic(schedule,
+                  "What the schedule must survive; ideal is the paper's unprotected optimum");
 
     Add(Command::kInfo, "info", "Print the server's version, devices and limits");
     AddBench(Add(Command::kBench, "bench",
@@ -104,15 +104,23 @@ class Parser {
     app.add_flag("--flatten", a_.flatten, "Treat [out, in, k, ...] as one matrix, not as a batch");
   }
 
-  void AddPrecision(CLI::App& app, const char* help) {
+  void AddArithmetic(CLI::App& app, const char* help) {
     AddEnum(app, "--precision", precision_, {"auto", "bf16", "f16", "tf32", "f32", "f64", "ideal"},
             help);
+    app.add_option_function<std::string>(
+           "--method",
+           [this](const std::string& name) {
+             method_ = name == Name(Method::kFastest) ? Method::kFastest : Method::kPolynomial;
+           },
+           "polynomial: the paper's steps. fastest: the cheapest method that keeps the promise "
+           "(default: fastest in retraction, and in exact mode without --degree)")
+        ->check(CLI::IsMember({Name(Method::kPolynomial), Name(Method::kFastest)}));
   }
 
   void AddAccuracy(CLI::App& app) {
     app.add_option("--tolerance", tolerance_,
                    "Largest Frobenius norm of U'U - I (default: what the type reaches)");
-    AddPrecision(app, "Of the products (default: the fastest that keeps the promise)");
+    AddArithmetic(app, "Of the products (default: the fastest that keeps the promise)");
   }
 
   void AddSchedule(CLI::App& app) {
@@ -127,9 +135,12 @@ class Parser {
   void AddMode(CLI::App& app) {
     AddSchedule(app);
     app.add_option("--preset", preset_, "Another implementation's iteration")
-        ->check(CLI::IsMember({"muon", "polar-express", "classic"}));
+        ->check(CLI::IsMember({"muon", "polar-express", "polar-switch", "classic"}));
     AddEnum(app, "--normalization", normalization_, {"gelfand", "frobenius"},
             "In budget mode (default: gelfand)");
+    app.add_option("--min-norm", min_norm_,
+                   "In budget mode: a matrix of a smaller Frobenius norm comes out smaller, in "
+                   "proportion (default: 0)");
     AddAccuracy(app);
     app.footer("Either of --steps and --delta selects budget mode (defaults: 5 and 0.1).");
   }
@@ -169,6 +180,7 @@ class Parser {
       a_.schedule.interval = {interval_[0], interval_[1]};
     }
     a_.orthogonalize.precision = a_.retract.precision = a_.schedule.precision = precision_;
+    a_.orthogonalize.method = a_.retract.method = a_.schedule.method = method_;
     a_.retract.tolerance = tolerance_;
     if (a_.command == Command::kOrthogonalize || a_.command == Command::kBench) ResolveMode();
     for (const std::string& text : shapes_) {
@@ -189,7 +201,7 @@ class Parser {
     const bool budget =
         s.delta || s.degrees.size() > 1 || normalization_ != Normalization::kGelfand;
     if (!preset_.empty()) {
-      if (exact || budget || !s.degrees.empty())
+      if (exact || budget || min_norm_ || !s.degrees.empty())
         throw CLI::ValidationError("--preset", "goes only with --steps and --precision");
       a_.orthogonalize.mode = Preset{preset_, s.steps};
     } else if (budget || s.steps || (a_.command == Command::kBench && !exact)) {
@@ -199,8 +211,10 @@ class Parser {
             "--tolerance and --interval are for exact mode, and --steps and --delta for budget "
             "mode; choose one mode");
       }
-      a_.orthogonalize.mode =
-          Budget{s.steps, s.delta.value_or(Budget().delta), s.degrees, normalization_};
+      a_.orthogonalize.mode = Budget{s.steps, s.delta.value_or(Budget().delta), s.degrees,
+                                     normalization_, min_norm_.value_or(0)};
+    } else if (min_norm_) {
+      throw CLI::ValidationError("--min-norm", "is for budget mode; add --steps or --delta");
     } else {
       a_.orthogonalize.mode = Exact{tolerance_, s.interval,
                                     s.degrees.empty() ? std::nullopt : std::optional(s.degrees[0])};
@@ -213,6 +227,8 @@ class Parser {
   TlsOptions tls_;
   Precision precision_ = Precision::kAuto;
   Normalization normalization_ = Normalization::kGelfand;
+  Method method_ = Method::kDefault;
+  std::optional<double> min_norm_;
   std::optional<double> tolerance_;
   std::vector<double> interval_;
   std::string preset_;

@@ -1,5 +1,6 @@
 #include "client/cli/print.h"
 
+#include <cmath>
 #include <nlohmann/json.hpp>
 
 #include "absl/strings/escaping.h"
@@ -36,7 +37,45 @@ Json ToJson(const TensorReport& tensor) {
           {"backend", r.backend},
           {"batch_size", r.batch_size},
           {"queue_seconds", r.queue_seconds},
-          {"compute_seconds", r.compute_seconds}};
+          {"compute_seconds", r.compute_seconds},
+          {"method", Name(r.method)}};
+}
+
+Json ToJson(const Circuit& circuit) {
+  constexpr const char* kKinds[] = {"product", "inverse", "copy"};
+  Json operations = Json::array();
+  for (const Circuit::Operation& op : circuit.operations) {
+    const auto kind = static_cast<size_t>(op.kind);
+    operations.push_back({{"kind", kind < std::size(kKinds) ? kKinds[kind] : "unknown"},
+                          {"left", op.left},
+                          {"right", op.right},
+                          {"shift", op.shift},
+                          {"a", op.a},
+                          {"b", op.b},
+                          {"addend", op.addend},
+                          {"c", op.c}});
+  }
+  return {{"operations", operations}, {"weight", circuit.weight}, {"linear", circuit.linear}};
+}
+
+void PrintCircuit(const Circuit& circuit) {
+  using Kind = Circuit::Operation::Kind;
+  const auto term = [](double factor, const std::string& matrix) {
+    return factor == 0
+               ? ""
+               : absl::StrFormat(" %c %.16g %s", factor < 0 ? '-' : '+', std::abs(factor), matrix);
+  };
+  absl::PrintF("  B0 = X'X\n");
+  int last = 0;
+  for (const Circuit::Operation& op : circuit.operations) {
+    std::string value = absl::StrCat("B", op.left);
+    if (op.kind == Kind::kProduct) absl::StrAppend(&value, " B", op.right);
+    if (op.kind == Kind::kInverse)
+      value = absl::StrCat("inverse(", value, term(op.shift, "I"), ")");
+    absl::PrintF("  B%d = %.16g %s%s%s\n", ++last, op.a, value,
+                 term(op.b, absl::StrCat("B", op.addend)), term(op.c, "I"));
+  }
+  absl::PrintF("  X = %.16g X B%d%s\n", circuit.weight, last, term(circuit.linear, "X"));
 }
 
 std::string Verdict(const Report& r) {
@@ -51,9 +90,7 @@ std::string Verdict(const Report& r) {
                        : absl::StrFormat("scale %.4g", r.scale);
   }
   if (r.zero_matrices > 0) absl::StrAppendFormat(&text, "; zero matrices: %d", r.zero_matrices);
-  if (!r.converged)
-    absl::StrAppendFormat(&text, "; NOT CONVERGED, probably rank deficient: %d",
-                          r.unconverged_matrices);
+  if (!r.converged) absl::StrAppendFormat(&text, "; NOT CONVERGED: %d", r.unconverged_matrices);
   return text;
 }
 
@@ -70,9 +107,10 @@ void PrintTransform(const std::vector<TensorReport>& reports, size_t passed_thro
     return Print(json);
   }
   for (const auto& [name, dtype, shape, r] : reports) {
-    absl::PrintF("%s: %s %s\n  %d steps, %d products in %s on %s, %.1f ms\n  %s\n",
+    absl::PrintF("%s: %s %s\n  %d steps, %d products in %s on %s, %.1f ms (%s)\n  %s\n",
                  absl::Utf8SafeCHexEscape(name), Name(dtype), absl::StrJoin(shape, " x "), r.steps,
-                 r.matmuls, Name(r.precision), r.backend, r.compute_seconds * 1e3, Verdict(r));
+                 r.matmuls, Name(r.precision), r.backend, r.compute_seconds * 1e3, Name(r.method),
+                 Verdict(r));
   }
   if (passed_through > 0)
     absl::PrintF("copied unchanged (not floating-point matrices): %d\n", passed_through);
@@ -81,18 +119,30 @@ void PrintTransform(const std::vector<TensorReport>& reports, size_t passed_thro
 
 void PrintSchedule(const Schedule& s, bool as_json) {
   if (as_json) {
+    Json circuits = Json::array();
+    for (const Circuit& circuit : s.circuits) circuits.push_back(ToJson(circuit));
     return Print({{"coefficients", s.coefficients},
                   {"interval", {s.interval.lower, s.interval.upper}},
                   {"delta", s.delta},
                   {"slope_at_zero", s.slope_at_zero},
                   {"matmuls", s.matmuls},
-                  {"precision", Name(s.precision)}});
+                  {"precision", Name(s.precision)},
+                  {"method", Name(s.method)},
+                  {"circuits", circuits}});
   }
   absl::PrintF(
       "maps [%.7g, %.7g] to within %.6g of 1\n%d steps, %d products, slope at zero %.6g, precision "
       "%s\n",
-      s.interval.lower, s.interval.upper, s.delta, s.coefficients.size(), s.matmuls,
-      s.slope_at_zero, Name(s.precision));
+      s.interval.lower, s.interval.upper, s.delta,
+      std::max(s.coefficients.size(), s.circuits.size()), s.matmuls, s.slope_at_zero,
+      Name(s.precision));
+  if (s.coefficients.empty()) {
+    for (const Circuit& circuit : s.circuits) {
+      absl::PrintF("%s circuit:\n", Name(s.method));
+      PrintCircuit(circuit);
+    }
+    return;
+  }
   absl::PrintF("coefficients of x, x^3, ...:\n");
   for (const std::vector<double>& step : s.coefficients) {
     for (const double c : step) absl::PrintF(" %22.16g", c);

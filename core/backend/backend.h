@@ -38,8 +38,8 @@ inline constexpr int kMatrixCount = 6;
 
 constexpr bool IsTall(Matrix matrix) { return matrix <= Matrix::kTallB; }
 
-// The end of Multiply and Combine: out = alpha·(their value) + beta·addend + identity·I, rounded
-// once. `out` may be the addend.
+// The end of Multiply, Invert and Combine: out = alpha·(their value) + beta·addend + identity·I,
+// rounded once. `out` may be the addend.
 struct Update {
   Matrix out;
   Coefficient alpha = {1};
@@ -72,6 +72,15 @@ class Workspace {
   // the lower triangle alone and mirror it. `out` is neither operand.
   virtual void Multiply(Matrix a, Matrix b, const Update& update) = 0;
 
+  // Sets `gram` to tallᵀ·tall, like Multiply, but to within a few roundoffs in every entry, however
+  // long the sums and however alike their terms. Requires BackendTraits::inverts.
+  virtual void CompensatedGram(Matrix tall, Matrix gram) = 0;
+
+  // The value is (a + shift·I)⁻¹, for a positive semidefinite `a` and a positive shift. If rounding
+  // has left a pivot under half the shift, the matrix is flagged, and disturbs no other. `scratch`
+  // is a square that nothing else here names. Requires BackendTraits::inverts, and f32 or f64.
+  virtual void Invert(Matrix a, Coefficient shift, Matrix scratch, const Update& update) = 0;
+
   // The value is `a` itself, which has the shape of `out`.
   virtual void Combine(Matrix a, const Update& update) = 0;
 
@@ -79,6 +88,13 @@ class Workspace {
   // column's entries are alike, a plain sum rounds the same way at every term, and misstates the
   // residual.
   virtual void RefineDiagonal(Matrix tall, Matrix gram) = 0;
+
+  // Adds size·Noise(seed, row, column) to each entry, unless the matrix is flagged as zero.
+  virtual void Perturb(Matrix tall, double size, int seed) = 0;
+
+  // Multiplies by a power of two, as Scaling::Rule::kPowerOfTwo does, and sets the divisor and the
+  // zero flag anew. A matrix that is not finite stays so.
+  virtual void Rescale(Matrix tall) = 0;
 
   // Rounds to the values that the layout's dtype can hold.
   virtual void Round(Matrix tall) = 0;
@@ -92,13 +108,14 @@ class Workspace {
   // Waits for the operations so far. The states are valid until the next call.
   virtual States Read() = 0;
 
-  // Like Read, and writes every result whose input was finite. It may overwrite the input.
+  // Like Read, and writes the result of every state that has one. It may overwrite the input.
   virtual States Download(Matrix tall, std::span<std::byte* const> destinations) = 0;
 };
 
 // What the planner knows of a device. Constant, so that no plan depends on load.
 struct BackendTraits {
   bool triangular = false;           // A symmetric product costs half of a general one.
+  bool inverts = false;              // It has Invert and CompensatedGram.
   std::array<double, 7> speed = {};  // By Precision, relative to f32. Zero: not supported.
 
   double& Speed(Precision precision) { return speed[static_cast<size_t>(precision)]; }

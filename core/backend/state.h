@@ -12,11 +12,16 @@ namespace cans {
 struct MatrixState {
   double divisor = 1;         // What Upload divided the input by.
   double factor = 1;          // Set by Normalize; used by Coefficient.
+  double damping = 1;         // Set by Upload; what Download multiplies the result by.
   double mean = 0;            // Set by Measure: the mean of the eigenvalues,
   double spread = 0;          // and ‖M − mean·I‖_F.
   bool zero = false;          // Set by Upload.
   bool input_finite = true;   // Cleared by Upload.
+  bool pivot_failed = false;  // Set by Invert.
   bool output_finite = true;  // Cleared by Download.
+
+  // Whether Download writes a result.
+  CANS_INLINE bool has_result() const { return input_finite && !pivot_failed; }
 };
 
 // value · factor^power, where the factor is each matrix's own.
@@ -27,6 +32,7 @@ struct Coefficient {
   CANS_INLINE double For(const MatrixState& state) const {
     double result = value;
     for (int i = 0; i < power; ++i) result *= state.factor;
+    for (int i = 0; i > power; --i) result /= state.factor;
     return result;
   }
 };
@@ -40,7 +46,7 @@ CANS_INLINE double EigenvalueRadius(const MatrixState& state, int64_t n) {
 // One over a bound on σ₁(X), when the measured matrix is XᵀX (root 2) or its square (root 4).
 CANS_INLINE double GelfandFactor(const MatrixState& state, int64_t n, int root) {
   const double bound = sqrt(state.mean + EigenvalueRadius(state, n));
-  return bound == 0 ? 0 : 1 / (root == 2 ? bound : sqrt(bound));
+  return bound == 0 ? 1 : 1 / (root == 2 ? bound : sqrt(bound));
 }
 
 // How Upload scales a matrix.
@@ -53,6 +59,7 @@ struct Scaling {
   Rule rule = Rule::kNone;
   double safety_factor = 1;
   double min_norm = 0;
+  double damp_below = 0;  // The result of a matrix with a smaller norm shrinks in proportion.
 };
 
 // Multiplies in two steps, because 2^-exponent alone is out of range for subnormal input.
@@ -80,6 +87,24 @@ CANS_INLINE Multiplier FinalMultiplier(const Scaling& scaling, Multiplier unit, 
   int exponent = 0;
   frexp(norm, &exponent);
   return {unit.first, ldexp(unit.second, 7 - exponent)};
+}
+
+// MatrixState::damping, for a matrix whose Frobenius norm is `norm` once multiplied by `unit`.
+CANS_INLINE double Damping(const Scaling& scaling, Multiplier unit, double norm) {
+  const double threshold = scaling.damp_below * unit.first * unit.second;
+  return norm < threshold ? norm / threshold : 1;
+}
+
+// A number in [-1, 1) that looks random, and depends on the arguments alone (SplitMix64).
+CANS_INLINE double Noise(int seed, int64_t row, int64_t col) {
+  uint64_t bits = static_cast<uint64_t>(seed);
+  for (int round = 0; round < 2; ++round) {
+    bits += (static_cast<uint64_t>(round == 0 ? row : col) + 1) * 0x9e3779b97f4a7c15U;
+    bits = (bits ^ (bits >> 30)) * 0xbf58476d1ce4e5b9U;
+    bits = (bits ^ (bits >> 27)) * 0x94d049bb133111ebU;
+    bits ^= bits >> 31;
+  }
+  return static_cast<double>(bits >> 11) * 0x1p-52 - 1;
 }
 
 }  // namespace cans

@@ -4,41 +4,61 @@
 #include <cmath>
 
 #include "core/base/status.h"
-#include "core/polar/adaptive.h"
-#include "core/polar/iteration.h"
+#include "core/polar/circuit_executor.h"
+#include "core/polar/converge.h"
+#include "core/schedule/circuit.h"
 
 namespace cans {
 namespace {
+
+// What a matrix needs after a run.
+enum class Remedy : char { kNone, kF64, kPolynomials };
+
+GramSums SumsFor(const Plan& plan) {
+  const auto* fixed = std::get_if<FixedPlan>(&plan.iteration);
+  if (fixed == nullptr) return GramSums::kExactDiagonal;
+  return fixed->method == Method::kRational ? GramSums::kCompensated : GramSums::kPlain;
+}
 
 // The members of a batch that share a workspace.
 class Group {
  public:
   Group(const Plan& plan, const MatrixBatch& batch, size_t first, std::span<Outcome> outcomes,
-        Workspace& workspace, const BackendTraits& traits)
+        Workspace& workspace)
       : plan_(plan),
         batch_(batch),
         first_(first),
         outcomes_(outcomes),
         workspace_(workspace),
-        iteration_(workspace, ProductCosts(plan.layout, traits.triangular),
-                   std::holds_alternative<AdaptivePlan>(plan.iteration)) {}
+        executor_(workspace, plan.layout, plan.costs, SumsFor(plan)) {}
 
-  // Returns false, having written nothing, if the group must be run again in f64.
-  absl::StatusOr<bool> Run(ScheduleCache& cache) {
+  // Writes no result for a member that it gives a remedy.
+  absl::Status Run(ScheduleCache& cache, std::span<Remedy> remedies) {
     if (Cancelled()) return absl::CancelledError("the job was cancelled");
     Load();
+    bool done = true;
     if (const auto* fixed = std::get_if<FixedPlan>(&plan_.iteration)) {
       CANS_RETURN_IF_ERROR(RunFixed(*fixed));
     } else {
-      CANS_ASSIGN_OR_RETURN(const bool done, Converge(
-                                                 plan_, cache, workspace_, iteration_,
-                                                 [this] { return Cancelled(); }, outcomes_));
-      if (!done) return false;
+      const auto cancelled = [this] { return Cancelled(); };
+      CANS_ASSIGN_OR_RETURN(done,
+                            Converge(plan_, cache, workspace_, executor_, cancelled, outcomes_));
+    }
+    for (Outcome& outcome : outcomes_) {
+      outcome.matmuls = executor_.work().matmuls;
+      outcome.flops = executor_.work().flops;
+    }
+    if (!done) {
+      std::ranges::fill(remedies, Remedy::kF64);
+      return absl::OkStatus();
     }
     CANS_ASSIGN_OR_RETURN(const auto states,
-                          workspace_.Download(iteration_.x(), Own(batch_.outputs)));
-    for (size_t i = 0; i < outcomes_.size(); ++i) Record(states[i], outcomes_[i]);
-    return true;
+                          workspace_.Download(executor_.x(), Own(batch_.outputs)));
+    for (size_t i = 0; i < outcomes_.size(); ++i) {
+      Record(states[i], outcomes_[i]);
+      if (states[i].input_finite && states[i].pivot_failed) remedies[i] = Remedy::kPolynomials;
+    }
+    return absl::OkStatus();
   }
 
  private:
@@ -56,25 +76,27 @@ class Group {
   void Load() {
     HostMatrices source{.first = Own(batch_.inputs)};
     if (plan_.project) {
-      return iteration_.LoadProjected(source,
-                                      {.first = Own(batch_.steps), .weight = *plan_.step_size});
+      return executor_.LoadProjected(source,
+                                     {.first = Own(batch_.steps), .weight = *plan_.step_size});
     }
     if (plan_.step_size) {
       source.second = Own(batch_.steps);
       source.second_weight = *plan_.step_size;
     }
-    iteration_.Load(source, plan_.scaling);
+    executor_.Load(source, plan_.scaling);
   }
 
   absl::Status RunFixed(const FixedPlan& fixed) {
-    if (fixed.gelfand) iteration_.Normalize(Degree(fixed.steps.front()) > 3);
-    std::span<const OddPolynomial> left = fixed.steps;
-    for (const int length : fixed.segments) {
+    if (fixed.gelfand) executor_.Normalize(SquaresFirst(fixed.circuits.front()));
+    for (const Circuit& circuit : fixed.circuits) {
       if (Cancelled()) return absl::CancelledError("the job was cancelled");
-      iteration_.Apply(left.first(length));
-      left = left.subspan(length);
+      executor_.Run(circuit);
     }
-    for (Outcome& outcome : outcomes_) outcome.interval = fixed.interval;
+    for (Outcome& outcome : outcomes_) {
+      outcome.steps = fixed.steps;
+      outcome.method = fixed.method;
+      outcome.interval = fixed.interval;
+    }
     return absl::OkStatus();
   }
 
@@ -84,13 +106,9 @@ class Group {
     } else if (!state.output_finite) {
       outcome.status = absl::OutOfRangeError("the result is not finite");
     }
-    outcome.steps = iteration_.steps();
-    outcome.matmuls = iteration_.matmuls();
-    outcome.flops = iteration_.flops();
     outcome.precision = plan_.layout.precision;
-    // With projection the flag speaks of the point, and a zero point still has its step.
-    outcome.zero = state.zero && !plan_.project;
-    outcome.scale = outcome.zero || state.factor == 0 ? 0 : state.divisor / state.factor;
+    outcome.zero = state.zero;
+    outcome.scale = state.zero ? 0 : state.divisor / state.factor;
     if (outcome.zero && std::holds_alternative<AdaptivePlan>(plan_.iteration)) {
       outcome.converged = false;
       outcome.residual = std::sqrt(static_cast<double>(plan_.layout.cols));
@@ -102,7 +120,7 @@ class Group {
   const size_t first_;
   const std::span<Outcome> outcomes_;
   Workspace& workspace_;
-  Iteration iteration_;
+  CircuitExecutor executor_;
 };
 
 }  // namespace
@@ -111,28 +129,32 @@ std::vector<Outcome> Execute(const Plan& plan, const MatrixBatch& batch, Backend
                              ScheduleCache& cache) {
   if (batch.size() == 0) return {};
   std::vector<Outcome> outcomes(batch.size());
-  std::vector<char> escalate(batch.size(), 0);
+  std::vector<Remedy> remedies(batch.size(), Remedy::kNone);
   const auto fail = [&](const absl::Status& status, size_t first, size_t count) {
     for (Outcome& outcome : std::span(outcomes).subspan(first, count)) outcome.status = status;
   };
   const auto run = [&](Workspace& workspace, size_t first, size_t count) {
-    Group group(plan, batch, first, std::span(outcomes).subspan(first, count), workspace,
-                backend.info().traits);
-    const absl::StatusOr<bool> done = group.Run(cache);
-    if (!done.ok()) return fail(done.status(), first, count);
-    if (!*done) std::ranges::fill(std::span(escalate).subspan(first, count), 1);
+    Group group(plan, batch, first, std::span(outcomes).subspan(first, count), workspace);
+    const absl::Status status = group.Run(cache, std::span(remedies).subspan(first, count));
+    if (!status.ok()) fail(status, first, count);
   };
   backend.Run(plan.layout, batch.size(), run, fail);
 
-  MatrixBatch again;
-  for (size_t i = 0; i < batch.size(); ++i) {
-    if (escalate[i] != 0)
+  for (const Remedy remedy : {Remedy::kF64, Remedy::kPolynomials}) {
+    MatrixBatch again;
+    std::vector<Outcome*> redone;
+    for (size_t i = 0; i < batch.size(); ++i) {
+      if (remedies[i] != remedy) continue;
       again.Add(batch.inputs[i], batch.steps[i], batch.outputs[i], batch.cancels[i]);
-  }
-  if (again.size() > 0) {
-    const std::vector<Outcome> second = Execute(Escalated(plan), again, backend, cache);
-    for (size_t i = 0, next = 0; i < batch.size(); ++i) {
-      if (escalate[i] != 0) outcomes[i] = second[next++];
+      redone.push_back(&outcomes[i]);
+    }
+    if (redone.empty()) continue;
+    std::vector<Outcome> second = Execute(
+        remedy == Remedy::kF64 ? Escalated(plan) : WithPolynomials(plan), again, backend, cache);
+    for (size_t i = 0; i < second.size(); ++i) {
+      second[i].flops += redone[i]->flops;
+      if (remedy == Remedy::kPolynomials) second[i].matmuls += redone[i]->matmuls;
+      *redone[i] = std::move(second[i]);
     }
   }
   return outcomes;

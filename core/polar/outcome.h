@@ -12,6 +12,7 @@ struct Outcome {
   // kInvalidArgument: the input is not finite. kOutOfRange: the result is not.
   absl::Status status;
   int steps = 0;
+  Method method = Method::kPolynomial;
   int matmuls = 0;
   double flops = 0;
   double scale = 0;

@@ -7,7 +7,11 @@
 #include "absl/strings/str_format.h"
 #include "core/base/buffer_pool.h"
 #include "core/base/status.h"
-#include "core/polar/form.h"
+#include "core/polar/gram_form.h"
+#include "core/polar/placement.h"
+#include "core/schedule/circuit.h"
+#include "core/schedule/fastest.h"
+#include "core/schedule/polar_switch.h"
 #include "core/schedule/precision.h"
 #include "core/schedule/presets.h"
 #include "core/schedule/query.h"
@@ -19,11 +23,16 @@ constexpr int kDefaultSteps = 5;
 
 class Planner {
  public:
-  Planner(const Request& request, Precision precision, const BackendTraits& traits,
+  Planner(const Request& request, Precision precision, Method method, const BackendTraits& traits,
           ScheduleCache& cache)
-      : request_(request), asked_(precision), traits_(traits), cache_(cache) {}
+      : request_(request), asked_(precision), method_(method), traits_(traits), cache_(cache) {}
 
   absl::StatusOr<Plan> operator()(const Exact& exact) const {
+    if (exact.degree && method_ == Method::kFastest) {
+      return Invalid(
+          "a degree asks for polynomials, so in exact mode it cannot go with method fastest; leave "
+          "one out");
+    }
     CANS_ASSIGN_OR_RETURN(Plan plan, Adaptive(exact.tolerance, exact.degree));
     if (exact.interval) {
       const auto [a, b] = *exact.interval;
@@ -56,6 +65,9 @@ class Planner {
     if (budget.normalization == Normalization::kNone) {
       return Invalid("budget mode needs Gelfand or Frobenius normalization");
     }
+    if (!(budget.min_norm >= 0 && std::isfinite(budget.min_norm))) {
+      return Invalid("minimum norm ", budget.min_norm, " needs to be finite and not negative");
+    }
     if (asked_ != Precision::kAuto) return BudgetIn(asked_, budget);
     absl::StatusOr<Plan> best = BudgetIn(Precision::kF32, budget);
     if (!best.ok()) return BudgetIn(Precision::kF64, budget);
@@ -67,11 +79,17 @@ class Planner {
   }
 
   absl::StatusOr<Plan> operator()(const Preset& preset) const {
+    if (preset.name == kPolarSwitchPreset) return PublishedPolarSwitch(preset.steps);
     CANS_ASSIGN_OR_RETURN(const Custom custom, ExpandPreset(preset));
     return (*this)(custom);
   }
 
   absl::StatusOr<Plan> operator()(const Custom& custom) const {
+    if (method_ == Method::kFastest) {
+      return Invalid(
+          "a preset or coefficients are run exactly as given, so they cannot go with method "
+          "fastest; use budget mode, or leave the method out");
+    }
     CANS_RETURN_IF_ERROR(CheckSteps(std::ssize(custom.coefficients)));
     int degree = 3;
     for (const OddPolynomial& p : custom.coefficients) {
@@ -92,24 +110,40 @@ class Planner {
     if (custom.normalization == Normalization::kGelfand && custom.coefficients[0].size() < 2) {
       return Invalid("Gelfand normalization needs a first step of degree 3 or more");
     }
-    const bool low = asked_ == Precision::kAuto && request_.dtype == DType::kBF16 &&
-                     traits_.Speed(Precision::kBF16) > traits_.Speed(Precision::kF32) &&
-                     CheckDegree(degree, Precision::kBF16).ok();
-    const Precision precision = low ? Precision::kBF16 : AtLeastF32(degree);
+    const Precision precision = CustomPrecision(degree);
     CANS_RETURN_IF_ERROR(CheckDegree(degree, precision));
-    Plan plan = Fixed(precision, custom.coefficients, custom.normalization);
+    FixedPlan fixed{.steps = static_cast<int>(custom.coefficients.size())};
+    for (const OddPolynomial& p : custom.coefficients) fixed.circuits.push_back(CircuitOf(p));
+    Plan plan = Fixed(precision, custom.normalization, std::move(fixed));
     plan.scaling.safety_factor = custom.safety_factor;
     plan.scaling.min_norm = custom.min_norm;
     return plan;
   }
 
  private:
-  Layout LayoutIn(Precision precision) const {
-    return {.rows = std::max(request_.rows, request_.cols),
-            .cols = std::min(request_.rows, request_.cols),
-            .transposed = request_.rows < request_.cols,
-            .dtype = request_.dtype,
-            .precision = precision};
+  // A plan that lacks its iteration.
+  Plan Blank(Precision precision, Normalization norm) const {
+    const Layout layout{.rows = std::max(request_.rows, request_.cols),
+                        .cols = std::min(request_.rows, request_.cols),
+                        .transposed = request_.rows < request_.cols,
+                        .dtype = request_.dtype,
+                        .precision = precision};
+    Plan plan{layout, Costs()};
+    if (norm == Normalization::kGelfand) plan.scaling.rule = Scaling::Rule::kPowerOfTwo;
+    if (norm == Normalization::kFrobenius) plan.scaling.rule = Scaling::Rule::kFrobenius;
+    return plan;
+  }
+
+  OperationCosts Costs() const {
+    return {std::max(request_.rows, request_.cols), std::min(request_.rows, request_.cols),
+            traits_.triangular, traits_.inverts};
+  }
+
+  Precision CustomPrecision(int degree) const {
+    const bool low = asked_ == Precision::kAuto && request_.dtype == DType::kBF16 &&
+                     traits_.Speed(Precision::kBF16) > traits_.Speed(Precision::kF32) &&
+                     CheckDegree(degree, Precision::kBF16).ok();
+    return low ? Precision::kBF16 : AtLeastF32(degree);
   }
 
   Precision AtLeastF32(int degree) const {
@@ -118,14 +152,31 @@ class Planner {
     return fits ? Precision::kF32 : Precision::kF64;
   }
 
-  Plan Fixed(Precision precision, std::vector<OddPolynomial> steps, Normalization norm) const {
-    Plan plan{.layout = LayoutIn(precision)};
-    if (norm == Normalization::kGelfand) plan.scaling.rule = Scaling::Rule::kPowerOfTwo;
-    if (norm == Normalization::kFrobenius) plan.scaling.rule = Scaling::Rule::kFrobenius;
-    std::vector<int> segments(steps.size(), 1);
-    plan.iteration =
-        FixedPlan{std::move(steps), std::move(segments), norm == Normalization::kGelfand};
+  Plan Fixed(Precision precision, Normalization norm, FixedPlan fixed) const {
+    Plan plan = Blank(precision, norm);
+    fixed.gelfand = norm == Normalization::kGelfand;
+    for (const FixedPlan* each = &fixed; each != nullptr; each = each->polynomial.get()) {
+      for (const Circuit& circuit : each->circuits) {
+        plan.layout.spare |= Place(circuit, precision).needs_spare;
+      }
+    }
+    plan.iteration = std::move(fixed);
     return plan;
+  }
+
+  // It takes Gelfand's bound, which is never below σ₁ as the first circuit sees it. A Frobenius
+  // norm can be, once the matrix is rounded to 16 bits, and these circuits have no margin.
+  absl::StatusOr<Plan> PublishedPolarSwitch(std::optional<int> steps) const {
+    if (method_ != Method::kDefault) {
+      return Invalid("the polar-switch preset is a method itself, so it cannot go with method ",
+                     Name(method_));
+    }
+    FixedPlan fixed{.circuits = PolarSwitch(), .method = Method::kPolarSwitch};
+    fixed.steps = static_cast<int>(fixed.circuits.size());
+    if (steps.value_or(fixed.steps) != fixed.steps) {
+      return Invalid("the polar-switch preset has ", fixed.steps, " steps, not ", *steps);
+    }
+    return Fixed(CustomPrecision(5), Normalization::kGelfand, std::move(fixed));
   }
 
   absl::StatusOr<Plan> BudgetIn(Precision precision, const Budget& budget) const {
@@ -135,18 +186,31 @@ class Planner {
                         .precision = precision};
     if (!query.steps && query.degrees.size() < 2) query.steps = kDefaultSteps;
     CANS_ASSIGN_OR_RETURN(Schedule schedule, FindSchedule(query, cache_));
-    Plan plan = Fixed(precision, std::move(schedule.coefficients), budget.normalization);
-    auto& fixed = std::get<FixedPlan>(plan.iteration);
-    fixed.segments = PlaceRestarts(fixed.steps, budget.delta, plan.layout, traits_);
-    fixed.interval = schedule.interval;
-    fixed.delta = budget.delta;
-    plan.layout.spare = fixed.segments.size() < fixed.steps.size();
+    schedule.circuits = JoinSteps(schedule.coefficients, budget.delta, precision, Costs());
+    FixedPlan fixed{.circuits = schedule.circuits,
+                    .steps = static_cast<int>(schedule.coefficients.size()),
+                    .gelfand = budget.normalization == Normalization::kGelfand,
+                    .interval = schedule.interval,
+                    .delta = budget.delta};
+    if (method_ == Method::kFastest) {
+      schedule = Fastest(std::move(schedule), budget.delta, true, Costs(), cache_);
+    }
+    if (schedule.method != Method::kPolynomial) {
+      const bool may_fail = schedule.method == Method::kRational;
+      fixed = {.circuits = schedule.circuits,
+               .steps = static_cast<int>(schedule.circuits.size()),
+               .method = schedule.method,
+               .interval = schedule.interval,
+               .delta = budget.delta,
+               .polynomial = may_fail ? std::make_shared<FixedPlan>(std::move(fixed)) : nullptr};
+    }
+    Plan plan = Fixed(precision, budget.normalization, std::move(fixed));
+    plan.scaling.damp_below = budget.min_norm;
     return plan;
   }
 
   double Time(const Plan& plan) const {
-    const auto& fixed = std::get<FixedPlan>(plan.iteration);
-    return Flops(fixed.steps, fixed.segments, ProductCosts(plan.layout, traits_.triangular)) /
+    return Cost(std::get<FixedPlan>(plan.iteration).circuits, plan.costs) /
            traits_.Speed(plan.layout.precision);
   }
 
@@ -157,7 +221,7 @@ class Planner {
                      "; use precision f32 or f64, or budget mode");
     }
     CANS_RETURN_IF_ERROR(CheckDegree(degree.value_or(5), precision));
-    Plan plan{.layout = LayoutIn(precision), .scaling = {Scaling::Rule::kPowerOfTwo}};
+    Plan plan = Blank(precision, Normalization::kGelfand);
     const Precision coarser = std::min(precision, PrecisionOf(request_.dtype));
     const double floor = ToleranceFloor(coarser, plan.layout.rows, plan.layout.cols);
     if (tolerance && !(*tolerance > 0 && std::isfinite(*tolerance))) {
@@ -168,14 +232,19 @@ class Planner {
                      request_.rows, " x ", request_.cols, " (", floor, ")",
                      coarser == Precision::kF64 ? "" : "; send f64, and compute in it");
     }
-    plan.layout.spare = GramFormPays(plan.layout, traits_) && degree.value_or(5) <= 5;
+    plan.layout.spare = GramFormPays(precision, plan.costs) && degree.value_or(5) <= kMaxGramDegree;
     plan.iteration = AdaptivePlan{
-        .tolerance = tolerance.value_or(floor), .degree = degree, .gram_form = plan.layout.spare};
+        .tolerance = tolerance.value_or(floor),
+        .rounding_residual = ToleranceFloor(precision, plan.layout.rows, plan.layout.cols),
+        .degree = degree,
+        .gram_form = plan.layout.spare,
+        .rational = traits_.inverts && !degree && method_ != Method::kPolynomial};
     return plan;
   }
 
   const Request& request_;
   const Precision asked_;
+  const Method method_;
   const BackendTraits& traits_;
   ScheduleCache& cache_;
 };
@@ -192,16 +261,31 @@ absl::StatusOr<Plan> MakePlan(const Request& request, const BackendTraits& trait
   if (precision != Precision::kAuto && traits.Speed(precision) == 0) {
     return Invalid("this device cannot compute in ", Name(precision), "; use precision auto");
   }
-  const Planner planner(request, precision, traits, cache);
+  const Method method = std::visit([](const auto& o) { return o.method; }, request.options);
+  CANS_RETURN_IF_ERROR(CheckRequestable(method));
+  const Planner planner(request, precision, method, traits, cache);
   if (const auto* retract = std::get_if<RetractOptions>(&request.options)) return planner(*retract);
   return std::visit(planner, std::get<OrthogonalizeOptions>(request.options).mode);
 }
 
 Plan Escalated(Plan plan) {
   plan.layout.precision = Precision::kF64;
-  std::get<AdaptivePlan>(plan.iteration).may_escalate = false;
+  auto& adaptive = std::get<AdaptivePlan>(plan.iteration);
+  adaptive.may_escalate = false;
+  adaptive.rounding_residual = ToleranceFloor(Precision::kF64, plan.layout.rows, plan.layout.cols);
   return plan;
 }
+
+Plan WithPolynomials(Plan plan) {
+  if (auto* adaptive = std::get_if<AdaptivePlan>(&plan.iteration)) {
+    adaptive->rational = false;
+  } else {
+    plan.iteration = FixedPlan(*std::get<FixedPlan>(plan.iteration).polynomial);
+  }
+  return plan;
+}
+
+bool RoundsResult(const Layout& layout) { return PrecisionOf(layout.dtype) < layout.precision; }
 
 size_t WorkspaceBytes(const Plan& plan, const Backend& backend) {
   size_t bytes = backend.HostBytes(plan.layout);

@@ -1,6 +1,7 @@
-// Turns a request into a plan: checks it, and picks its precision, steps and form.
+// Turns a request into a plan: checks it, and picks its precision, method and circuits.
 #pragma once
 
+#include <memory>
 #include <optional>
 #include <variant>
 #include <vector>
@@ -9,6 +10,7 @@
 #include "cans/types.h"
 #include "core/backend/backend.h"
 #include "core/schedule/cache.h"
+#include "core/schedule/cost.h"
 
 namespace cans {
 
@@ -20,21 +22,25 @@ struct Request {
   bool has_step = false;  // A retraction whose step is apart from its point.
 };
 
-// Budget and custom modes: the same products whatever the data.
+// Budget and custom modes: the same circuits whatever the data.
 struct FixedPlan {
-  std::vector<OddPolynomial> steps;
-  std::vector<int> segments;  // Lengths of the runs of steps between restarts. All 1: plain form.
+  std::vector<Circuit> circuits;
+  int steps = 0;  // More than the circuits, if they are in the Gram form.
+  Method method = Method::kPolynomial;
   bool gelfand = false;
   Interval interval;
   std::optional<double> delta;
+  std::shared_ptr<const FixedPlan> polynomial;  // With rational steps: see WithPolynomials.
 };
 
 // Exact mode and retraction: steps until the tolerance is met.
 struct AdaptivePlan {
   double tolerance = 0;
-  double lower_hint = 0;  // The caller's idea of the smallest singular value, or zero.
+  double rounding_residual = 0;  // The least tolerance in the plan's precision.
+  double lower_hint = 0;         // The caller's idea of the smallest singular value, or zero.
   std::optional<int> degree;
   bool gram_form = false;
+  bool rational = false;      // Rational steps are taken where they are cheaper.
   bool must_measure = true;   // False: a bound on a well-conditioned input may stand in.
   bool may_escalate = false;  // An ill-conditioned input is run again in f64.
 };
@@ -42,6 +48,7 @@ struct AdaptivePlan {
 // Depends on the request and the backend's traits alone: never on batch size or load.
 struct Plan {
   Layout layout;
+  OperationCosts costs;
   Scaling scaling;
   std::optional<double> step_size;  // Set if there is a second operand.
   bool project = false;
@@ -53,6 +60,12 @@ absl::StatusOr<Plan> MakePlan(const Request& request, const BackendTraits& trait
 
 // The plan to fall back on when AdaptivePlan::may_escalate applies.
 Plan Escalated(Plan plan);
+
+// The plan to fall back on when a pivot fails. It fits the same layout.
+Plan WithPolynomials(Plan plan);
+
+// Whether the result's type is coarser than the precision.
+bool RoundsResult(const Layout& layout);
 
 // The most that running `plan` takes from the host's buffer pool.
 size_t WorkspaceBytes(const Plan& plan, const Backend& backend);

@@ -38,6 +38,7 @@ Report EmptyReport(const Plan& plan) {
   Report report{.precision = plan.layout.precision};
   if (const auto* fixed = std::get_if<FixedPlan>(&plan.iteration)) {
     report.delta = fixed->delta;
+    report.method = fixed->method;
   } else {
     report.tolerance = std::get<AdaptivePlan>(plan.iteration).tolerance;
   }
@@ -49,6 +50,7 @@ void AddOutcome(const Outcome& outcome, Report& report) {
     report.interval = outcome.interval;
   }
   report.steps = std::max(report.steps, outcome.steps);
+  if (outcome.matmuls > report.matmuls) report.method = outcome.method;
   report.matmuls = std::max(report.matmuls, outcome.matmuls);
   report.scale = std::max(report.scale, outcome.scale);
   report.residual = std::max(report.residual, outcome.residual);

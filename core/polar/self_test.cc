@@ -4,7 +4,6 @@
 
 #include "core/base/sample.h"
 #include "core/base/status.h"
-#include "core/polar/form.h"
 #include "core/polar/run_tensor.h"
 #include "core/schedule/precision.h"
 
@@ -66,7 +65,7 @@ absl::StatusOr<std::vector<Throughput>> MeasureThroughput(Backend& device) {
       CANS_RETURN_IF_ERROR(bench.Run(input, {Budget{}, precision}, device).status());
       CANS_ASSIGN_OR_RETURN(const Result warm, bench.Run(input, {Budget{}, precision}, device));
       if (warm.report.compute_seconds < kLongEnough && side < kLargestSide) continue;
-      const ProductCosts costs({.rows = side, .cols = side}, device.info().traits.triangular);
+      const OperationCosts costs(side, side, device.info().traits.triangular, false);
       const double flops = warm.report.steps * (costs.gram + costs.square + costs.apply);
       results.push_back({precision, side, flops / warm.report.compute_seconds / 1e9});
       break;

@@ -10,9 +10,6 @@ using OddPolynomial = std::vector<double>;
 
 inline int Degree(const OddPolynomial& p) { return 2 * static_cast<int>(p.size()) - 1; }
 
-// The matrix products in one plain step: the Gram matrix, its powers, and the update.
-inline int Matmuls(const OddPolynomial& p) { return p.size() < 2 ? 0 : static_cast<int>(p.size()); }
-
 inline double Evaluate(const OddPolynomial& p, double x) {
   const long double square = static_cast<long double>(x) * x;
   long double sum = 0;

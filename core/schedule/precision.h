@@ -1,6 +1,8 @@
 // What each precision can survive. docs/method.md explains the figures.
 #pragma once
 
+#include <algorithm>
+
 #include "cans/types.h"
 #include "core/base/status.h"
 
@@ -16,6 +18,9 @@ struct PrecisionLimits {
   double cushion;
   double min_delta;  // Rounding would swamp a smaller δ.
   int max_degree;    // Above this, cancellation between the terms exceeds the margin.
+  // A rational step's smallest shift must stand above the rounding in XᵀX. So the step is fitted
+  // from max(a, rational_cushion·b). No rational step runs below f32.
+  double rational_cushion;
 };
 
 // Requires a precision other than kAuto.
@@ -27,12 +32,21 @@ constexpr PrecisionLimits LimitsOf(Precision precision) {
     case Precision::kTF32:
       return {0x1p-11, 5e-3, 1e-2, 3e-3, 5};
     case Precision::kF32:
-      return {0x1p-24, 2e-3, 2e-2, 1e-5, 9};
+      return {0x1p-24, 2e-3, 2e-2, 1e-5, 9, 9e-4};
     case Precision::kF64:
-      return {0x1p-53, 1e-3, 2e-2, 1e-14, 15};
+      return {0x1p-53, 1e-3, 2e-2, 1e-14, 15, 1e-6};
     default:
       return {0, 0, 0, 1e-15, 15};
   }
+}
+
+// The upper end to fit a step to. A fixed margin would stall convergence at its own size, so it
+// shrinks with a narrow interval. There the steps are flat, and do not amplify a value that
+// rounding has pushed outside.
+inline double WithMargin(Interval from, const PrecisionLimits& limits) {
+  constexpr double kMarginPerWidth = 0.1;
+  const double width = (from.upper - from.lower) / (from.upper + from.lower);
+  return from.upper * (1 + std::min(limits.margin, kMarginPerWidth * width));
 }
 
 constexpr Precision PrecisionOf(DType dtype) {

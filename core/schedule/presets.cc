@@ -25,7 +25,7 @@ absl::StatusOr<Custom> ExpandPreset(const Preset& preset) {
     custom.safety_factor = 1.02;
   } else {
     return Invalid("unknown preset \"", absl::CHexEscape(preset.name.substr(0, 64)),
-                   "\"; use classic, muon or polar-express");
+                   "\"; use classic, muon, polar-express or polar-switch");
   }
   return custom;
 }

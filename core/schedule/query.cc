@@ -3,6 +3,8 @@
 #include <cmath>
 
 #include "core/base/status.h"
+#include "core/schedule/circuit.h"
+#include "core/schedule/fastest.h"
 #include "core/schedule/precision.h"
 
 namespace cans {
@@ -62,22 +64,33 @@ absl::StatusOr<Schedule> FindIn(Precision precision, const ScheduleQuery& query,
                                 ScheduleCache& cache) {
   CANS_ASSIGN_OR_RETURN(const CompositionKey key, KeyOf(query, precision));
   const auto composition = cache.Get(key);
-  if (key.steps == 0 && composition->delta > key.delta) {
+  if (key.steps == 0 && composition->delta() > key.delta) {
     return Invalid("delta ", key.delta, " needs more than ", kMaxSteps,
                    " steps from this interval; raise its lower end or the degree");
   }
   Schedule schedule{.interval = query.interval.value_or(Interval{composition->lower, 1}),
-                    .delta = composition->delta,
-                    .slope_at_zero = 1,
+                    .delta = composition->delta(),
                     .precision = precision};
   for (const Composition::Step& step : composition->steps) {
     const bool first = schedule.coefficients.empty();
-    schedule.coefficients.push_back(first ? DivideArgument(step.polynomial, schedule.interval.upper)
-                                          : step.polynomial);
-    schedule.slope_at_zero *= schedule.coefficients.back().front();
-    schedule.matmuls += Matmuls(step.polynomial);
+    const auto& p = std::get<OddPolynomial>(step.function);
+    schedule.coefficients.push_back(first ? DivideArgument(p, schedule.interval.upper) : p);
+    schedule.circuits.push_back(CircuitOf(schedule.coefficients.back()));
   }
+  schedule.slope_at_zero = SlopeAtZero(schedule.circuits);
+  schedule.matmuls = Matmuls(schedule.circuits);
   return schedule;
+}
+
+absl::StatusOr<Schedule> FindPolynomials(const ScheduleQuery& query, ScheduleCache& cache) {
+  if (query.precision != Precision::kAuto) return FindIn(query.precision, query, cache);
+  for (const Precision precision : {Precision::kBF16, Precision::kF32}) {
+    auto schedule = FindIn(precision, query, cache);
+    if (schedule.ok() && (query.delta || schedule->delta >= LimitsOf(precision).min_delta)) {
+      return schedule;
+    }
+  }
+  return FindIn(Precision::kF64, query, cache);
 }
 
 }  // namespace
@@ -87,15 +100,20 @@ absl::Status CheckSteps(int64_t steps) {
   return Invalid(steps, " steps is outside the range 1 to ", kMaxSteps);
 }
 
+absl::Status CheckRequestable(Method method) {
+  if (method <= Method::kFastest) return absl::OkStatus();
+  return Invalid("method ", Name(method), " is the planner's to choose; use polynomial or fastest");
+}
+
 absl::StatusOr<Schedule> FindSchedule(const ScheduleQuery& query, ScheduleCache& cache) {
-  if (query.precision != Precision::kAuto) return FindIn(query.precision, query, cache);
-  for (const Precision precision : {Precision::kBF16, Precision::kF32}) {
-    auto schedule = FindIn(precision, query, cache);
-    if (schedule.ok() && (query.delta || schedule->delta >= LimitsOf(precision).min_delta)) {
-      return schedule;
-    }
-  }
-  return FindIn(Precision::kF64, query, cache);
+  CANS_RETURN_IF_ERROR(CheckRequestable(query.method));
+  CANS_ASSIGN_OR_RETURN(Schedule schedule, FindPolynomials(query, cache));
+  if (query.method != Method::kFastest) return schedule;
+  // A query names no matrix or device. This is a Transformer's typical weight, on a device that has
+  // inverses, and whose symmetric products are whole.
+  const OperationCosts typical(4, 1, false, true);
+  const double delta = query.delta.value_or(schedule.delta);
+  return Fastest(std::move(schedule), delta, !query.interval, typical, cache);
 }
 
 }  // namespace cans

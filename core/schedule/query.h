@@ -9,6 +9,9 @@ namespace cans {
 
 absl::Status CheckSteps(int64_t steps);
 
+// Refuses the methods that only reports name.
+absl::Status CheckRequestable(Method method);
+
 absl::StatusOr<Schedule> FindSchedule(const ScheduleQuery& query, ScheduleCache& cache);
 
 }  // namespace cans

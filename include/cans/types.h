@@ -24,6 +24,15 @@ enum class Normalization {
   kNone,       // Nothing. Custom mode only.
 };
 
+// A request names kPolynomial or kFastest. A report or a schedule names the method that was chosen.
+enum class Method {
+  kDefault,      // kFastest in retraction, and in exact mode without a degree. Else kPolynomial.
+  kPolynomial,   // The paper's steps.
+  kFastest,      // The cheapest method that keeps the promise.
+  kPolarSwitch,  // Du and Su's circuits.
+  kRational,     // Zolotarev's rational functions.
+};
+
 constexpr size_t SizeOf(DType dtype) {
   return dtype == DType::kF64 ? 8 : (dtype == DType::kF32 ? 4 : 2);
 }
@@ -36,6 +45,11 @@ constexpr const char* Name(DType dtype) {
 constexpr const char* Name(Precision precision) {
   constexpr const char* kNames[] = {"auto", "bf16", "f16", "tf32", "f32", "f64", "ideal"};
   return kNames[static_cast<int>(precision)];
+}
+
+constexpr const char* Name(Method method) {
+  constexpr const char* kNames[] = {"default", "polynomial", "fastest", "polar-switch", "rational"};
+  return kNames[static_cast<int>(method)];
 }
 
 struct Interval {
@@ -54,18 +68,20 @@ struct Exact {
 };
 
 // A fixed number of steps, as Muon wants. No singular value ends above 1 + delta, and those above
-// Report::interval.lower * Report::scale end above 1 - delta.
+// Report::interval.lower * Report::scale end above 1 - delta. With Method::kFastest, the steps and
+// degrees only name that promise, and a cheaper method may keep it.
 struct Budget {
   std::optional<int> steps;  // Default: the length of a list of degrees, or else 5.
   double delta = 0.1;
   std::vector<int> degrees;  // One for all steps, or one for each. Default: 5.
   Normalization normalization = Normalization::kGelfand;
+  double min_norm = 0;  // A matrix whose Frobenius norm is less comes out smaller, in proportion.
 };
 
-// Another implementation's iteration: "classic", "muon" or "polar-express".
+// Another implementation's iteration: "classic", "muon", "polar-express" or "polar-switch".
 struct Preset {
   std::string name;
-  std::optional<int> steps;  // Default: 30 for classic, otherwise 5.
+  std::optional<int> steps;  // Default: 30 for classic, 2 for polar-switch, otherwise 5.
 };
 
 // Exactly the caller's iteration.
@@ -80,6 +96,7 @@ struct Custom {
 struct OrthogonalizeOptions {
   std::variant<Exact, Budget, Preset, Custom> mode;
   Precision precision = Precision::kAuto;
+  Method method = Method::kDefault;
 };
 
 // The polar factor of point + step_size * step. A wide point has orthonormal rows.
@@ -88,12 +105,13 @@ struct RetractOptions {
   bool project = false;             // Project the step onto the point's tangent space first.
   std::optional<double> tolerance;  // As Exact::tolerance.
   Precision precision = Precision::kAuto;
+  Method method = Method::kDefault;
 };
 
 // How a result was computed. For a tensor of several matrices, each figure is the worst of them.
 struct Report {
   int steps = 0;
-  int matmuls = 0;
+  int matmuls = 0;              // An inverse counts as one.
   double scale = 0;             // What the input was divided by.
   Interval interval;            // The singular values, over `scale`, that the steps were fitted to.
   std::optional<double> delta;  // Budget mode.
@@ -107,6 +125,7 @@ struct Report {
   int64_t batch_size = 0;  // Matrices that ran together, from all callers.
   double queue_seconds = 0;
   double compute_seconds = 0;
+  Method method = Method::kPolynomial;  // Of the matrix that took the most products.
 };
 
 // Give two of interval, steps and delta. A list of several degrees counts as steps.
@@ -115,18 +134,49 @@ struct ScheduleQuery {
   std::optional<int> steps;
   std::optional<double> delta;
   std::vector<int> degrees;  // Default: 5.
-  Precision precision =
-      Precision::kAuto;  // kAuto: the lowest of bf16, f32, f64 that reaches delta.
+  // kAuto: the lowest of bf16, f32, f64 that reaches delta.
+  Precision precision = Precision::kAuto;
+  Method method = Method::kDefault;
 };
 
-// Odd polynomials whose composition maps `interval` into [1 - delta, 1 + delta].
+// A short program that takes a tall matrix X one stage nearer its polar factor. It works on a list
+// B of symmetric matrices. B[0] is XᵀX, and each operation appends one more. At the end,
+// X becomes weight·X·B[last] + linear·X.
+struct Circuit {
+  // Appends a·(the value of its kind) + b·B[addend] + c·I.
+  struct Operation {
+    enum class Kind {
+      kProduct,  // B[left]·B[right]
+      kInverse,  // (B[left] + shift·I)⁻¹, which is positive definite
+      kCopy,     // B[left]
+    };
+
+    Kind kind = Kind::kProduct;
+    int left = 0;
+    int right = 0;
+    double shift = 0;
+    double a = 1;
+    double b = 0;
+    int addend = 0;
+    double c = 0;
+  };
+
+  std::vector<Operation> operations;
+  double weight = 1;
+  double linear = 0;
+};
+
+// Circuits that, run in order, map singular values in `interval` into [1 - delta, 1 + delta].
 struct Schedule {
-  std::vector<std::vector<double>> coefficients;  // For each step, lowest degree first.
+  // If each circuit is an odd polynomial: their coefficients, lowest degree first. Otherwise empty.
+  std::vector<std::vector<double>> coefficients;
   Interval interval;
   double delta = 0;
   double slope_at_zero = 0;
   int matmuls = 0;
   Precision precision = Precision::kAuto;
+  std::vector<Circuit> circuits;
+  Method method = Method::kPolynomial;
 };
 
 }  // namespace cans

@@ -14,9 +14,11 @@ from native import library, peak_gflops
 
 SECTIONS = {
     "onednn": peers.onednn,
+    "error": peers.error,
     "muon": peers.muon,
     "small": peers.small,
     "exact": peers.exact,
+    "inverse": peers.inverse,
     "retraction": peers.retraction,
     "peak": peers.peak,
     "optimizer": service.optimizer,

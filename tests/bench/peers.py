@@ -15,6 +15,7 @@ from support.programs import DATA
 
 GPT_SHAPES = [(768, 768), (2304, 768), (768, 3072), (2048, 2048)]
 MUON = (3.4445, -4.7750, 2.0315)
+FASTEST = {"steps": 5, "method": "fastest"}
 
 
 @functools.cache
@@ -64,40 +65,25 @@ def label(shape):
     return " × ".join(map(str, shape))
 
 
-def cheapest_schedule():
-    """The fewest steps whose error on the real updates is no worse than Muon's."""
+def error():
     updates = [torch.from_numpy(np.load(path)) for path in sorted(DATA.glob("momentum/*.npy"))]
     polars = [svd_polar(update.double()) for update in updates]
 
-    def error(method):
+    def row(name, method):
         pairs = zip(updates, polars, strict=True)
-        return statistics.mean(float((method(u) - p).norm() / p.norm()) for u, p in pairs)
+        mean = statistics.mean(float((method(u) - p).norm() / p.norm()) for u, p in pairs)
+        return name, f"{mean:.3f}"
 
-    def ours(options):
-        return error(lambda update: Job(update, **options).result())
-
-    muon = error(torch_iteration(torch.bfloat16))
-    rows = [("PyTorch's Muon, bf16", 15, f"{muon:.3f}")]
-    rows.append(
-        ("Polar Express, bf16", 15, f"{ours({'preset': 'polar-express', 'precision': 'bf16'}):.3f}")
-    )
-    for precision in ("bf16", "f32"):
-        rows.append(
-            (
-                f"CANS, 5 steps, δ = 0.1, {precision}",
-                15,
-                f"{ours({'steps': 5, 'precision': precision}):.3f}",
-            )
-        )
-    for steps in (3, 4, 5):
-        best, delta = min((ours({"steps": steps, "delta": d}), d) for d in (0.1, 0.2, 0.3))
-        rows.append((f"CANS, {steps} steps, δ = {delta}, auto", 3 * steps, f"{best:.3f}"))
-        if best <= muon:
-            break
-    table(
-        "Distance from the polar factor on real updates", ["Method", "Products", "Mean error"], rows
-    )
-    return {"steps": steps, "delta": delta}
+    ours = {
+        "Polar Express, bf16": {"preset": "polar-express", "precision": "bf16"},
+        "CANS, polynomials, bf16": {"steps": 5, "precision": "bf16"},
+        "CANS, polynomials, f32": {"steps": 5, "precision": "f32"},
+        "CANS, `fastest` in f16: Polar Switch": {**FASTEST, "precision": "f16"},
+        "CANS, `fastest`: a rational step in f32": FASTEST,
+    }
+    rows = [row("PyTorch's Muon, bf16", torch_iteration(torch.bfloat16))]
+    rows += [row(name, lambda u, o=options: Job(u, **o).result()) for name, options in ours.items()]
+    table("Distance from the polar factor on real updates", ["Method", "Mean error"], rows)
 
 
 def onednn():
@@ -133,35 +119,23 @@ def onednn():
 
 
 def muon():
-    cheapest, dtype = cheapest_schedule(), torch_dtype()
-    ratios = {"five": [], "cheapest": []}
+    dtype = torch_dtype()
+    ratios = {"polynomial": [], "fastest": []}
 
     def rows():
         for shape in [*GPT_SHAPES, (128, 8192)]:
             x = torch.randn(shape, dtype=dtype)
             peer = functools.partial(torch_iteration(dtype), x)
-            t = race({"peer": peer, "five": Job(x, steps=5), "cheapest": Job(x, **cheapest)})
+            t = race({"peer": peer, **{name: Job(x, steps=5, method=name) for name in ratios}})
+            cells = [label(shape), t["peer"]]
             for name, values in ratios.items():
                 values.append(t["peer"].median / t[name].median)
-            yield (
-                label(shape),
-                t["peer"],
-                t["five"],
-                ratio(t["peer"], t["five"]),
-                t["cheapest"],
-                ratio(t["peer"], t["cheapest"]),
-            )
-        five, least = (statistics.geometric_mean(each[:4]) for each in ratios.values())
-        yield "GPT shapes, geometric mean", "", "", f"{five:.2f}×", "", f"{least:.2f}×"
+                cells += [t[name], ratio(t["peer"], t[name])]
+            yield cells
+        plain, fastest = (statistics.geometric_mean(each[:4]) for each in ratios.values())
+        yield "GPT shapes, geometric mean", "", "", f"{plain:.2f}×", "", f"{fastest:.2f}×"
 
-    header = [
-        "Shape",
-        f"PyTorch, {dtype}",
-        "Five steps",
-        "Ratio",
-        f"{cheapest['steps']} steps",
-        "Ratio",
-    ]
+    header = ["Shape", f"PyTorch, {dtype}", "`polynomial`", "Ratio", "`fastest`", "Ratio"]
     table("Muon's iteration", header, rows())
 
 
@@ -174,14 +148,12 @@ def small():
                 {
                     "looped": lambda x=x: [iterate(matrix) for matrix in x],
                     "batched": functools.partial(batched_iteration, x),
-                    "ours": Job(x, steps=5),
+                    "ours": Job(x, **FASTEST),
                 }
             )
-            gflops = 256 * 20 * side**3 / t["ours"].median / 1e9
             yield (
                 label(x.shape),
                 t["ours"],
-                f"{gflops / peak_gflops():.0%}",
                 t["looped"],
                 ratio(t["looped"], t["ours"]),
                 t["batched"],
@@ -190,14 +162,13 @@ def small():
 
     header = [
         "Shape",
-        "CANS",
-        "Of f32 peak",
+        "`fastest`",
         "PyTorch, looped",
         "Ratio",
         "PyTorch, baddbmm",
         "Ratio",
     ]
-    table("Many small matrices, five steps", header, rows())
+    table("Many small matrices", header, rows())
 
 
 def exact():
@@ -214,28 +185,44 @@ def exact():
             x = torch.randn(shape, dtype=torch.float64)
             ours = Job(x)
             assert (ours.result() - svd_polar(x)).norm() < 1e-9
-            t = race(
-                {
-                    "torch.linalg.svd": functools.partial(svd_polar, x),
-                    "torch QR, then SVD": functools.partial(qr_then_svd, x),
-                    "numpy.linalg.svd": functools.partial(numpy_svd, x.numpy()),
-                    "scipy.linalg.polar": functools.partial(scipy.linalg.polar, x.numpy()),
-                    "ours": ours,
-                }
-            )
-            mine = t.pop("ours")
-            best = min(t, key=lambda name: t[name].median)
+            routes = {
+                "torch.linalg.svd": functools.partial(svd_polar, x),
+                "torch QR, then SVD": functools.partial(qr_then_svd, x),
+                "numpy.linalg.svd": functools.partial(numpy_svd, x.numpy()),
+                "scipy.linalg.polar": functools.partial(scipy.linalg.polar, x.numpy()),
+            }
+            polar = functools.partial(torch.linalg.polar, x)
+            t = race({**routes, "polar": polar, "ours": ours, "poly": Job(x, method="polynomial")})
+            best = min(routes, key=lambda name: t[name].median)
             yield (
                 label(shape),
-                mine,
-                ours.matmuls,
+                t["ours"],
+                t["poly"],
+                t["polar"],
+                ratio(t["polar"], t["ours"]),
                 f"{best}: {t[best]}",
-                ratio(t[best], mine),
-                t["scipy.linalg.polar"],
+                ratio(t[best], t["ours"]),
             )
 
-    header = ["Shape", "CANS", "Products", "Fastest SVD route", "Ratio", "scipy.linalg.polar"]
+    header = ["Shape", "CANS", "`polynomial`", "torch.linalg.polar", "Ratio"]
+    header += ["Fastest SVD route", "Ratio"]
     table("The exact polar factor of a Gaussian matrix in f64", header, rows())
+
+
+def inverse():
+    def rows():
+        for precision, dtype in [("f32", torch.float32), ("f64", torch.float64)]:
+            for side, repeats in [(768, 8), (2048, 1)]:
+                x = torch.randn(side, side, dtype=dtype)
+                run = functools.partial(library.TimeOperation, side, precision == "f64")
+                rounds = [[run(kind, repeats, pointer(x)) for kind in (0, 1)] for _ in range(11)]
+                assert min(map(min, rounds)) > 0
+                product, inverse = map(statistics.median, zip(*rounds, strict=True))
+                rates = 2 * side**3 / product / 1e9, side**3 / inverse / 1e9
+                yield side, precision, *(f"{r:.0f}" for r in rates), f"{rates[1] / rates[0]:.0%}"
+
+    header = ["n", "Precision", "Product, GFLOP/s", "Inverse, GFLOP/s", "Share"]
+    table("The positive definite inverse, as n³ flops", header, rows())
 
 
 def cayley(x, step):

@@ -23,7 +23,7 @@ sim::Counters Cost(Backend& backend, int count, const OrthogonalizeOptions& opti
   sim::counters() = {};
   {
     server::Batcher batcher({.max_batch_matrices = count, .max_delay = absl::Hours(1)}, {&backend},
-                            cache, {[](int64_t, double) {}, {}});
+                            cache, {[](std::span<const Outcome>) {}, {}});
     for (int i = 0; i < count; ++i) {
       const server::JobPtr job = test::MakeJob(std::to_string(i), {33, 20}, options);
       job->done = [&](const server::JobPtr& done) {

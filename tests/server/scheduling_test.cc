@@ -123,7 +123,7 @@ TEST(Batcher, AnswersEveryJobOnceUnderCancellationAndShutdown) {
   };
   {
     Batcher batcher({.max_batch_matrices = 4}, {one.get(), other.get()}, cache,
-                    {[](int64_t, double) {}, {}});
+                    {[](std::span<const Outcome>) {}, {}});
     std::vector<std::jthread> threads(kThreads);
     for (int t = 0; t < kThreads; ++t) {
       threads[t] = std::jthread([&, t] {

@@ -22,6 +22,7 @@ class CpuBackend final : public Backend {
     info_.description =
         absl::StrCat(kernels.name, ", ", threads, threads == 1 ? " thread" : " threads");
     info_.traits.triangular = true;
+    info_.traits.inverts = true;
     info_.traits.speed.fill(1);
     info_.traits.Speed(Precision::kBF16) = kernels.native_bf16 ? 1.8 : 1;
     info_.traits.Speed(Precision::kF64) = 0.5;

@@ -12,9 +12,10 @@ namespace {
 constexpr int64_t kMaxBands = 256;
 constexpr int64_t kMinBandElements = 1 << 15;
 constexpr int64_t kMinBlock = 48;  // Three panels of the widest vector.
-
-int64_t DivideUp(int64_t a, int64_t b) { return (a + b - 1) / b; }
-int64_t RoundUp(int64_t a, int64_t b) { return DivideUp(a, b) * b; }
+// The blocks of an elimination. A taller band reuses more of what it reads, and a narrower block
+// shares the work more evenly.
+constexpr int64_t kBandHeight = 96;
+constexpr int64_t kBandWidth = 48;
 
 // The largest magnitude in a host matrix, or infinity if anything in it is not finite.
 template <typename T>
@@ -35,62 +36,9 @@ double Largest(const ImportTask<T>& task) {
 
 }  // namespace
 
-// The blocks of a matrix, or of its lower triangle. In a triangle, the half-empty blocks on the
-// diagonal come last, where they even out the threads' finishing times.
-struct Tiling {
-  int64_t rows, cols, side;
-  bool triangle;
-
-  int64_t count() const {
-    const int64_t across = DivideUp(cols, side);
-    return triangle ? across * (across + 1) / 2 : DivideUp(rows, side) * across;
-  }
-
-  Block operator[](int64_t index) const {
-    const int64_t across = DivideUp(cols, side);
-    int64_t i = index / across;
-    int64_t j = index % across;
-    if (const int64_t below = across * (across - 1) / 2; triangle && index >= below) {
-      i = j = index - below;
-    } else if (triangle) {
-      for (i = 1, j = index; j >= i; ++i) j -= i;
-    }
-    return {i * side, j * side, std::min(side, rows - i * side), std::min(side, cols - j * side)};
-  }
-};
-
-template <typename T>
-CpuWorkspace<T>::Geometry::Geometry(int64_t lanes, const Layout& layout)
-    : rows(RoundUp(layout.rows, lanes)), cols(RoundUp(layout.cols, lanes)) {
-  // An odd number of line pairs, so that the same row of each panel falls in different cache sets.
-  constexpr int64_t kLinePair = 128 / sizeof(T);
-  const auto stride = [&](int64_t height) {
-    return (DivideUp(height * lanes, kLinePair) | 1) * kLinePair;
-  };
-  tall_stride = stride(rows);
-  square_stride = stride(cols);
-  // A small Gram matrix has too few blocks to share out, so its long sums are split instead.
-  splits = cols > 2 * kMaxBlock
-               ? 1
-               : std::clamp<int64_t>(rows / std::max<int64_t>(1024, 8 * cols), 1, 64);
-
-  const int64_t panels = cols / lanes;
-  int64_t next = 0;
-  for (int i = 0; i < kMatrixCount; ++i) {
-    matrices[i] = next;
-    const auto matrix = static_cast<Matrix>(i);
-    if (matrix == Matrix::kSpare && !layout.spare) continue;
-    next += panels * (IsTall(matrix) ? tall_stride : square_stride);
-  }
-  partial_sums = next;
-  scratch = next + (splits > 1 ? splits * panels * square_stride : 0);
-  scratch_per_thread = kMaxBlock * std::min(cols, kMaxBlock) +
-                       (layout.precision == Precision::kBF16 ? kPairScratch : 0);
-}
-
 template <typename T>
 size_t CpuWorkspace<T>::Bytes(const Kernels<T>& kernels, const Layout& layout, int threads) {
-  const Geometry geometry(kernels.lanes, layout);
+  const Geometry geometry(kernels.lanes, sizeof(T), layout);
   return static_cast<size_t>(geometry.scratch + threads * geometry.scratch_per_thread) * sizeof(T);
 }
 
@@ -99,7 +47,7 @@ CpuWorkspace<T>::CpuWorkspace(const Kernels<T>& kernels, const Layout& layout, s
                               ThreadPool* pool)
     : kernels_(kernels),
       layout_(layout),
-      geometry_(kernels.lanes, layout),
+      geometry_(kernels.lanes, sizeof(T), layout),
       memory_(reinterpret_cast<T*>(memory)),
       pool_(pool) {}
 
@@ -116,9 +64,8 @@ void CpuWorkspace<T>::Upload(Matrix out, const HostMatrices& source, const Scali
   state_.zero = false;
   // Nearly every matrix is of ordinary size, and this one pass is all that it needs.
   double norm = ImportNorm(task, out);
-  if (norm > 0x1p-14 && norm < 0x1p14) {
-    if (scaling.rule != Scaling::Rule::kFrobenius) return;
-  } else {
+  const bool ordinary = norm > 0x1p-14 && norm < 0x1p14;
+  if (!ordinary) {
     const double largest = Largest(task);
     state_.zero = largest == 0;
     state_.input_finite &= std::isfinite(largest);
@@ -126,6 +73,8 @@ void CpuWorkspace<T>::Upload(Matrix out, const HostMatrices& source, const Scali
     task.multiplier = UnitMultiplier(largest);
     norm = ImportNorm(task, out);
   }
+  state_.damping = Damping(scaling, task.multiplier, norm);
+  if (ordinary && scaling.rule != Scaling::Rule::kFrobenius) return;
   task.multiplier = FinalMultiplier(scaling, task.multiplier, norm);
   state_.divisor = 1 / task.multiplier.first / task.multiplier.second;
   ImportNorm(task, out);
@@ -133,7 +82,54 @@ void CpuWorkspace<T>::Upload(Matrix out, const HostMatrices& source, const Scali
 
 template <typename T>
 void CpuWorkspace<T>::Multiply(Matrix a, Matrix b, const Update& update) {
-  const bool symmetric = !IsTall(update.out);
+  Product(a, b, IsTall(update.out) ? ProductForm::kGeneral : ProductForm::kSymmetric, update);
+}
+
+template <typename T>
+void CpuWorkspace<T>::CompensatedGram(Matrix tall, Matrix gram) {
+  Product(tall, tall, ProductForm::kCompensated, {.out = gram});
+}
+
+template <typename T>
+void CpuWorkspace<T>::Invert(Matrix a, Coefficient shift, Matrix scratch, const Update& update) {
+  state_.pivot_failed |= !Eliminate({View(a), View(scratch), memory_ + geometry_.diagonal,
+                                     static_cast<T>(shift.For(state_)), layout_.cols});
+  Product(scratch, scratch, ProductForm::kTriangular, update);
+}
+
+// A band of rows at a time. Its blocks are independent once its square on the diagonal is done, and
+// the block above that square is all that it waits for. So one task does both, a band ahead.
+template <typename T>
+bool CpuWorkspace<T>::Eliminate(const CholeskyTask<T>& task) {
+  const int64_t n = geometry_.cols;
+  const auto square = [&](int64_t at) {
+    return Block{at, at, std::min(kBandHeight, n - at), std::min(kBandHeight, n - at)};
+  };
+  bool positive = kernels_.eliminate(task, square(0));
+  for (int64_t row = 0; row < n && n > kBandHeight; row += kBandHeight) {
+    const int64_t rows = square(row).rows;
+    const int64_t next = row + rows;
+    const int64_t rest = std::min(n, next + kBandHeight);
+    const int64_t ahead = next < n ? 1 : 0;
+    const int64_t right = DivideUp(n - rest, kBandWidth);
+    // The longest sums come first, and the shortest last, where they even out the threads.
+    For(ahead + right + row / kBandWidth, [&](int64_t index, int /*thread*/) {
+      if (index < ahead) {
+        kernels_.eliminate(task, {row, next, rows, rest - next});
+        positive &= kernels_.eliminate(task, square(next));
+        return;
+      }
+      index -= ahead;
+      const int64_t col = index < right ? rest + index * kBandWidth : (index - right) * kBandWidth;
+      kernels_.eliminate(task, {row, col, rows, std::min(kBandWidth, n - col)});
+    });
+  }
+  return positive;
+}
+
+template <typename T>
+void CpuWorkspace<T>::Product(Matrix a, Matrix b, ProductForm form, const Update& update) {
+  const bool symmetric = form != ProductForm::kGeneral;
   const int64_t depth = symmetric ? RowsOf(a) : geometry_.cols;
   const int64_t splits = symmetric && IsTall(a) ? geometry_.splits : 1;
   Tiling tiling{RowsOf(update.out), geometry_.cols, kMaxBlock * 4 / sizeof(T), symmetric};
@@ -142,13 +138,16 @@ void CpuWorkspace<T>::Multiply(Matrix a, Matrix b, const Update& update) {
     tiling.side /= 2;
   }
   const FinishTask<T> epilogue = Epilogue(update);
+  const auto scratch = [&](int thread) {
+    return memory_ + geometry_.scratch + thread * geometry_.scratch_per_thread;
+  };
   const auto sum_terms = [&](Block block, Panels<T> sums, int64_t begin, int64_t end, int thread) {
-    T* const scratch_end =
-        memory_ + geometry_.scratch + (thread + 1) * geometry_.scratch_per_thread;
-    T* const pairs = layout_.precision == Precision::kBF16 ? scratch_end - kPairScratch : nullptr;
+    T* const more = scratch(thread) + geometry_.block_size;
     FinishTask<T> fused = epilogue;
     fused.block = block;
-    kernels_.product({View(a), View(b), sums, block, begin, end, symmetric, pairs, &fused});
+    kernels_.product({View(a), View(b), sums, block, begin, end, form,
+                      Panels<T>{more, block.rows * kernels_.lanes},
+                      layout_.precision == Precision::kBF16 ? more : nullptr, &fused});
   };
   const auto finish_mirrored = [&](Block block, Panels<T> sums) {
     FinishTask<T> task = epilogue;
@@ -161,17 +160,18 @@ void CpuWorkspace<T>::Multiply(Matrix a, Matrix b, const Update& update) {
   if (splits == 1) {
     return For(tiling.count(), [&](int64_t index, int thread) {
       const Block block = tiling[index];
-      const Panels<T> sums{memory_ + geometry_.scratch + thread * geometry_.scratch_per_thread,
-                           block.rows * kernels_.lanes};
-      sum_terms(block, sums, 0, depth, thread);
+      const Panels<T> sums{scratch(thread), block.rows * kernels_.lanes};
+      // Runs of terms begin where they would in any other tiling, so that the bits are the same.
+      const int64_t begin = form == ProductForm::kTriangular ? block.row / kDepth * kDepth : 0;
+      sum_terms(block, sums, begin, depth, thread);
       if (symmetric) finish_mirrored(block, sums);
     });
   }
 
   const auto partial = [&](int64_t split, Block block) {
-    const int64_t size = geometry_.cols / kernels_.lanes * geometry_.square_stride;
-    return Corner({memory_ + geometry_.partial_sums + split * size, geometry_.square_stride},
-                  block);
+    return Corner(
+        {memory_ + geometry_.partial_sums + split * geometry_.square_size, geometry_.square_stride},
+        block);
   };
   const int64_t runs = DivideUp(depth, kDepth);
   For(tiling.count() * splits, [&](int64_t index, int thread) {
@@ -182,16 +182,9 @@ void CpuWorkspace<T>::Multiply(Matrix a, Matrix b, const Update& update) {
   });
   For(tiling.count(), [&](int64_t index, int /*thread*/) {
     const Block block = tiling[index];
-    const Panels<T> total = partial(0, block);
-    for (int64_t split = 1; split < splits; ++split) {
-      kernels_.finish({.sums = partial(split, block),
-                       .addend = total,
-                       .out = total,
-                       .block = {0, 0, block.rows, block.cols},
-                       .alpha = 1,
-                       .beta = 1});
-    }
-    finish_mirrored(block, total);
+    kernels_.total(partial(0, block), block.rows, block.cols, splits, geometry_.square_size,
+                   form == ProductForm::kCompensated);
+    finish_mirrored(block, partial(0, block));
   });
 }
 
@@ -212,6 +205,46 @@ void CpuWorkspace<T>::RefineDiagonal(Matrix tall, Matrix gram) {
     const int64_t col = panel * kernels_.lanes;
     kernels_.column_squares(Corner(View(tall), {0, col}).data, geometry_.rows,
                             Corner(View(gram), {col, col}).data);
+  });
+}
+
+template <typename T>
+void CpuWorkspace<T>::Perturb(Matrix tall, double size, int seed) {
+  if (state_.zero) return;
+  Change(tall,
+         [&](double x, int64_t row, int64_t col) { return x + size * Noise(seed, row, col); });
+}
+
+template <typename T>
+void CpuWorkspace<T>::Rescale(Matrix tall) {
+  const Panels<T> matrix = View(tall);
+  T largest = 0;
+  for (int64_t panel = 0; panel < geometry_.cols / kernels_.lanes; ++panel) {
+    for (const T x :
+         std::span(matrix.data + panel * matrix.stride, geometry_.rows * kernels_.lanes)) {
+      if (!std::isfinite(x)) return;
+      largest = std::max(largest, std::abs(x));
+    }
+  }
+  state_.zero = largest == 0;
+  if (state_.zero) return;
+  const Multiplier unit = UnitMultiplier(largest);
+  Change(tall, [&](double x, int64_t, int64_t) { return x * unit.first * unit.second; });
+  state_.divisor = state_.divisor / unit.first / unit.second;
+}
+
+template <typename T>
+void CpuWorkspace<T>::Change(Matrix tall,
+                             absl::FunctionRef<double(double, int64_t, int64_t)> change) {
+  const int64_t lanes = kernels_.lanes;
+  For(geometry_.cols / lanes, [&](int64_t panel, int /*thread*/) {
+    T* const values = Corner(View(tall), {0, panel * lanes}).data;
+    for (int64_t row = 0; row < layout_.rows; ++row) {
+      for (int64_t lane = 0; lane < std::min(lanes, layout_.cols - panel * lanes); ++lane) {
+        T& x = values[row * lanes + lane];
+        x = static_cast<T>(change(x, row, panel * lanes + lane));
+      }
+    }
   });
 }
 
@@ -246,7 +279,8 @@ void CpuWorkspace<T>::Normalize(Matrix square, int root) {
 
 template <typename T>
 Workspace::States CpuWorkspace<T>::Download(Matrix tall, std::span<std::byte* const> destinations) {
-  if (state_.input_finite) {
+  if (state_.has_result()) {
+    if (state_.damping != 1) Combine(tall, {.out = tall, .alpha = {state_.damping}});
     const double bad_bands = SumBands(tall, [&](Block band) {
       return kernels_.export_block(View(tall), band, host_shape(), destinations[0]) ? 0.0 : 1.0;
     });

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/backend/backend.h"
+#include "core/backend/cpu/geometry.h"
 #include "core/backend/cpu/kernels.h"
 #include "core/backend/cpu/thread_pool.h"
 
@@ -20,8 +21,12 @@ class CpuWorkspace final : public Workspace {
 
   void Upload(Matrix out, const HostMatrices& source, const Scaling& scaling) override;
   void Multiply(Matrix a, Matrix b, const Update& update) override;
+  void CompensatedGram(Matrix tall, Matrix gram) override;
+  void Invert(Matrix a, Coefficient shift, Matrix scratch, const Update& update) override;
   void Combine(Matrix a, const Update& update) override;
   void RefineDiagonal(Matrix tall, Matrix gram) override;
+  void Perturb(Matrix tall, double size, int seed) override;
+  void Rescale(Matrix tall) override;
   void Round(Matrix tall) override;
   void Measure(Matrix square) override;
   void Normalize(Matrix square, int root) override;
@@ -29,17 +34,11 @@ class CpuWorkspace final : public Workspace {
   States Download(Matrix tall, std::span<std::byte* const> destinations) override;
 
  private:
-  // Padded sizes, and where each buffer starts, in elements.
-  struct Geometry {
-    Geometry(int64_t lanes, const Layout& layout);
-
-    int64_t rows, cols;
-    int64_t tall_stride, square_stride;
-    int64_t splits;  // Pieces of a long inner product.
-    int64_t matrices[kMatrixCount];
-    int64_t partial_sums;
-    int64_t scratch, scratch_per_thread;
-  };
+  void Product(Matrix a, Matrix b, ProductForm form, const Update& update);
+  // Returns whether every pivot was sound.
+  bool Eliminate(const CholeskyTask<T>& task);
+  // Replaces each entry of the matrix proper with change(entry, row, column). For rare paths.
+  void Change(Matrix tall, absl::FunctionRef<double(double, int64_t, int64_t)> change);
 
   Panels<T> View(Matrix matrix) const;
   Panels<T> Corner(Panels<T> matrix, Block block) const;

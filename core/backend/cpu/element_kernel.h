@@ -54,6 +54,21 @@ class ElementKernel {
     for (int lane = 0; lane < kLanes; ++lane) out[lane * kLanes + lane] = total[lane];
   }
 
+  static void Total(Panels<T> first, int64_t rows, int64_t cols, int64_t count, int64_t pitch,
+                    bool compensated) {
+    for (int64_t col = 0; col < cols; col += kLanes) {
+      for (int64_t row = 0; row < rows; ++row) {
+        T* const total = S::At(first, row, col);
+        Vector term = {};
+        for (int64_t i = 1; i < count; ++i) {
+          term += S::Load(total + i * pitch);
+          S::AddCompensated(term, total);
+          if (!compensated) term = Vector{};
+        }
+      }
+    }
+  }
+
   static void Round(T* values, int64_t count, DType dtype) {
     WithElement(dtype, [&](auto element) {
       for (int64_t i = 0; i < count; ++i) {

@@ -1,6 +1,7 @@
 // Instantiates the kernels for one instruction set. See simd.h for what an `Isa` provides.
 #pragma once
 
+#include "core/backend/cpu/cholesky_kernel.h"
 #include "core/backend/cpu/element_kernel.h"
 #include "core/backend/cpu/product_kernel.h"
 #include "core/backend/cpu/transfer_kernel.h"
@@ -12,8 +13,16 @@ constexpr Kernels<T> MakeKernels() {
   using Product = ProductKernel<Isa, T>;
   using Transfer = TransferKernel<Isa, T>;
   using Elements = ElementKernel<Isa, T>;
-  return {Simd<Isa, T>::kLanes, Product::Product,    Product::Finish,         Transfer::Import,
-          Transfer::Export,     Elements::Deviation, Elements::ColumnSquares, Elements::Round};
+  return {Simd<Isa, T>::kLanes,
+          Product::Product,
+          Product::Finish,
+          Elements::Total,
+          CholeskyKernel<Isa, T>::Eliminate,
+          Transfer::Import,
+          Transfer::Export,
+          Elements::Deviation,
+          Elements::ColumnSquares,
+          Elements::Round};
 }
 
 template <typename Isa>

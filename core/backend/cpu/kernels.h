@@ -43,15 +43,33 @@ struct FinishTask {
   bool mirror;    // Take the lower triangle, and write the upper from it.
 };
 
+// All but the first compute only what is on and below the diagonal.
+enum class ProductForm {
+  kGeneral,      // a·b
+  kSymmetric,    // aᵀ·b
+  kCompensated,  // aᵀ·b, to a few roundoffs however long the sums.
+  kTriangular,  // aᵀ·b, of the lower triangles of a and b. Their squares on the diagonal are whole.
+};
+
 // Sets `sums`, whose origin is the block's, to a block of a·b or aᵀ·b over terms [begin, end).
 template <typename T>
 struct ProductTask {
   Panels<T> a, b, sums;
   Block block;
   int64_t begin, end;
-  bool symmetric;  // aᵀ·b, on and below the diagonal only.
+  ProductForm form;
+  Panels<T> lost;  // For kCompensated: scratch like `sums`.
   T* pairs;        // kPairScratch elements if the operands hold bf16 values, or else null.
   const FinishTask<T>* finish;  // For a·b: applied in place of setting `sums`, which is scratch.
+};
+
+// See cholesky_kernel.h. `work` becomes W, for A = source + shift·I.
+template <typename T>
+struct CholeskyTask {
+  Panels<T> source, work;
+  T* diagonal;  // One panel, for U's squares on the diagonal.
+  T shift;
+  int64_t order;  // Without the padding.
 };
 
 // A row-major matrix on the host.
@@ -77,6 +95,12 @@ struct Kernels {
   int64_t lanes;
   void (*product)(const ProductTask<T>& task);
   void (*finish)(const FinishTask<T>& task);
+  // Sets the first block to the sum of `count` of them, each `pitch` elements apart.
+  void (*total)(Panels<T> first, int64_t rows, int64_t cols, int64_t count, int64_t pitch,
+                bool compensated);
+  // Computes a block of W, given all of W above it. The block is a square on the diagonal, or lies
+  // beside one that is done. Returns false if a pivot is under half the shift.
+  bool (*eliminate)(const CholeskyTask<T>& task, Block block);
   // Returns the sum of the squares of what it wrote.
   double (*import_block)(const ImportTask<T>& task, Block block);
   // Returns whether all that it wrote is finite.

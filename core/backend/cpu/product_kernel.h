@@ -1,7 +1,7 @@
 // The matrix product and its epilogue, written once for every instruction set.
 #pragma once
 
-#include "core/backend/cpu/simd.h"
+#include "core/backend/cpu/tile.h"
 
 namespace cans::cpu {
 
@@ -11,16 +11,16 @@ class ProductKernel {
   using Vector = typename S::Vector;
   using Words = typename S::Words;
   static constexpr int64_t kLanes = S::kLanes;
-  static constexpr int64_t kRows = Isa::kRows < kLanes ? Isa::kRows : kLanes;
-  // With kRows, this fills the registers: the sums, a row of b and one broadcast element of a.
-  static constexpr int64_t kPanels = 3;
-  static constexpr bool kWide = Isa::kBytes == 64;
-  // A longer loop of wide tiles overflows the cache of decoded instructions that two threads share.
-  static constexpr int64_t kUnroll = kWide ? 4 : kLanes;
+  static constexpr int64_t kRows = S::kTileRows;
+  // Alike terms round the same way at every addition, so a plain sum of k of them can be off by k/3
+  // roundoffs. A compensated one is made of plain sums this short.
+  static constexpr int64_t kCompensatedRun = 16;
+
+  enum class Terms { kPlain, kPaired, kCompensated };
 
  public:
   static void Product(const ProductTask<T>& task) {
-    task.symmetric ? ProductOf<true>(task) : ProductOf<false>(task);
+    task.form == ProductForm::kGeneral ? ProductOf<false>(task) : ProductOf<true>(task);
   }
 
   static void Finish(const FinishTask<T>& original) {
@@ -37,8 +37,9 @@ class ProductKernel {
  private:
   // One run of terms for one block. Each operand starts at the block's first term.
   struct Run {
-    Panels<T> a, b, sums;
+    Panels<T> a, b, sums, lost;
     int64_t rows, cols, depth;
+    int64_t skipped;  // Row r of the block takes the terms from skipped + r on, to a whole panel.
     bool diagonal;
     bool add;
     const FinishTask<T>* finish;  // To apply straight from the registers, if this is the last run.
@@ -52,40 +53,47 @@ class ProductKernel {
                     task.a.stride},
               .b = {S::At(task.b, k, block.col), task.b.stride},
               .sums = task.sums,
+              .lost = task.lost,
               .rows = block.rows,
               .cols = block.cols,
               .depth = S::Min(kDepth, task.end - k),
+              .skipped = task.form == ProductForm::kTriangular ? block.row - k : -block.rows,
               .diagonal = kTransposed && block.row == block.col,
               .add = k != task.begin,
               .finish = k + kDepth >= task.end ? task.finish : nullptr};
-      if constexpr (Isa::kNativeBf16 && sizeof(T) == 4) {
-        if (task.pairs != nullptr) {
-          PairTerms<kTransposed>(run, task.pairs);
-          Sweep<kTransposed, true>(run);
+      if constexpr (kTransposed) {
+        if (task.form == ProductForm::kCompensated) {
+          Sweep<true, Terms::kCompensated>(run);
           continue;
         }
       }
-      Sweep<kTransposed, false>(run);
+      if constexpr (Isa::kNativeBf16 && sizeof(T) == 4) {
+        if (task.pairs != nullptr) {
+          PairTerms<kTransposed>(run, task.pairs);
+          Sweep<kTransposed, Terms::kPaired>(run);
+          continue;
+        }
+      }
+      Sweep<kTransposed, Terms::kPlain>(run);
     }
   }
 
   // A strip of b stays in L1 while the block of a streams past it from L2.
-  template <bool kTransposed, bool kPaired>
+  template <bool kTransposed, Terms kTerms>
   static void Sweep(const Run& run) {
     for (int64_t col = 0; col < run.cols;) {
-      // Four panels go as two and two, because a tile one panel wide cannot hide FMA latency.
-      const int64_t left = (run.cols - col) / kLanes;
-      const int64_t strip = left == kPanels + 1 ? 2 : S::Min(kPanels, left);
+      const int64_t strip = StripPanels((run.cols - col) / kLanes);
       for (int64_t row = run.diagonal ? col : 0; row < run.rows; row += kRows) {
         if (!kTransposed && run.finish != nullptr) PrefetchOutput(*run.finish, row, col, strip);
         const int64_t panels = run.diagonal ? S::Min(strip, (row - col) / kLanes + 1) : strip;
-        if (panels == 3) {
-          Tile<kTransposed, kPaired, 3>(run, row, col);
-        } else if (panels == 2) {
-          Tile<kTransposed, kPaired, 2>(run, row, col);
-        } else {
-          Tile<kTransposed, kPaired, 1>(run, row, col);
-        }
+        WithWidth(
+            panels, [&](auto width) __attribute__((always_inline)) {
+              if constexpr (kTerms == Terms::kCompensated) {
+                SumCompensated<width>(run, row, col);
+              } else {
+                Sum<kTransposed, kTerms == Terms::kPaired, width>(run, row, col);
+              }
+            });
       }
       col += strip * kLanes;
     }
@@ -104,83 +112,41 @@ class ProductKernel {
   }
 
   template <bool kTransposed, bool kPaired, int kWidth>
-  static CANS_INLINE void AddTerms(const T* a, const T* (&b)[kWidth],
-                                   Vector (&sums)[kRows][kWidth]) {
-#pragma GCC unroll 8
-    for (int64_t k = 0; k < kUnroll; ++k) {
-      Vector b_row[kWidth];
-#pragma GCC unroll 3
-      for (int j = 0; j < kWidth; ++j) b_row[j] = S::Load(b[j] + k * kLanes);
-#pragma GCC unroll 8
-      for (int64_t i = 0; i < kRows; ++i) {
-        const T& element = a[kTransposed ? k * kLanes + i : i * kLanes + k];
-        const Vector a_value = S::Broadcast(element);
-#pragma GCC unroll 3
-        for (int j = 0; j < kWidth; ++j) {
-          if constexpr (kPaired) {
-            sums[i][j] = Isa::DotPairs(sums[i][j], a_value, b_row[j]);
-          } else if constexpr (kWidth == 1) {
-            S::MultiplyAddElement(sums[i][j], element, b_row[j]);
-          } else {
-            S::MultiplyAdd(sums[i][j], a_value, b_row[j]);
-          }
-        }
-      }
-    }
-  }
-
-  template <bool kTransposed, bool kPaired, int kWidth>
-  static CANS_INLINE void Tile(const Run& run, int64_t row, int64_t col) {
-    const T* a = kTransposed ? S::At(run.a, 0, row) + row % kLanes : S::At(run.a, row, 0);
-    const T* b[kWidth];
-    for (int j = 0; j < kWidth; ++j) b[j] = S::At(run.b, 0, col) + j * run.b.stride;
-    const int64_t a_step = kTransposed ? kLanes * kLanes : run.a.stride;
-    Vector sums[kRows][kWidth] = {};
-    for (int64_t left = run.depth; left > 0; left -= kLanes, a += a_step) {
-      if constexpr (!kTransposed) {  // No hardware prefetcher follows this many short streams.
-        const T* const ahead = a + (kWide ? a_step : kRows * kLanes);
-        for (int64_t i = 0; i < kRows * kLanes; i += 64 / sizeof(T)) __builtin_prefetch(ahead + i);
-      }
-      const T* terms = a;
-      const T* const end = b[0] + kLanes * kLanes;
-#pragma GCC unroll 1
-      do {
-        AddTerms<kTransposed, kPaired, kWidth>(terms, b, sums);
-        terms += kTransposed ? kUnroll * kLanes : kUnroll;
-        asm("" : "+r"(terms));  // Or else GCC keeps an index register for each unrolled load.
-#pragma GCC unroll 3
-        for (int j = 0; j < kWidth; ++j) {
-          b[j] += kUnroll * kLanes;
-          asm("" : "+r"(b[j]));
-        }
-      } while (kUnroll < kLanes && b[0] != end);
-    }
-    const auto for_sums = [&](Panels<T> m, int64_t top, int64_t left, auto body)
-        __attribute__((always_inline)) {
-      T* const corner = S::At(m, top, left);
-#pragma GCC unroll 3
-      for (int j = 0; j < kWidth; ++j) {
-#pragma GCC unroll 8
-        for (int64_t i = 0; i < kRows; ++i) body(sums[i][j], corner + j * m.stride + i * kLanes);
-      }
-    };
-    const auto store = [](Vector& sum, T* at) { S::Store(at, sum); };
-    if (run.add) for_sums(run.sums, row, col, [](Vector& sum, T* at) { sum += S::Load(at); });
-    if (kTransposed || run.finish == nullptr) return for_sums(run.sums, row, col, store);
+  static CANS_INLINE void Sum(const Run& run, int64_t row, int64_t col) {
+    const int64_t skipped = kTransposed ? run.skipped + row - row % kLanes : 0;
+    Tile<Isa, T, kWidth> tile;
+    tile.template AddProduct<kTransposed, kPaired>(run.a, run.b, row, col,
+                                                   skipped > 0 ? skipped : 0, run.depth);
+    if (run.add) tile.ForEach(run.sums, row, col, [](Vector& sum, T* at) { sum += S::Load(at); });
+    if (kTransposed || run.finish == nullptr) return tile.Store(run.sums, row, col);
 
     const FinishTask<T>& task = *run.finish;
     row += task.block.row;
     col += task.block.col;
-    for_sums(task.out, row, col, [alpha = task.alpha](Vector& sum, T*) { sum *= alpha; });
+    tile.ForEach(task.out, row, col, [alpha = task.alpha](Vector& sum, T*) { sum *= alpha; });
     if (task.addend.data != nullptr) {
-      for_sums(task.addend, row, col, [beta = S::Broadcast(task.beta)](Vector& sum, T* at) {
+      tile.ForEach(task.addend, row, col, [beta = S::Broadcast(task.beta)](Vector& sum, T* at) {
         S::MultiplyAdd(sum, beta, S::Load(at));
       });
     }
     if (const int bits = task.drop_bits; bits != 0) {
-      for_sums(task.out, row, col, [bits](Vector& sum, T*) { sum = S::DropBits(sum, bits); });
+      tile.ForEach(task.out, row, col, [bits](Vector& sum, T*) { sum = S::DropBits(sum, bits); });
     }
-    for_sums(task.out, row, col, store);
+    tile.Store(task.out, row, col);
+  }
+
+  // The totals are in run.sums. What they have lost stays in the registers, and begins the next
+  // sum.
+  template <int kWidth>
+  static CANS_INLINE void SumCompensated(const Run& run, int64_t row, int64_t col) {
+    Tile<Isa, T, kWidth> tile;
+    run.add ? tile.Load(run.lost, row, col) : tile.Store(run.sums, row, col);
+    for (int64_t k = 0; k < run.depth; k += kCompensatedRun) {
+      tile.template AddProduct<true>(run.a, run.b, row, col, k,
+                                     S::Min(k + kCompensatedRun, run.depth));
+      tile.ForEach(run.sums, row, col, [](Vector& sum, T* at) { S::AddCompensated(sum, at); });
+    }
+    tile.Store(run.lost, row, col);
   }
 
   // Puts terms k and k + kLanes, which are bf16 values, into the halves of one lane. The operands

@@ -27,6 +27,7 @@ constexpr int kFmaBytes = 0;
 template <typename Isa, typename T>
 struct Simd {
   static constexpr int64_t kLanes = Isa::kBytes / sizeof(T);
+  static constexpr int64_t kTileRows = Isa::kRows < kLanes ? Isa::kRows : kLanes;
   using Word = std::conditional_t<sizeof(T) == 4, uint32_t, uint64_t>;
   // GCC drops the attribute from a dependent `using`.
   typedef T Vector __attribute__((vector_size(Isa::kBytes)));
@@ -34,6 +35,12 @@ struct Simd {
   using Lanes = std::make_index_sequence<kLanes>;
 
   static CANS_INLINE int64_t Min(int64_t a, int64_t b) { return a < b ? a : b; }
+
+  // Without the library's check for errno.
+  static CANS_INLINE double SquareRoot(double positive) {
+    if (!(positive > 0)) __builtin_unreachable();
+    return __builtin_sqrt(positive);
+  }
 
   // Requires a column at the start of a panel.
   static CANS_INLINE T* At(Panels<T> m, int64_t row, int64_t col) {
@@ -70,6 +77,14 @@ struct Simd {
     } else {
       asm volatile("vfmadd231pd %2%{1to8%}, %1, %0" : "+v"(sum) : "v"(b), "m"(a));
     }
+  }
+
+  // Adds `term` to the total at `at`, and leaves in it what rounding kept out of the total (Kahan).
+  static CANS_INLINE void AddCompensated(Vector& term, T* at) {
+    const Vector before = Load(at);
+    const Vector after = before + term;
+    term -= after - before;
+    Store(at, after);
   }
 
   template <typename Body>

@@ -80,6 +80,18 @@ void CudaWorkspace::RefineDiagonal(Matrix tall, Matrix gram) {
   });
 }
 
+void CudaWorkspace::Perturb(Matrix tall, double size, int seed) {
+  Do([&] {
+    return Check(AddNoise(arena_.context, arena_[tall], arena_.transfer.rows, arena_.transfer.cols,
+                          size, seed),
+                 "the noise kernel");
+  });
+}
+
+void CudaWorkspace::Rescale(Matrix tall) {
+  Do([&] { return Check(ScaleToUnit(arena_.context, arena_[tall]), "the scaling kernels"); });
+}
+
 void CudaWorkspace::Round(Matrix tall) {
   Do([&] {
     return Check(RoundTo(arena_.context, arena_[tall], layout_.dtype), "the rounding kernel");
@@ -106,6 +118,10 @@ void CudaWorkspace::Do(absl::FunctionRef<absl::Status()> operation) {
   if (status_.ok()) return;
   // cuBLAS hides the cause of a failure. If it is a sticky error, the stream names it.
   if (absl::Status cause = stream_.Wait(); absl::IsUnavailable(cause)) status_ = std::move(cause);
+}
+
+void CudaWorkspace::Unsupported() {
+  Do([] { return absl::InternalError("the CUDA backend was asked for a rational step"); });
 }
 
 // cuBLAS is column-major, so it sees each of our row-major buffers transposed. To it, a square
@@ -171,7 +187,7 @@ Workspace::States CudaWorkspace::Fetch(std::span<std::byte* const> destinations)
       const size_t member = (at - first) / each;
       const size_t within = (at - first) % each;
       const size_t length = std::min(each - within, end - at);
-      if (states_[member].input_finite)
+      if (states_[member].has_result())
         std::memcpy(destinations[member] + within, &piece[at - offset], length);
       at += length;
     }

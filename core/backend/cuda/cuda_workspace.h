@@ -18,8 +18,15 @@ class CudaWorkspace final : public Workspace {
 
   void Upload(Matrix out, const HostMatrices& source, const Scaling& scaling) override;
   void Multiply(Matrix a, Matrix b, const Update& update) override;
+  void CompensatedGram(Matrix /*tall*/, Matrix /*gram*/) override { Unsupported(); }
+  void Invert(Matrix /*a*/, Coefficient /*shift*/, Matrix /*scratch*/,
+              const Update& /*update*/) override {
+    Unsupported();
+  }
   void Combine(Matrix a, const Update& update) override;
   void RefineDiagonal(Matrix tall, Matrix gram) override;
+  void Perturb(Matrix tall, double size, int seed) override;
+  void Rescale(Matrix tall) override;
   void Round(Matrix tall) override;
   void Measure(Matrix square) override { Normalize(square, 0); }
   void Normalize(Matrix square, int root) override;
@@ -29,6 +36,8 @@ class CudaWorkspace final : public Workspace {
  private:
   // Runs `operation` unless an earlier one failed.
   void Do(absl::FunctionRef<absl::Status()> operation);
+  // For what BackendTraits::inverts tells the planner not to ask for.
+  void Unsupported();
   absl::Status Gemm(Matrix a, Matrix b, bool tall, double alpha, double beta,
                     const DeviceMatrices& out);
   absl::Status RunEpilogue(const DeviceMatrices& value, const Update& update);

@@ -138,7 +138,9 @@ struct ChooseScale {
     MatrixState& state = context.states[matrix];
     Multiplier& multiplier = context.multipliers[matrix];
     if (!state.zero && state.input_finite) {
-      multiplier = FinalMultiplier(scaling, multiplier, sqrt(context.totals[matrix]));
+      const double norm = sqrt(context.totals[matrix]);
+      state.damping = Damping(scaling, multiplier, norm);
+      multiplier = FinalMultiplier(scaling, multiplier, norm);
     }
     state.divisor = 1 / multiplier.first / multiplier.second;
   }
@@ -166,7 +168,8 @@ struct Unpad {
   DeviceMatrices padded, out;
   __device__ void operator()(int64_t matrix, int64_t index) const {
     Store(out, matrix, index,
-          Load<double>(padded, matrix, index / out.cols * padded.cols + index % out.cols));
+          states[matrix].damping *
+              Load<double>(padded, matrix, index / out.cols * padded.cols + index % out.cols));
     if (!IsFinite(Load<double>(out, matrix, index))) states[matrix].output_finite = false;
   }
 };
@@ -204,6 +207,43 @@ struct ColumnSquares {
       total = next;
     }
     Store(gram, matrix, col * (gram.cols + 1), total);
+  }
+};
+
+struct PerturbElement {
+  const MatrixState* states;
+  DeviceMatrices matrices;
+  int64_t cols;
+  double size;
+  int seed;
+  __device__ void operator()(int64_t matrix, int64_t index) const {
+    if (states[matrix].zero || !states[matrix].input_finite) return;
+    const int64_t at = index / cols * matrices.cols + index % cols;
+    Store(matrices, matrix, at,
+          Load<double>(matrices, matrix, at) + size * Noise(seed, index / cols, index % cols));
+  }
+};
+
+struct ChooseUnit {
+  KernelContext context;
+  __device__ void operator()(int64_t matrix, int64_t /*index*/) const {
+    MatrixState& state = context.states[matrix];
+    const double largest = context.totals[matrix];
+    state.zero = largest == 0;
+    const Multiplier unit =
+        state.zero || !IsFinite(largest) ? Multiplier{} : UnitMultiplier(largest);
+    context.multipliers[matrix] = unit;
+    state.divisor = state.divisor / unit.first / unit.second;
+  }
+};
+
+struct ScaleElement {
+  const Multiplier* multipliers;
+  DeviceMatrices matrices;
+  __device__ void operator()(int64_t matrix, int64_t index) const {
+    const Multiplier unit = multipliers[matrix];
+    Store(matrices, matrix, index,
+          Load<double>(matrices, matrix, index) * unit.first * unit.second);
   }
 };
 
@@ -288,6 +328,17 @@ cudaError_t Finish(const KernelContext& context, const Epilogue& epilogue) {
 cudaError_t SumColumnSquares(const KernelContext& context, DeviceMatrices tall, bool wide,
                              DeviceMatrices gram) {
   return ForEach(context, gram.cols, ColumnSquares{tall, gram, wide});
+}
+
+cudaError_t AddNoise(const KernelContext& context, DeviceMatrices matrices, int64_t rows,
+                     int64_t cols, double size, int seed) {
+  return ForEach(context, rows * cols, PerturbElement{context.states, matrices, cols, size, seed});
+}
+
+cudaError_t ScaleToUnit(const KernelContext& context, DeviceMatrices matrices) {
+  CANS_CUDA_TRY(Reduce<true>(context, Size(matrices), Magnitude{{matrices, {}, 1, 0}}));
+  CANS_CUDA_TRY(ForEach(context, 1, ChooseUnit{context}));
+  return ForEach(context, Size(matrices), ScaleElement{context.multipliers, matrices});
 }
 
 cudaError_t RoundTo(const KernelContext& context, DeviceMatrices matrices, DType dtype) {

@@ -55,7 +55,7 @@ cudaError_t Reset(const KernelContext& context);
 cudaError_t Import(const KernelContext& context, const ImportSource& source, const Scaling& scaling,
                    DeviceMatrices out);
 
-// Strips the padding, and flags results that are not finite.
+// Strips the padding, applies the damping, and flags results that are not finite.
 cudaError_t Export(const KernelContext& context, DeviceMatrices padded, DeviceMatrices out);
 
 cudaError_t Finish(const KernelContext& context, const Epilogue& epilogue);
@@ -63,6 +63,13 @@ cudaError_t Finish(const KernelContext& context, const Epilogue& epilogue);
 // Sets the diagonal of `gram` from the columns of `tall`, or from its rows if it is stored wide.
 cudaError_t SumColumnSquares(const KernelContext& context, DeviceMatrices tall, bool wide,
                              DeviceMatrices gram);
+
+// Adds to the first `rows` rows and `cols` columns of each matrix that is not flagged as zero.
+cudaError_t AddNoise(const KernelContext& context, DeviceMatrices matrices, int64_t rows,
+                     int64_t cols, double size, int seed);
+
+// Brings each largest magnitude near 1 by a power of two, and updates the divisor and zero flag.
+cudaError_t ScaleToUnit(const KernelContext& context, DeviceMatrices matrices);
 
 cudaError_t RoundTo(const KernelContext& context, DeviceMatrices matrices, DType dtype);
 

@@ -11,17 +11,19 @@ from cans_client._errors import (
     UnavailableError,
     ZeroMatrixWarning,
 )
-from cans_client._types import Report, Result, Schedule, ServerInfo, Tls
+from cans_client._types import Circuit, Operation, Report, Result, Schedule, ServerInfo, Tls
 
 __version__ = "1.0.0"
 
 __all__ = [
     "AuthenticationError",
     "CansError",
+    "Circuit",
     "Client",
     "DeadlineExceededError",
     "InvalidArgumentError",
     "NotConvergedError",
+    "Operation",
     "Report",
     "ResourceExhaustedError",
     "Result",

@@ -80,10 +80,11 @@ class Client:
     ) -> ArrayT:
         """Return the polar factor of each matrix in the last two dimensions.
 
-        The options choose the mode. `precision` goes with any of them.
+        The options choose the mode. `precision` goes with any of them, and `method`
+        ("polynomial" or "fastest") with the first two.
 
         - exact, the default: `tolerance`, `interval`, `degree`.
-        - budget, if `steps` or `delta` is given: those, `degree` and `normalization`.
+        - budget, if `steps` or `delta` is given: those, `degree`, `normalization` and `min_norm`.
         - `preset`, with `steps`.
         - `coefficients`, with `normalization`, `safety_factor` and `min_norm`.
 
@@ -123,7 +124,7 @@ class Client:
         """Return the polar factor of `point + step_size * step`.
 
         Without a step, `point` is that sum already. `project=True` projects the step onto the
-        tangent space first. `tolerance` and `precision` are as for `orthogonalize`.
+        tangent space first. `tolerance`, `precision` and `method` are as for `orthogonalize`.
         """
         value: ArrayT = self._run([_retraction(name, point, step, options)], timeout)[0].value
         return value
@@ -160,10 +161,11 @@ class Client:
         delta: float | None = None,
         degree: int | Sequence[int] | None = None,
         precision: str = "auto",
+        method: str | None = None,
         timeout: float | None = None,
     ) -> Schedule:
-        """Return coefficients, given two of `interval`, `steps` and `delta`. Answers are cached."""
-        request = _messages.schedule_request(interval, steps, delta, degree, precision)
+        """Return a schedule, given two of `interval`, `steps` and `delta`. Answers are cached."""
+        request = _messages.schedule_request(interval, steps, delta, degree, precision, method)
         key = request.SerializeToString()
         schedule = self._schedules.get(key)
         if schedule is None:
@@ -263,8 +265,7 @@ def _check_converged(name: str, result: Result[Any]) -> None:
     report = result.report
     if report.unconverged_matrices > report.zero_matrices:
         raise NotConvergedError(
-            f"{name}: residual {report.residual:.3g} is above tolerance {report.tolerance:.3g}; "
-            "the input is probably rank deficient",
+            f"{name}: residual {report.residual:.3g} is above tolerance {report.tolerance:.3g}",
             result,
         )
     if not report.converged:

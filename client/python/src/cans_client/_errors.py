@@ -32,7 +32,7 @@ class AuthenticationError(CansError):
 
 
 class NotConvergedError(CansError):
-    """A result missed its tolerance, usually because the input is rank deficient."""
+    """A result missed its tolerance."""
 
     def __init__(self, message: str, result: Result[Any] | None = None) -> None:
         """Keep the finite `result`, for callers who can use it anyway."""

@@ -8,15 +8,19 @@ from typing import Any, TypedDict
 
 from cans_client._errors import InvalidArgumentError
 from cans_client._proto import orthogonalizer_pb2 as pb
-from cans_client._types import Report, Schedule, ServerInfo
+from cans_client._types import Circuit, Operation, Report, Schedule, ServerInfo
 
 _PRECISIONS = ("auto", "bf16", "f16", "tf32", "f32", "f64", "ideal")
 _NORMALIZATIONS = ("default", "gelfand", "frobenius", "none")
+_METHODS = ("polynomial", "fastest")
+# A server that names no method has only polynomials.
+_CHOSEN_METHODS = ("polynomial", "polynomial", "fastest", "polar-switch", "rational")
+_OPERATION_KINDS = ("product", "inverse", "copy")
 
 _MODE_OPTIONS = {
     "custom": {"coefficients", "normalization", "safety_factor", "min_norm"},
     "preset": {"preset", "steps"},
-    "budget": {"steps", "delta", "degree", "normalization"},
+    "budget": {"steps", "delta", "degree", "normalization", "min_norm"},
     "exact": {"tolerance", "interval", "degree"},
 }
 
@@ -35,6 +39,7 @@ class OrthogonalizeOptions(TypedDict, total=False):
     safety_factor: float | None
     min_norm: float | None
     precision: str | None
+    method: str | None
 
 
 class RetractOptions(TypedDict, total=False):
@@ -44,12 +49,14 @@ class RetractOptions(TypedDict, total=False):
     project: bool | None
     tolerance: float | None
     precision: str | None
+    method: str | None
 
 
 def orthogonalize_options(options: OrthogonalizeOptions) -> pb.OrthogonalizeOptions:
     """Pick the mode that the options imply, and refuse those that belong to another."""
     given = _given(dict(options), OrthogonalizeOptions)
     precision = _choice("precision", given.pop("precision", "auto"), _PRECISIONS)
+    method = _method(given.pop("method", None))
     degrees = _degrees(given.get("degree"))
     if "coefficients" in given:
         mode = "custom"
@@ -72,13 +79,14 @@ def orthogonalize_options(options: OrthogonalizeOptions) -> pb.OrthogonalizeOpti
         given["name"] = given.pop("preset")
     if given.pop("degree", None) is not None and degrees:
         given.update({"degrees": degrees} if mode == "budget" else {"degree": degrees[0]})
-    return pb.OrthogonalizeOptions(precision=precision, **{mode: given})
+    return pb.OrthogonalizeOptions(precision=precision, method=method, **{mode: given})
 
 
 def retract_options(options: RetractOptions) -> pb.RetractOptions:
     """Return the message for a retraction."""
     given = _given(dict(options), RetractOptions)
     given["precision"] = _choice("precision", given.get("precision", "auto"), _PRECISIONS)
+    given["method"] = _method(given.get("method"))
     return pb.RetractOptions(**given)
 
 
@@ -88,6 +96,7 @@ def schedule_request(
     delta: float | None,
     degree: int | Sequence[int] | None,
     precision: str,
+    method: str | None,
 ) -> pb.GetScheduleRequest:
     """Return the message for a schedule query."""
     return pb.GetScheduleRequest(
@@ -96,6 +105,7 @@ def schedule_request(
         delta=delta,
         degrees=_degrees(degree),
         precision=_choice("precision", precision, _PRECISIONS),
+        method=_method(method),
     )
 
 
@@ -112,11 +122,12 @@ def report(message: pb.Report) -> Report:
         converged=message.converged,
         unconverged_matrices=message.unconverged_matrices,
         zero_matrices=message.zero_matrices,
-        precision=_precision_name(message.precision),
+        precision=_name(_PRECISIONS, message.precision),
         backend=message.backend,
         batch_size=message.batch_size,
         queue_seconds=message.queue_seconds,
         compute_seconds=message.compute_seconds,
+        method=_name(_CHOSEN_METHODS, message.method),
     )
 
 
@@ -128,7 +139,9 @@ def schedule(message: pb.GetScheduleResponse) -> Schedule:
         delta=message.delta,
         slope_at_zero=message.slope_at_zero,
         matmuls=message.matmuls,
-        precision=_precision_name(message.precision),
+        precision=_name(_PRECISIONS, message.precision),
+        circuits=tuple(_circuit(circuit) for circuit in message.circuits),
+        method=_name(_CHOSEN_METHODS, message.method),
     )
 
 
@@ -150,6 +163,20 @@ def _choice(option: str, value: str, names: tuple[str, ...]) -> str:
     return f"{option}_{value}".upper()
 
 
+def _method(method: str | None) -> str:
+    return "METHOD_DEFAULT" if method is None else _choice("method", method, _METHODS)
+
+
+def _circuit(message: pb.Circuit) -> Circuit:
+    operations = tuple(
+        Operation(
+            _name(_OPERATION_KINDS, m.kind), m.left, m.right, m.shift, m.a, m.b, m.addend, m.c
+        )
+        for m in message.operations
+    )
+    return Circuit(operations, message.weight, message.linear)
+
+
 def _degrees(degree: Any) -> list[int]:  # noqa: ANN401 (NumPy integers and sequences too)
     if degree is None:
         return []
@@ -161,5 +188,5 @@ def _interval(interval: tuple[float, float]) -> pb.Interval:
     return pb.Interval(lower=lower, upper=upper)
 
 
-def _precision_name(number: object) -> str:
-    return dict[object, str](enumerate(_PRECISIONS)).get(number, "unknown")
+def _name(names: tuple[str, ...], number: object) -> str:
+    return dict[object, str](enumerate(names)).get(number, "unknown")

@@ -38,6 +38,7 @@ class Report:
     batch_size: int
     queue_seconds: float
     compute_seconds: float
+    method: str = "polynomial"
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,38 @@ class Result(Generic[ArrayT]):
 
 
 @dataclass(frozen=True)
+class Operation:
+    """Appends a·value + b·B[addend] + c·I to its circuit's list B.
+
+    The value is B[left]·B[right] for kind "product", the inverse of B[left] + shift·I for
+    "inverse", and B[left] for "copy".
+    """
+
+    kind: str
+    left: int
+    right: int
+    shift: float
+    a: float
+    b: float
+    addend: int
+    c: float
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """A program on B = [XᵀX]. After its operations, X becomes weight·X·B[-1] + linear·X."""
+
+    operations: tuple[Operation, ...]
+    weight: float
+    linear: float
+
+
+@dataclass(frozen=True)
 class Schedule:
-    """Odd polynomials, lowest degree first, that map `interval` to within `delta` of 1."""
+    """Circuits that map singular values in `interval` to within `delta` of 1.
+
+    If they are odd polynomials, `coefficients` has them too, lowest degree first. Else it is empty.
+    """
 
     coefficients: tuple[tuple[float, ...], ...]
     interval: tuple[float, float]
@@ -58,6 +89,8 @@ class Schedule:
     slope_at_zero: float
     matmuls: int
     precision: str
+    circuits: tuple[Circuit, ...] = ()
+    method: str = "polynomial"
 
 
 @dataclass(frozen=True)

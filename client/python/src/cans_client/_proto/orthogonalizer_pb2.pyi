@@ -10,10 +10,18 @@ DTYPE_F16: DType
 DTYPE_F32: DType
 DTYPE_F64: DType
 DTYPE_UNSPECIFIED: DType
+METHOD_DEFAULT: Method
+METHOD_FASTEST: Method
+METHOD_POLAR_SWITCH: Method
+METHOD_POLYNOMIAL: Method
+METHOD_RATIONAL: Method
 NORMALIZATION_DEFAULT: Normalization
 NORMALIZATION_FROBENIUS: Normalization
 NORMALIZATION_GELFAND: Normalization
 NORMALIZATION_NONE: Normalization
+OPERATION_KIND_COPY: OperationKind
+OPERATION_KIND_INVERSE: OperationKind
+OPERATION_KIND_PRODUCT: OperationKind
 PRECISION_AUTO: Precision
 PRECISION_BF16: Precision
 PRECISION_F16: Precision
@@ -23,16 +31,28 @@ PRECISION_IDEAL: Precision
 PRECISION_TF32: Precision
 
 class Budget(_message.Message):
-    __slots__ = ["degrees", "delta", "normalization", "steps"]
+    __slots__ = ["degrees", "delta", "min_norm", "normalization", "steps"]
     DEGREES_FIELD_NUMBER: _ClassVar[int]
     DELTA_FIELD_NUMBER: _ClassVar[int]
+    MIN_NORM_FIELD_NUMBER: _ClassVar[int]
     NORMALIZATION_FIELD_NUMBER: _ClassVar[int]
     STEPS_FIELD_NUMBER: _ClassVar[int]
     degrees: _containers.RepeatedScalarFieldContainer[int]
     delta: float
+    min_norm: float
     normalization: Normalization
     steps: int
-    def __init__(self, steps: _Optional[int] = ..., delta: _Optional[float] = ..., degrees: _Optional[_Iterable[int]] = ..., normalization: _Optional[_Union[Normalization, str]] = ...) -> None: ...
+    def __init__(self, steps: _Optional[int] = ..., delta: _Optional[float] = ..., degrees: _Optional[_Iterable[int]] = ..., normalization: _Optional[_Union[Normalization, str]] = ..., min_norm: _Optional[float] = ...) -> None: ...
+
+class Circuit(_message.Message):
+    __slots__ = ["linear", "operations", "weight"]
+    LINEAR_FIELD_NUMBER: _ClassVar[int]
+    OPERATIONS_FIELD_NUMBER: _ClassVar[int]
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    linear: float
+    operations: _containers.RepeatedCompositeFieldContainer[Operation]
+    weight: float
+    def __init__(self, operations: _Optional[_Iterable[_Union[Operation, _Mapping]]] = ..., weight: _Optional[float] = ..., linear: _Optional[float] = ...) -> None: ...
 
 class Custom(_message.Message):
     __slots__ = ["min_norm", "normalization", "safety_factor", "steps"]
@@ -57,34 +77,40 @@ class Exact(_message.Message):
     def __init__(self, tolerance: _Optional[float] = ..., interval: _Optional[_Union[Interval, _Mapping]] = ..., degree: _Optional[int] = ...) -> None: ...
 
 class GetScheduleRequest(_message.Message):
-    __slots__ = ["degrees", "delta", "interval", "precision", "steps"]
+    __slots__ = ["degrees", "delta", "interval", "method", "precision", "steps"]
     DEGREES_FIELD_NUMBER: _ClassVar[int]
     DELTA_FIELD_NUMBER: _ClassVar[int]
     INTERVAL_FIELD_NUMBER: _ClassVar[int]
+    METHOD_FIELD_NUMBER: _ClassVar[int]
     PRECISION_FIELD_NUMBER: _ClassVar[int]
     STEPS_FIELD_NUMBER: _ClassVar[int]
     degrees: _containers.RepeatedScalarFieldContainer[int]
     delta: float
     interval: Interval
+    method: Method
     precision: Precision
     steps: int
-    def __init__(self, interval: _Optional[_Union[Interval, _Mapping]] = ..., steps: _Optional[int] = ..., delta: _Optional[float] = ..., degrees: _Optional[_Iterable[int]] = ..., precision: _Optional[_Union[Precision, str]] = ...) -> None: ...
+    def __init__(self, interval: _Optional[_Union[Interval, _Mapping]] = ..., steps: _Optional[int] = ..., delta: _Optional[float] = ..., degrees: _Optional[_Iterable[int]] = ..., precision: _Optional[_Union[Precision, str]] = ..., method: _Optional[_Union[Method, str]] = ...) -> None: ...
 
 class GetScheduleResponse(_message.Message):
-    __slots__ = ["delta", "interval", "matmuls", "precision", "slope_at_zero", "steps"]
+    __slots__ = ["circuits", "delta", "interval", "matmuls", "method", "precision", "slope_at_zero", "steps"]
+    CIRCUITS_FIELD_NUMBER: _ClassVar[int]
     DELTA_FIELD_NUMBER: _ClassVar[int]
     INTERVAL_FIELD_NUMBER: _ClassVar[int]
     MATMULS_FIELD_NUMBER: _ClassVar[int]
+    METHOD_FIELD_NUMBER: _ClassVar[int]
     PRECISION_FIELD_NUMBER: _ClassVar[int]
     SLOPE_AT_ZERO_FIELD_NUMBER: _ClassVar[int]
     STEPS_FIELD_NUMBER: _ClassVar[int]
+    circuits: _containers.RepeatedCompositeFieldContainer[Circuit]
     delta: float
     interval: Interval
     matmuls: int
+    method: Method
     precision: Precision
     slope_at_zero: float
     steps: _containers.RepeatedCompositeFieldContainer[Polynomial]
-    def __init__(self, steps: _Optional[_Iterable[_Union[Polynomial, _Mapping]]] = ..., interval: _Optional[_Union[Interval, _Mapping]] = ..., delta: _Optional[float] = ..., slope_at_zero: _Optional[float] = ..., matmuls: _Optional[int] = ..., precision: _Optional[_Union[Precision, str]] = ...) -> None: ...
+    def __init__(self, steps: _Optional[_Iterable[_Union[Polynomial, _Mapping]]] = ..., interval: _Optional[_Union[Interval, _Mapping]] = ..., delta: _Optional[float] = ..., slope_at_zero: _Optional[float] = ..., matmuls: _Optional[int] = ..., precision: _Optional[_Union[Precision, str]] = ..., circuits: _Optional[_Iterable[_Union[Circuit, _Mapping]]] = ..., method: _Optional[_Union[Method, str]] = ...) -> None: ...
 
 class GetServerInfoRequest(_message.Message):
     __slots__ = []
@@ -150,19 +176,41 @@ class Limits(_message.Message):
     stall_timeout_seconds: float
     def __init__(self, memory_budget_bytes: _Optional[int] = ..., max_message_bytes: _Optional[int] = ..., max_rank: _Optional[int] = ..., max_steps: _Optional[int] = ..., max_degree: _Optional[int] = ..., max_streams: _Optional[int] = ..., max_jobs_per_stream: _Optional[int] = ..., max_uploads_per_stream: _Optional[int] = ..., stall_timeout_seconds: _Optional[float] = ...) -> None: ...
 
+class Operation(_message.Message):
+    __slots__ = ["a", "addend", "b", "c", "kind", "left", "right", "shift"]
+    ADDEND_FIELD_NUMBER: _ClassVar[int]
+    A_FIELD_NUMBER: _ClassVar[int]
+    B_FIELD_NUMBER: _ClassVar[int]
+    C_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    LEFT_FIELD_NUMBER: _ClassVar[int]
+    RIGHT_FIELD_NUMBER: _ClassVar[int]
+    SHIFT_FIELD_NUMBER: _ClassVar[int]
+    a: float
+    addend: int
+    b: float
+    c: float
+    kind: OperationKind
+    left: int
+    right: int
+    shift: float
+    def __init__(self, kind: _Optional[_Union[OperationKind, str]] = ..., left: _Optional[int] = ..., right: _Optional[int] = ..., shift: _Optional[float] = ..., a: _Optional[float] = ..., b: _Optional[float] = ..., addend: _Optional[int] = ..., c: _Optional[float] = ...) -> None: ...
+
 class OrthogonalizeOptions(_message.Message):
-    __slots__ = ["budget", "custom", "exact", "precision", "preset"]
+    __slots__ = ["budget", "custom", "exact", "method", "precision", "preset"]
     BUDGET_FIELD_NUMBER: _ClassVar[int]
     CUSTOM_FIELD_NUMBER: _ClassVar[int]
     EXACT_FIELD_NUMBER: _ClassVar[int]
+    METHOD_FIELD_NUMBER: _ClassVar[int]
     PRECISION_FIELD_NUMBER: _ClassVar[int]
     PRESET_FIELD_NUMBER: _ClassVar[int]
     budget: Budget
     custom: Custom
     exact: Exact
+    method: Method
     precision: Precision
     preset: Preset
-    def __init__(self, exact: _Optional[_Union[Exact, _Mapping]] = ..., budget: _Optional[_Union[Budget, _Mapping]] = ..., preset: _Optional[_Union[Preset, _Mapping]] = ..., custom: _Optional[_Union[Custom, _Mapping]] = ..., precision: _Optional[_Union[Precision, str]] = ...) -> None: ...
+    def __init__(self, exact: _Optional[_Union[Exact, _Mapping]] = ..., budget: _Optional[_Union[Budget, _Mapping]] = ..., preset: _Optional[_Union[Preset, _Mapping]] = ..., custom: _Optional[_Union[Custom, _Mapping]] = ..., precision: _Optional[_Union[Precision, str]] = ..., method: _Optional[_Union[Method, str]] = ...) -> None: ...
 
 class OrthogonalizeRequest(_message.Message):
     __slots__ = ["name", "options", "tensor"]
@@ -221,7 +269,7 @@ class ProcessResponse(_message.Message):
     def __init__(self, id: _Optional[int] = ..., header: _Optional[_Union[ResultHeader, _Mapping]] = ..., offset: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
 
 class Report(_message.Message):
-    __slots__ = ["backend", "batch_size", "compute_seconds", "converged", "delta", "interval", "matmuls", "precision", "queue_seconds", "residual", "scale", "steps", "tolerance", "unconverged_matrices", "zero_matrices"]
+    __slots__ = ["backend", "batch_size", "compute_seconds", "converged", "delta", "interval", "matmuls", "method", "precision", "queue_seconds", "residual", "scale", "steps", "tolerance", "unconverged_matrices", "zero_matrices"]
     BACKEND_FIELD_NUMBER: _ClassVar[int]
     BATCH_SIZE_FIELD_NUMBER: _ClassVar[int]
     COMPUTE_SECONDS_FIELD_NUMBER: _ClassVar[int]
@@ -229,6 +277,7 @@ class Report(_message.Message):
     DELTA_FIELD_NUMBER: _ClassVar[int]
     INTERVAL_FIELD_NUMBER: _ClassVar[int]
     MATMULS_FIELD_NUMBER: _ClassVar[int]
+    METHOD_FIELD_NUMBER: _ClassVar[int]
     PRECISION_FIELD_NUMBER: _ClassVar[int]
     QUEUE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     RESIDUAL_FIELD_NUMBER: _ClassVar[int]
@@ -244,6 +293,7 @@ class Report(_message.Message):
     delta: float
     interval: Interval
     matmuls: int
+    method: Method
     precision: Precision
     queue_seconds: float
     residual: float
@@ -252,7 +302,7 @@ class Report(_message.Message):
     tolerance: float
     unconverged_matrices: int
     zero_matrices: int
-    def __init__(self, steps: _Optional[int] = ..., matmuls: _Optional[int] = ..., scale: _Optional[float] = ..., interval: _Optional[_Union[Interval, _Mapping]] = ..., delta: _Optional[float] = ..., tolerance: _Optional[float] = ..., residual: _Optional[float] = ..., converged: bool = ..., unconverged_matrices: _Optional[int] = ..., zero_matrices: _Optional[int] = ..., precision: _Optional[_Union[Precision, str]] = ..., backend: _Optional[str] = ..., batch_size: _Optional[int] = ..., queue_seconds: _Optional[float] = ..., compute_seconds: _Optional[float] = ...) -> None: ...
+    def __init__(self, steps: _Optional[int] = ..., matmuls: _Optional[int] = ..., scale: _Optional[float] = ..., interval: _Optional[_Union[Interval, _Mapping]] = ..., delta: _Optional[float] = ..., tolerance: _Optional[float] = ..., residual: _Optional[float] = ..., converged: bool = ..., unconverged_matrices: _Optional[int] = ..., zero_matrices: _Optional[int] = ..., precision: _Optional[_Union[Precision, str]] = ..., backend: _Optional[str] = ..., batch_size: _Optional[int] = ..., queue_seconds: _Optional[float] = ..., compute_seconds: _Optional[float] = ..., method: _Optional[_Union[Method, str]] = ...) -> None: ...
 
 class ResultHeader(_message.Message):
     __slots__ = ["bytes", "code", "message", "report", "retryable"]
@@ -269,16 +319,18 @@ class ResultHeader(_message.Message):
     def __init__(self, code: _Optional[int] = ..., message: _Optional[str] = ..., retryable: bool = ..., report: _Optional[_Union[Report, _Mapping]] = ..., bytes: _Optional[int] = ...) -> None: ...
 
 class RetractOptions(_message.Message):
-    __slots__ = ["precision", "project", "step_size", "tolerance"]
+    __slots__ = ["method", "precision", "project", "step_size", "tolerance"]
+    METHOD_FIELD_NUMBER: _ClassVar[int]
     PRECISION_FIELD_NUMBER: _ClassVar[int]
     PROJECT_FIELD_NUMBER: _ClassVar[int]
     STEP_SIZE_FIELD_NUMBER: _ClassVar[int]
     TOLERANCE_FIELD_NUMBER: _ClassVar[int]
+    method: Method
     precision: Precision
     project: bool
     step_size: float
     tolerance: float
-    def __init__(self, step_size: _Optional[float] = ..., project: bool = ..., tolerance: _Optional[float] = ..., precision: _Optional[_Union[Precision, str]] = ...) -> None: ...
+    def __init__(self, step_size: _Optional[float] = ..., project: bool = ..., tolerance: _Optional[float] = ..., precision: _Optional[_Union[Precision, str]] = ..., method: _Optional[_Union[Method, str]] = ...) -> None: ...
 
 class RetractRequest(_message.Message):
     __slots__ = ["name", "options", "point", "step"]
@@ -317,4 +369,10 @@ class Precision(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = []
 
 class Normalization(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = []
+
+class Method(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = []
+
+class OperationKind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = []

@@ -1,0 +1,126 @@
+#include "core/polar/circuit_executor.h"
+
+#include <utility>
+
+#include "core/polar/placement.h"
+#include "core/schedule/circuit.h"
+
+namespace cans {
+
+void CircuitExecutor::Load(const HostMatrices& source, const Scaling& scaling) {
+  workspace_.Upload(x_, source, scaling);
+}
+
+void CircuitExecutor::LoadProjected(const HostMatrices& point, const HostMatrices& step) {
+  const Matrix p = other_x_;
+  const Matrix half = Matrix::kSquareA;
+  const Matrix z = Matrix::kSquareB;
+  workspace_.Upload(x_, step, {});
+  workspace_.Upload(p, point, {});
+  Multiply(p, x_, {.out = half, .alpha = {-0.5}});
+  Multiply(x_, p, {.out = z, .alpha = {-0.5}, .addend = half, .beta = {1}, .identity = 1});
+  Multiply(p, z, {.out = x_, .addend = x_, .beta = {1}});
+}
+
+void CircuitExecutor::Normalize(bool squared) {
+  FormGram();
+  if (squared) {
+    Multiply(kGramMatrix, kGramMatrix, {.out = Matrix::kUnrounded});
+    known_ = Known::kGramSquared;
+  }
+  workspace_.Normalize(squared ? Matrix::kUnrounded : kGramMatrix, squared ? 4 : 2);
+  bound_pending_ = true;
+}
+
+void CircuitExecutor::Run(const Circuit& circuit) {
+  if (circuit.weight != 0) FormGram();
+  const Placement placement = Place(circuit, layout_.precision);
+  const std::vector<Matrix>& b = placement.values;
+  for (size_t i = 0; i < circuit.operations.size(); ++i) {
+    const Circuit::Operation& op = circuit.operations[i];
+    Update update{.out = b[i + 1], .alpha = Normalized(op.a, DegreeOfValue(op)), .identity = op.c};
+    if (op.b != 0) {
+      update.addend = b[op.addend];
+      update.beta = Normalized(op.b, DegreeOfAddend(op));
+    }
+    if (op.kind == OperationKind::kInverse) {
+      const Coefficient shift = Normalized(op.shift, DegreeOfValue(op));
+      workspace_.Invert(b[op.left], shift, placement.scratch[i], update);
+      Count(costs_.inverse);
+    } else if (op.kind == OperationKind::kCopy) {
+      workspace_.Combine(b[op.left], update);
+    } else if (i == 0 && known_ == Known::kGramSquared) {
+      workspace_.Combine(Matrix::kUnrounded, update);
+    } else {
+      Multiply(b[op.left], b[op.right], update);
+    }
+  }
+
+  const Coefficient linear = Normalized(circuit.linear, 1);
+  if (circuit.weight == 0) {
+    workspace_.Combine(x_, {.out = other_x_, .alpha = linear});
+  } else {
+    Multiply(x_, b.back(),
+             {.out = other_x_,
+              .alpha = Normalized(circuit.weight, circuit.operations.empty() ? 3 : 1),
+              .addend = circuit.linear == 0 ? std::nullopt : std::optional(x_),
+              .beta = circuit.linear == 0 ? Coefficient{} : linear});
+  }
+  std::swap(x_, other_x_);
+  other_bound_pending_ = std::exchange(bound_pending_, false);
+  known_ = Known::kNothing;
+}
+
+void CircuitExecutor::Undo() {
+  std::swap(x_, other_x_);
+  bound_pending_ = other_bound_pending_;
+  known_ = Known::kNothing;
+}
+
+void CircuitExecutor::Measure() {
+  FormGram();
+  workspace_.Measure(kGramMatrix);
+}
+
+void CircuitExecutor::Perturb(double size, int seed) {
+  workspace_.Perturb(x_, size, seed);
+  known_ = Known::kNothing;
+}
+
+void CircuitExecutor::Rescale() {
+  workspace_.Rescale(x_);
+  known_ = Known::kNothing;
+}
+
+void CircuitExecutor::Round() {
+  workspace_.Round(x_);
+  known_ = Known::kNothing;
+}
+
+void CircuitExecutor::FormGram() {
+  if (known_ != Known::kNothing) return;
+  if (sums_ == GramSums::kCompensated) {
+    workspace_.CompensatedGram(x_, kGramMatrix);
+    Count(costs_.gram);
+  } else {
+    Multiply(x_, x_, {.out = kGramMatrix});
+  }
+  if (sums_ == GramSums::kExactDiagonal) workspace_.RefineDiagonal(x_, kGramMatrix);
+  known_ = Known::kGram;
+}
+
+void CircuitExecutor::Multiply(Matrix a, Matrix b, const Update& update) {
+  workspace_.Multiply(a, b, update);
+  Count(IsTall(update.out) ? costs_.apply : (IsTall(a) ? costs_.gram : costs_.square));
+}
+
+void CircuitExecutor::Count(double flops) {
+  ++work_.matmuls;
+  work_.flops += flops;
+}
+
+Coefficient CircuitExecutor::Normalized(double value, int degree) const {
+  return {value, bound_pending_ ? degree : 0};
+}
+
+}  // namespace cans

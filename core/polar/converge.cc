@@ -1,0 +1,116 @@
+#include "core/polar/converge.h"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+
+#include "core/base/status.h"
+#include "core/polar/exact_policy.h"
+#include "core/schedule/precision.h"
+
+namespace cans {
+namespace {
+
+using StateSpan = std::span<const MatrixState>;
+
+bool IsLive(const MatrixState& state) { return state.has_result() && !state.zero; }
+
+// Measures the input's Gram matrix. A projected sum could not be scaled at its upload, so one of an
+// unusual size is scaled here, before its Gram matrix can leave the range of the numbers. That also
+// settles its zero flag, which until then speaks of the point.
+Workspace::States MeasureInput(const Plan& plan, Workspace& workspace, CircuitExecutor& executor) {
+  executor.Normalize(false);
+  CANS_ASSIGN_OR_RETURN(const StateSpan states, workspace.Read());
+  const auto ordinary = [](const MatrixState& state) {
+    return !state.input_finite || (!state.zero && state.mean > 0x1p-28 && state.mean < 0x1p28);
+  };
+  if (!plan.project || std::ranges::all_of(states, ordinary)) return states;
+  executor.Rescale();
+  executor.Normalize(false);
+  return workspace.Read();
+}
+
+// Whether a projected sum overflowed, or came so near to underflow that it may have lost digits.
+bool LeftTheRange(const Plan& plan, const MatrixState& state) {
+  const Precision precision = plan.layout.precision;
+  const double least = precision == Precision::kF64 ? std::numeric_limits<double>::min()
+                                                    : std::numeric_limits<float>::min();
+  const double size = state.divisor * std::sqrt(state.mean);
+  return plan.project && state.input_finite &&
+         !(std::isfinite(state.mean) && size >= least / LimitsOf(precision).roundoff);
+}
+
+// The least of smallest[i] over the bound on σ₁, among the live members.
+double WorstRatio(StateSpan states, std::span<const double> smallest) {
+  double worst = 1;
+  for (size_t i = 0; i < states.size(); ++i) {
+    const double ratio = smallest[i] * states[i].factor;
+    if (IsLive(states[i])) worst = std::min(worst, std::isfinite(ratio) ? ratio : 0);
+  }
+  return worst;
+}
+
+absl::StatusOr<Progress> Begin(const ExactPolicy& policy, StateSpan states, Workspace& workspace,
+                               CircuitExecutor& executor) {
+  std::vector<double> bounds;
+  std::vector<double> estimates;
+  for (const MatrixState& state : states) {
+    bounds.push_back(policy.ProvenSmallest(state));
+    estimates.push_back(policy.EstimatedSmallest(state));
+  }
+  const double proven = WorstRatio(states, bounds);
+  if (policy.WantsSquare(proven, WorstRatio(states, estimates))) {
+    executor.Normalize(true);
+    CANS_ASSIGN_OR_RETURN(states, workspace.Read());
+  }
+  return policy.Start(proven, WorstRatio(states, estimates));
+}
+
+}  // namespace
+
+absl::StatusOr<bool> Converge(const Plan& plan, ScheduleCache& cache, Workspace& workspace,
+                              CircuitExecutor& executor, absl::FunctionRef<bool()> cancelled,
+                              std::span<Outcome> outcomes) {
+  using enum Move::Kind;
+  const auto& options = std::get<AdaptivePlan>(plan.iteration);
+  const ExactPolicy policy(plan, cache);
+  CANS_ASSIGN_OR_RETURN(StateSpan states, MeasureInput(plan, workspace, executor));
+  for (size_t i = 0; i < states.size(); ++i) outcomes[i].converged = !LeftTheRange(plan, states[i]);
+  if (options.may_escalate && !std::ranges::all_of(outcomes, &Outcome::converged)) return false;
+  CANS_ASSIGN_OR_RETURN(const Progress start, Begin(policy, states, workspace, executor));
+
+  Move move = policy.First(start);
+  while (move.kind != kStop) {
+    if (move.kind == kEscalate) return false;
+    if (cancelled()) return absl::CancelledError("the job was cancelled");
+    if (move.kind == kTakeBack) executor.Undo();
+    if (move.kind == kPerturb) executor.Perturb(policy.perturbation(), move.progress.perturbations);
+    executor.Run(move.circuit);
+    if (move.kind == kFinish) break;
+    executor.Measure();
+    CANS_ASSIGN_OR_RETURN(states, workspace.Read());
+    std::vector<double> residuals;
+    for (const MatrixState& state : states) {
+      if (IsLive(state)) residuals.push_back(policy.Residual(state));
+    }
+    move = policy.Next(std::move(move.progress), residuals);
+  }
+
+  const bool measured = move.kind == kStop || !std::ranges::all_of(outcomes, &Outcome::converged);
+  if (measured && (RoundsResult(plan.layout) || move.kind != kStop)) {
+    executor.Round();
+    executor.Measure();
+    CANS_ASSIGN_OR_RETURN(states, workspace.Read());
+  }
+  for (size_t i = 0; i < outcomes.size(); ++i) {
+    outcomes[i].steps = move.progress.position.steps;
+    outcomes[i].method = move.progress.position.method;
+    outcomes[i].interval = start.position.interval;
+    if (!measured) continue;
+    outcomes[i].residual = policy.Residual(states[i]);
+    outcomes[i].converged &= *outcomes[i].residual <= options.tolerance;
+  }
+  return true;
+}
+
+}  // namespace cans

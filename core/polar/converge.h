@@ -1,0 +1,19 @@
+// Exact mode and retraction: measures a batch, and makes the moves that ExactPolicy decides on.
+#pragma once
+
+#include <span>
+
+#include "absl/functional/function_ref.h"
+#include "core/polar/circuit_executor.h"
+#include "core/polar/outcome.h"
+#include "core/polar/plan.h"
+
+namespace cans {
+
+// Iterates on a loaded batch, and sets each outcome's steps, method, interval, residual and
+// convergence. Returns false if the plan may escalate and the input needs it.
+absl::StatusOr<bool> Converge(const Plan& plan, ScheduleCache& cache, Workspace& workspace,
+                              CircuitExecutor& executor, absl::FunctionRef<bool()> cancelled,
+                              std::span<Outcome> outcomes);
+
+}  // namespace cans

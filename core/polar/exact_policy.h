@@ -1,0 +1,102 @@
+// Decides what exact mode and retraction do next. It works on numbers alone, and touches no device.
+//
+// The policy keeps an interval that should hold the singular values. Its upper end is always a true
+// bound, so no step can diverge or flip a sign. Its lower end is an estimate. When the residual
+// ‖XᵀX − I‖_F contradicts it, the policy goes on from a lower one, keeping the progress made. A
+// batch follows its worst member.
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <span>
+
+#include "core/polar/plan.h"
+
+namespace cans {
+
+// A place in a schedule.
+struct Position {
+  bool at_end() const { return next_step == schedule->steps.size(); }
+
+  std::shared_ptr<const Composition> schedule;
+  size_t next_step = 0;
+  Interval interval;
+  int steps = 0;    // Run so far, from all schedules.
+  double gain = 1;  // What they have multiplied a tiny singular value by, since any perturbation.
+  Method method = Method::kPolynomial;  // kRational once such a step has run.
+};
+
+// All that the policy remembers from one move to the next.
+struct Progress {
+  Position position;
+  // Where the last circuit began, if it was longer than is safe when the interval is wrong.
+  std::optional<Position> before_long_circuit;
+  bool lower_end_refuted = false;  // A long circuit was taken back, and no bound is proven since.
+  bool proven = false;             // The first interval is a narrow, true bound.
+  double condition = 1;            // Estimated, of the input.
+  int lowerings = 0;               // Times that the lower end has been guessed anew.
+  int polishes = 0;                // Schedules begun at a residual that is all rounding.
+  int perturbations = 0;
+};
+
+struct Move {
+  enum class Kind {
+    kRun,       // Run the circuit.
+    kTakeBack,  // Undo the last circuit, and run this one.
+    kPerturb,   // Add noise of ExactPolicy::perturbation(), and run the circuit.
+    kFinish,    // Run the circuit, and stop: the result needs no measuring.
+    kEscalate,  // Start again from the input, in f64.
+    kStop,
+  };
+
+  Kind kind;
+  Progress progress;  // After the move.
+  Circuit circuit;
+};
+
+// Immutable. Its answers depend on its plan and their arguments alone.
+class ExactPolicy {
+ public:
+  // `plan` is adaptive. It and the cache must outlive the policy.
+  ExactPolicy(const Plan& plan, ScheduleCache& cache);
+
+  // ‖XᵀX − I‖_F, from a state that has measured XᵀX.
+  double Residual(const MatrixState& state) const;
+
+  // σ_min, before the state's factor, from a state that has measured the input's XᵀX: a true lower
+  // bound, and an estimate that is no smaller.
+  double ProvenSmallest(const MatrixState& state) const;
+  double EstimatedSmallest(const MatrixState& state) const;
+
+  // Whether to bound σ₁ again from (XᵀX)² before starting: that is free if the first step squares.
+  // Here and below, the arguments are those two figures over the bound on σ₁, for the worst member.
+  bool WantsSquare(double proven, double estimated) const;
+
+  // The interval that the first move assumes.
+  Progress Start(double proven, double estimated) const;
+  Move First(Progress progress) const;
+
+  // Given the residual of each member that is finite and not zero, after the last move.
+  Move Next(Progress progress, std::span<const double> residuals) const;
+
+  // The largest change to an entry in Move::Kind::kPerturb.
+  double perturbation() const;
+
+ private:
+  Progress Reschedule(Progress progress, Interval interval) const;
+  std::shared_ptr<const Composition> Cheapest(double ratio, bool polynomial_only) const;
+  // Joins the steps from `position` on that may share a circuit, and moves past them.
+  Circuit TakeCircuit(Position& position, bool trust_interval) const;
+  Move Advance(Move::Kind kind, Progress progress) const;
+
+  const Plan& plan_;
+  const AdaptivePlan& options_;
+  ScheduleCache& cache_;
+  const double root_n_;
+  const double roundoff_;
+  const double max_gain_;         // Of a circuit in the Gram form, on a wide interval.
+  const double target_residual_;  // To reach before the result is rounded to its type.
+  const double delta_;            // Of each schedule.
+};
+
+}  // namespace cans

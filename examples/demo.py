@@ -9,7 +9,13 @@ import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
 UPDATE = ROOT / "tests/data/momentum/step400_up.npy"
-MODES = {"muon preset": ["--preset=muon"], "CANS, 5 steps": ["--steps=5"], "CANS, exact": []}
+MODES = {
+    "muon preset": ["--preset=muon"],
+    "polynomial": ["--steps=5", "--method=polynomial"],
+    "fastest": ["--steps=5", "--method=fastest"],
+    "exact": [],
+}
+REPEATS = 9
 
 
 def main() -> None:
@@ -18,6 +24,7 @@ def main() -> None:
     command = [str(ROOT / "build/bin/cansd"), *flags, "--exit-with-parent"]
     update = np.load(UPDATE)
     results = {"before": update / np.linalg.norm(update, 2)}
+    reports = []
     with (
         subprocess.Popen(command, stderr=subprocess.PIPE) as server,
         tempfile.TemporaryDirectory() as folder,
@@ -29,7 +36,11 @@ def main() -> None:
             for name, mode in MODES.items():
                 out = Path(folder) / "out.npy"
                 call = [str(ROOT / "build/bin/cans"), "orthogonalize", str(UPDATE), f"--out={out}"]
-                subprocess.check_output([*call, f"--server={serving['address']}", *mode])
+                call += [f"--server={serving['address']}", "--json", *mode]
+                runs = [json.loads(subprocess.check_output(call)) for _ in range(REPEATS)]
+                reports.append(
+                    min((r["tensors"][0] for r in runs), key=lambda r: r["compute_seconds"])
+                )
                 results[name] = np.load(out)
         finally:
             server.terminate()
@@ -45,6 +56,9 @@ def main() -> None:
     misses = [(each @ vt.T - u)[:, kept] for each in results.values()]
     errors = [np.linalg.norm(miss) / kept.sum() ** 0.5 for miss in misses]
     print(f"\n{'error from SVD':>16}" + "".join(f"{error:15.5f}" for error in errors))
+    print(f"{'method':>16}{'':15}" + "".join(f"{each['method']:>15}" for each in reports))
+    times = "".join(f"{each['compute_seconds'] * 1e3:15.2f}" for each in reports)
+    print(f"{'best time, ms':>16}{'':15}{times}")
 
 
 if __name__ == "__main__":

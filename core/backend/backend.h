@@ -46,6 +46,9 @@ struct Update {
   std::optional<Matrix> addend;
   Coefficient beta;
   double identity = 0;
+  // For Multiply: keep each sum within a few roundoffs, however long it is and however alike its
+  // terms. Requires BackendTraits::inverts, and f32 or f64.
+  bool compensated = false;
 };
 
 // Row-major matrices on the host, one pointer for each member of the batch, each aligned to its
@@ -72,10 +75,6 @@ class Workspace {
   // the lower triangle alone and mirror it. `out` is neither operand.
   virtual void Multiply(Matrix a, Matrix b, const Update& update) = 0;
 
-  // Sets `gram` to tallᵀ·tall, like Multiply, but to within a few roundoffs in every entry, however
-  // long the sums and however alike their terms. Requires BackendTraits::inverts.
-  virtual void CompensatedGram(Matrix tall, Matrix gram) = 0;
-
   // The value is (a + shift·I)⁻¹, for a positive semidefinite `a` and a positive shift. If rounding
   // has left a pivot under half the shift, the matrix is flagged, and disturbs no other. `scratch`
   // is a square that nothing else here names. Requires BackendTraits::inverts, and f32 or f64.
@@ -89,8 +88,8 @@ class Workspace {
   // residual.
   virtual void RefineDiagonal(Matrix tall, Matrix gram) = 0;
 
-  // Adds size·Noise(seed, row, column) to each entry, unless the matrix is flagged as zero.
-  virtual void Perturb(Matrix tall, double size, int seed) = 0;
+  // Adds noise to each entry, unless the matrix is flagged as zero.
+  virtual void Perturb(Matrix tall, const Noise& noise) = 0;
 
   // Multiplies by a power of two, as Scaling::Rule::kPowerOfTwo does, and sets the divisor and the
   // zero flag anew. A matrix that is not finite stays so.
@@ -115,7 +114,7 @@ class Workspace {
 // What the planner knows of a device. Constant, so that no plan depends on load.
 struct BackendTraits {
   bool triangular = false;           // A symmetric product costs half of a general one.
-  bool inverts = false;              // It has Invert and CompensatedGram.
+  bool inverts = false;              // It has Invert, and compensated products.
   std::array<double, 7> speed = {};  // By Precision, relative to f32. Zero: not supported.
 
   double& Speed(Precision precision) { return speed[static_cast<size_t>(precision)]; }

@@ -95,16 +95,24 @@ CANS_INLINE double Damping(const Scaling& scaling, Multiplier unit, double norm)
   return norm < threshold ? norm / threshold : 1;
 }
 
-// A number in [-1, 1) that looks random, and depends on the arguments alone (SplitMix64).
-CANS_INLINE double Noise(int seed, int64_t row, int64_t col) {
-  uint64_t bits = static_cast<uint64_t>(seed);
-  for (int round = 0; round < 2; ++round) {
-    bits += (static_cast<uint64_t>(round == 0 ? row : col) + 1) * 0x9e3779b97f4a7c15U;
-    bits = (bits ^ (bits >> 30)) * 0xbf58476d1ce4e5b9U;
-    bits = (bits ^ (bits >> 27)) * 0x94d049bb133111ebU;
-    bits ^= bits >> 31;
+// Changes an entry x by up to size·(|x| + least). It looks random, but depends on the seed and the
+// entry's place alone (by SplitMix64).
+struct Noise {
+  double size;
+  Coefficient least;
+  int seed;
+
+  CANS_INLINE double AddTo(double x, const MatrixState& state, int64_t row, int64_t col) const {
+    auto bits = static_cast<uint64_t>(seed);
+    for (int round = 0; round < 2; ++round) {
+      bits += (static_cast<uint64_t>(round == 0 ? row : col) + 1) * 0x9e3779b97f4a7c15U;
+      bits = (bits ^ (bits >> 30)) * 0xbf58476d1ce4e5b9U;
+      bits = (bits ^ (bits >> 27)) * 0x94d049bb133111ebU;
+      bits ^= bits >> 31;
+    }
+    const double uniform = static_cast<double>(bits >> 11) * 0x1p-52 - 1;
+    return x + size * (fabs(x) + least.For(state)) * uniform;
   }
-  return static_cast<double>(bits >> 11) * 0x1p-52 - 1;
-}
+};
 
 }  // namespace cans

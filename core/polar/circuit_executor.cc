@@ -64,7 +64,8 @@ void CircuitExecutor::Run(const Circuit& circuit) {
              {.out = other_x_,
               .alpha = Normalized(circuit.weight, circuit.operations.empty() ? 3 : 1),
               .addend = circuit.linear == 0 ? std::nullopt : std::optional(x_),
-              .beta = circuit.linear == 0 ? Coefficient{} : linear});
+              .beta = circuit.linear == 0 ? Coefficient{} : linear,
+              .compensated = sums_ == Sums::kCompensatedSteps && HasInverse(circuit)});
   }
   std::swap(x_, other_x_);
   other_bound_pending_ = std::exchange(bound_pending_, false);
@@ -82,8 +83,8 @@ void CircuitExecutor::Measure() {
   workspace_.Measure(kGramMatrix);
 }
 
-void CircuitExecutor::Perturb(double size, int seed) {
-  workspace_.Perturb(x_, size, seed);
+void CircuitExecutor::Perturb(const Noise& noise) {
+  workspace_.Perturb(x_, noise);
   known_ = Known::kNothing;
 }
 
@@ -99,13 +100,8 @@ void CircuitExecutor::Round() {
 
 void CircuitExecutor::FormGram() {
   if (known_ != Known::kNothing) return;
-  if (sums_ == GramSums::kCompensated) {
-    workspace_.CompensatedGram(x_, kGramMatrix);
-    Count(costs_.gram);
-  } else {
-    Multiply(x_, x_, {.out = kGramMatrix});
-  }
-  if (sums_ == GramSums::kExactDiagonal) workspace_.RefineDiagonal(x_, kGramMatrix);
+  Multiply(x_, x_, {.out = kGramMatrix, .compensated = sums_ >= Sums::kCompensatedGram});
+  if (sums_ == Sums::kExactDiagonal) workspace_.RefineDiagonal(x_, kGramMatrix);
   known_ = Known::kGram;
 }
 

@@ -6,11 +6,12 @@
 
 namespace cans {
 
-// How R = XᵀX is summed.
-enum class GramSums {
+// How carefully the products with X are summed.
+enum class Sums {
   kPlain,
-  kExactDiagonal,  // For a residual that must be trusted: see Workspace::RefineDiagonal.
-  kCompensated,    // For a shift that is near the rounding: see Workspace::CompensatedGram.
+  kExactDiagonal,  // Of XᵀX, for a residual that must be trusted: see Workspace::RefineDiagonal.
+  kCompensatedGram,   // XᵀX, for a shift that is near its rounding: see Update::compensated.
+  kCompensatedSteps,  // That, and the last product of a circuit that has an inverse.
 };
 
 // Holds X, and computes its Gram matrix R at most once for each value of X.
@@ -22,7 +23,7 @@ class CircuitExecutor {
   };
 
   CircuitExecutor(Workspace& workspace, const Layout& layout, const OperationCosts& costs,
-                  GramSums sums)
+                  Sums sums)
       : workspace_(workspace), layout_(layout), costs_(costs), sums_(sums) {}
 
   Matrix x() const { return x_; }
@@ -46,7 +47,7 @@ class CircuitExecutor {
   void Measure();
 
   // As the Workspace operations of these names, on X.
-  void Perturb(double size, int seed);
+  void Perturb(const Noise& noise);
   void Rescale();
   void Round();
 
@@ -63,7 +64,7 @@ class CircuitExecutor {
   Workspace& workspace_;
   const Layout& layout_;
   const OperationCosts costs_;
-  const GramSums sums_;
+  const Sums sums_;
   Matrix x_ = Matrix::kTallA;
   Matrix other_x_ = Matrix::kTallB;
   Known known_ = Known::kNothing;

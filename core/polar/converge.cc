@@ -68,23 +68,29 @@ absl::StatusOr<Progress> Begin(const ExactPolicy& policy, StateSpan states, Work
 
 }  // namespace
 
-absl::StatusOr<bool> Converge(const Plan& plan, ScheduleCache& cache, Workspace& workspace,
-                              CircuitExecutor& executor, absl::FunctionRef<bool()> cancelled,
-                              std::span<Outcome> outcomes) {
+absl::StatusOr<Remedy> Converge(const Plan& plan, ScheduleCache& cache, Workspace& workspace,
+                                CircuitExecutor& executor, absl::FunctionRef<bool()> cancelled,
+                                std::span<Outcome> outcomes) {
   using enum Move::Kind;
   const auto& options = std::get<AdaptivePlan>(plan.iteration);
   const ExactPolicy policy(plan, cache);
   CANS_ASSIGN_OR_RETURN(StateSpan states, MeasureInput(plan, workspace, executor));
   for (size_t i = 0; i < states.size(); ++i) outcomes[i].converged = !LeftTheRange(plan, states[i]);
-  if (options.may_escalate && !std::ranges::all_of(outcomes, &Outcome::converged)) return false;
+  if (options.may_escalate && !std::ranges::all_of(outcomes, &Outcome::converged))
+    return Remedy::kF64;
+  if (options.perturbations > 0) {
+    executor.Perturb(policy.noise());
+    executor.Normalize(false);
+    CANS_ASSIGN_OR_RETURN(states, workspace.Read());
+  }
   CANS_ASSIGN_OR_RETURN(const Progress start, Begin(policy, states, workspace, executor));
 
   Move move = policy.First(start);
   while (move.kind != kStop) {
-    if (move.kind == kEscalate) return false;
+    if (move.kind == kEscalate) return Remedy::kF64;
+    if (move.kind == kPerturb) return Remedy::kNoise;
     if (cancelled()) return absl::CancelledError("the job was cancelled");
     if (move.kind == kTakeBack) executor.Undo();
-    if (move.kind == kPerturb) executor.Perturb(policy.perturbation(), move.progress.perturbations);
     executor.Run(move.circuit);
     if (move.kind == kFinish) break;
     executor.Measure();
@@ -110,7 +116,7 @@ absl::StatusOr<bool> Converge(const Plan& plan, ScheduleCache& cache, Workspace&
     outcomes[i].residual = policy.Residual(states[i]);
     outcomes[i].converged &= *outcomes[i].residual <= options.tolerance;
   }
-  return true;
+  return Remedy::kNone;
 }
 
 }  // namespace cans

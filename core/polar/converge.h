@@ -11,9 +11,9 @@
 namespace cans {
 
 // Iterates on a loaded batch, and sets each outcome's steps, method, interval, residual and
-// convergence. Returns false if the plan may escalate and the input needs it.
-absl::StatusOr<bool> Converge(const Plan& plan, ScheduleCache& cache, Workspace& workspace,
-                              CircuitExecutor& executor, absl::FunctionRef<bool()> cancelled,
-                              std::span<Outcome> outcomes);
+// convergence. Returns a remedy if the batch must be run again.
+absl::StatusOr<Remedy> Converge(const Plan& plan, ScheduleCache& cache, Workspace& workspace,
+                                CircuitExecutor& executor, absl::FunctionRef<bool()> cancelled,
+                                std::span<Outcome> outcomes);
 
 }  // namespace cans

@@ -19,8 +19,8 @@ constexpr double kMaxConditionInF32 = 100;
 // A step turns the result by about roundoff times its slope at zero. These keep the backward error
 // within its bound. The polynomials' is above the precisions' own, and rarely costs a step.
 constexpr double kPolynomialCushion = 0.06;
-constexpr double kRationalCushionF32 = 0.1;
-constexpr double kRationalCushionF64 = 2e-3;
+constexpr double kRationalCushionF32 = 0.15;
+constexpr double kRationalCushionF64 = 3e-3;
 // A circuit in the Gram form turns it by roundoff times its gain, or times the condition number if
 // that is less. So only a narrow interval allows a long one.
 constexpr double kMaxGainF32 = 6;
@@ -40,10 +40,10 @@ constexpr double kSmallResidual = 1e-2;
 // When values are still near zero, the first guess at how near, and the ratio of each next guess.
 constexpr double kFirstGuess = 0.1;
 constexpr double kGuessRatio = 0.02;
-// After a gain of this many over the roundoff, what has not risen is zero to working precision.
+// Once the steps have multiplied the smallest meaningful value up to this, what is left is zero.
 constexpr double kExhaustiveGain = 1e3;
-// In roundoffs of a typical entry: just enough to survive being added.
-constexpr double kPerturbation = 4;
+// In roundoffs of an entry: enough to keep a few bits once it is added.
+constexpr double kPerturbation = 16;
 
 constexpr int kMaxPolishes = 3;
 constexpr int kMaxPerturbations = 3;
@@ -73,6 +73,7 @@ ExactPolicy::ExactPolicy(const Plan& plan, ScheduleCache& cache)
       cache_(cache),
       root_n_(std::sqrt(static_cast<double>(plan.layout.cols))),
       roundoff_(LimitsOf(plan.layout.precision).roundoff),
+      smallest_(options_.perturbations > 0 ? roundoff_ / (root_n_ * root_n_) : roundoff_),
       max_gain_(plan.layout.precision == Precision::kF64 ? kMaxGainF64 : kMaxGainF32),
       target_residual_(TargetResidual(plan)),
       delta_(std::exp2(std::floor(std::log2(target_residual_ / (kResidualPerDelta * root_n_))))) {}
@@ -104,6 +105,7 @@ bool ExactPolicy::WantsSquare(double proven, double estimated) const {
 }
 
 Progress ExactPolicy::Start(double proven, double estimated) const {
+  if (options_.perturbations > 0) estimated = std::min(estimated, smallest_);
   const bool narrow = proven >= kWellConditioned;
   return Reschedule({.proven = narrow}, {narrow ? proven : std::min(estimated, kMaxEstimate), 1});
 }
@@ -116,7 +118,7 @@ Move ExactPolicy::Next(Progress progress, std::span<const double> residuals) con
   using enum Move::Kind;
   const Position& position = progress.position;
   const Interval assumed = position.interval;
-  const bool exhaustive = position.gain * roundoff_ > kExhaustiveGain;
+  const bool exhaustive = position.gain * smallest_ > kExhaustiveGain;
   // A singular matrix is left out of the residual below, so its other values must settle first.
   if (exhaustive && !position.at_end()) return Advance(kRun, std::move(progress));
   double residual = 0;
@@ -130,13 +132,9 @@ Move ExactPolicy::Next(Progress progress, std::span<const double> residuals) con
     }
   }
 
-  if (singular && progress.perturbations < kMaxPerturbations) {
-    // An odd function keeps a zero at zero. Noise gives the null space values that can rise.
-    ++progress.perturbations;
-    progress.position.gain = 1;
-    progress.lower_end_refuted = true;
-    return Advance(kPerturb, Reschedule(std::move(progress), {roundoff_, assumed.upper}));
-  }
+  // An odd function keeps a zero at zero. Noise gives the null space values that can rise.
+  if (singular && options_.perturbations < kMaxPerturbations)
+    return {kPerturb, std::move(progress)};
   const bool bounded_below = residual < 1 - options_.rounding_residual;
   if (bounded_below) progress.lower_end_refuted = false;
   if (progress.before_long_circuit &&
@@ -171,12 +169,14 @@ Move ExactPolicy::Next(Progress progress, std::span<const double> residuals) con
   return Advance(kRun, Reschedule(std::move(progress), interval));
 }
 
-double ExactPolicy::perturbation() const {
-  return kPerturbation * roundoff_ / std::sqrt(static_cast<double>(plan_.layout.rows));
+// Its norm is a few roundoffs of the input's, and a zero entry gets its share.
+Noise ExactPolicy::noise() const {
+  const double entries = static_cast<double>(plan_.layout.rows * plan_.layout.cols);
+  return {kPerturbation * roundoff_, {1 / std::sqrt(entries), -1}, options_.perturbations};
 }
 
 Progress ExactPolicy::Reschedule(Progress progress, Interval interval) const {
-  const double ratio = OnGrid(std::max(interval.lower / interval.upper, roundoff_));
+  const double ratio = OnGrid(std::max(interval.lower / interval.upper, smallest_));
   // A result that will not be measured takes polynomials, whose rounding is the least.
   const bool unmeasured = progress.proven && !options_.must_measure;
   progress.position.schedule = Cheapest(ratio, unmeasured || !options_.rational);

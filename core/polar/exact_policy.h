@@ -21,8 +21,8 @@ struct Position {
   std::shared_ptr<const Composition> schedule;
   size_t next_step = 0;
   Interval interval;
-  int steps = 0;    // Run so far, from all schedules.
-  double gain = 1;  // What they have multiplied a tiny singular value by, since any perturbation.
+  int steps = 0;                        // Run so far, from all schedules.
+  double gain = 1;                      // What they have multiplied a tiny singular value by.
   Method method = Method::kPolynomial;  // kRational once such a step has run.
 };
 
@@ -36,16 +36,15 @@ struct Progress {
   double condition = 1;            // Estimated, of the input.
   int lowerings = 0;               // Times that the lower end has been guessed anew.
   int polishes = 0;                // Schedules begun at a residual that is all rounding.
-  int perturbations = 0;
 };
 
 struct Move {
   enum class Kind {
     kRun,       // Run the circuit.
     kTakeBack,  // Undo the last circuit, and run this one.
-    kPerturb,   // Add noise of ExactPolicy::perturbation(), and run the circuit.
     kFinish,    // Run the circuit, and stop: the result needs no measuring.
     kEscalate,  // Start again from the input, in f64.
+    kPerturb,   // Start again from the input, with noise at the size of its rounding.
     kStop,
   };
 
@@ -79,8 +78,8 @@ class ExactPolicy {
   // Given the residual of each member that is finite and not zero, after the last move.
   Move Next(Progress progress, std::span<const double> residuals) const;
 
-  // The largest change to an entry in Move::Kind::kPerturb.
-  double perturbation() const;
+  // For an input that has proved singular, once its states have a factor.
+  Noise noise() const;
 
  private:
   Progress Reschedule(Progress progress, Interval interval) const;
@@ -94,6 +93,7 @@ class ExactPolicy {
   ScheduleCache& cache_;
   const double root_n_;
   const double roundoff_;
+  const double smallest_;  // The least σ / σ₁ that rounding, or any added noise, leaves meaningful.
   const double max_gain_;         // Of a circuit in the Gram form, on a wide interval.
   const double target_residual_;  // To reach before the result is rounded to its type.
   const double delta_;            // Of each schedule.

@@ -11,13 +11,14 @@
 namespace cans {
 namespace {
 
-// What a matrix needs after a run.
-enum class Remedy : char { kNone, kF64, kPolynomials };
-
-GramSums SumsFor(const Plan& plan) {
-  const auto* fixed = std::get_if<FixedPlan>(&plan.iteration);
-  if (fixed == nullptr) return GramSums::kExactDiagonal;
-  return fixed->method == Method::kRational ? GramSums::kCompensated : GramSums::kPlain;
+Sums SumsFor(const Plan& plan) {
+  if (const auto* fixed = std::get_if<FixedPlan>(&plan.iteration)) {
+    return fixed->method == Method::kRational ? Sums::kCompensatedGram : Sums::kPlain;
+  }
+  // A rational step is steep, and multiplies the errors of its products. f64 has digits to spare.
+  const bool steep = std::get<AdaptivePlan>(plan.iteration).rational;
+  return steep && plan.layout.precision == Precision::kF32 ? Sums::kCompensatedSteps
+                                                           : Sums::kExactDiagonal;
 }
 
 // The members of a batch that share a workspace.
@@ -36,20 +37,20 @@ class Group {
   absl::Status Run(ScheduleCache& cache, std::span<Remedy> remedies) {
     if (Cancelled()) return absl::CancelledError("the job was cancelled");
     Load();
-    bool done = true;
+    Remedy remedy = Remedy::kNone;
     if (const auto* fixed = std::get_if<FixedPlan>(&plan_.iteration)) {
       CANS_RETURN_IF_ERROR(RunFixed(*fixed));
     } else {
       const auto cancelled = [this] { return Cancelled(); };
-      CANS_ASSIGN_OR_RETURN(done,
+      CANS_ASSIGN_OR_RETURN(remedy,
                             Converge(plan_, cache, workspace_, executor_, cancelled, outcomes_));
     }
     for (Outcome& outcome : outcomes_) {
       outcome.matmuls = executor_.work().matmuls;
       outcome.flops = executor_.work().flops;
     }
-    if (!done) {
-      std::ranges::fill(remedies, Remedy::kF64);
+    if (remedy != Remedy::kNone) {
+      std::ranges::fill(remedies, remedy);
       return absl::OkStatus();
     }
     CANS_ASSIGN_OR_RETURN(const auto states,
@@ -140,7 +141,7 @@ std::vector<Outcome> Execute(const Plan& plan, const MatrixBatch& batch, Backend
   };
   backend.Run(plan.layout, batch.size(), run, fail);
 
-  for (const Remedy remedy : {Remedy::kF64, Remedy::kPolynomials}) {
+  for (const Remedy remedy : {Remedy::kF64, Remedy::kNoise, Remedy::kPolynomials}) {
     MatrixBatch again;
     std::vector<Outcome*> redone;
     for (size_t i = 0; i < batch.size(); ++i) {
@@ -149,11 +150,10 @@ std::vector<Outcome> Execute(const Plan& plan, const MatrixBatch& batch, Backend
       redone.push_back(&outcomes[i]);
     }
     if (redone.empty()) continue;
-    std::vector<Outcome> second = Execute(
-        remedy == Remedy::kF64 ? Escalated(plan) : WithPolynomials(plan), again, backend, cache);
+    std::vector<Outcome> second = Execute(WithRemedy(plan, remedy), again, backend, cache);
     for (size_t i = 0; i < second.size(); ++i) {
       second[i].flops += redone[i]->flops;
-      if (remedy == Remedy::kPolynomials) second[i].matmuls += redone[i]->matmuls;
+      if (remedy != Remedy::kF64) second[i].matmuls += redone[i]->matmuls;
       *redone[i] = std::move(second[i]);
     }
   }

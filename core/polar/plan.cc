@@ -110,7 +110,10 @@ class Planner {
     if (custom.normalization == Normalization::kGelfand && custom.coefficients[0].size() < 2) {
       return Invalid("Gelfand normalization needs a first step of degree 3 or more");
     }
-    const Precision precision = CustomPrecision(degree);
+    const bool low = asked_ == Precision::kAuto && request_.dtype == DType::kBF16 &&
+                     traits_.Speed(Precision::kBF16) > traits_.Speed(Precision::kF32) &&
+                     CheckDegree(degree, Precision::kBF16).ok();
+    const Precision precision = low ? Precision::kBF16 : AtLeastF32(degree);
     CANS_RETURN_IF_ERROR(CheckDegree(degree, precision));
     FixedPlan fixed{.steps = static_cast<int>(custom.coefficients.size())};
     for (const OddPolynomial& p : custom.coefficients) fixed.circuits.push_back(CircuitOf(p));
@@ -137,13 +140,6 @@ class Planner {
   OperationCosts Costs() const {
     return {std::max(request_.rows, request_.cols), std::min(request_.rows, request_.cols),
             traits_.triangular, traits_.inverts};
-  }
-
-  Precision CustomPrecision(int degree) const {
-    const bool low = asked_ == Precision::kAuto && request_.dtype == DType::kBF16 &&
-                     traits_.Speed(Precision::kBF16) > traits_.Speed(Precision::kF32) &&
-                     CheckDegree(degree, Precision::kBF16).ok();
-    return low ? Precision::kBF16 : AtLeastF32(degree);
   }
 
   Precision AtLeastF32(int degree) const {
@@ -176,7 +172,7 @@ class Planner {
     if (steps.value_or(fixed.steps) != fixed.steps) {
       return Invalid("the polar-switch preset has ", fixed.steps, " steps, not ", *steps);
     }
-    return Fixed(CustomPrecision(5), Normalization::kGelfand, std::move(fixed));
+    return Fixed(AtLeastF32(5), Normalization::kGelfand, std::move(fixed));
   }
 
   absl::StatusOr<Plan> BudgetIn(Precision precision, const Budget& budget) const {
@@ -268,19 +264,19 @@ absl::StatusOr<Plan> MakePlan(const Request& request, const BackendTraits& trait
   return std::visit(planner, std::get<OrthogonalizeOptions>(request.options).mode);
 }
 
-Plan Escalated(Plan plan) {
-  plan.layout.precision = Precision::kF64;
-  auto& adaptive = std::get<AdaptivePlan>(plan.iteration);
-  adaptive.may_escalate = false;
-  adaptive.rounding_residual = ToleranceFloor(Precision::kF64, plan.layout.rows, plan.layout.cols);
-  return plan;
-}
-
-Plan WithPolynomials(Plan plan) {
-  if (auto* adaptive = std::get_if<AdaptivePlan>(&plan.iteration)) {
-    adaptive->rational = false;
-  } else {
+Plan WithRemedy(Plan plan, Remedy remedy) {
+  auto* adaptive = std::get_if<AdaptivePlan>(&plan.iteration);
+  if (adaptive == nullptr) {
     plan.iteration = FixedPlan(*std::get<FixedPlan>(plan.iteration).polynomial);
+  } else if (remedy == Remedy::kPolynomials) {
+    adaptive->rational = false;
+  } else if (remedy == Remedy::kNoise) {
+    ++adaptive->perturbations;
+  } else {
+    plan.layout.precision = Precision::kF64;
+    adaptive->may_escalate = false;
+    adaptive->rounding_residual =
+        ToleranceFloor(Precision::kF64, plan.layout.rows, plan.layout.cols);
   }
   return plan;
 }
@@ -291,7 +287,7 @@ size_t WorkspaceBytes(const Plan& plan, const Backend& backend) {
   size_t bytes = backend.HostBytes(plan.layout);
   const auto* adaptive = std::get_if<AdaptivePlan>(&plan.iteration);
   if (adaptive != nullptr && adaptive->may_escalate) {
-    bytes = std::max(bytes, backend.HostBytes(Escalated(plan).layout));
+    bytes = std::max(bytes, backend.HostBytes(WithRemedy(plan, Remedy::kF64).layout));
   }
   return BufferPool::Footprint(bytes);
 }

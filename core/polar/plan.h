@@ -30,7 +30,7 @@ struct FixedPlan {
   bool gelfand = false;
   Interval interval;
   std::optional<double> delta;
-  std::shared_ptr<const FixedPlan> polynomial;  // With rational steps: see WithPolynomials.
+  std::shared_ptr<const FixedPlan> polynomial;  // With rational steps: see Remedy.
 };
 
 // Exact mode and retraction: steps until the tolerance is met.
@@ -40,7 +40,8 @@ struct AdaptivePlan {
   double lower_hint = 0;         // The caller's idea of the smallest singular value, or zero.
   std::optional<int> degree;
   bool gram_form = false;
-  bool rational = false;      // Rational steps are taken where they are cheaper.
+  bool rational = false;  // Rational steps are taken where they are cheaper.
+  int perturbations = 0;  // Times that the input has proved singular. Seeds the noise added to it.
   bool must_measure = true;   // False: a bound on a well-conditioned input may stand in.
   bool may_escalate = false;  // An ill-conditioned input is run again in f64.
 };
@@ -58,11 +59,16 @@ struct Plan {
 absl::StatusOr<Plan> MakePlan(const Request& request, const BackendTraits& traits,
                               ScheduleCache& cache);
 
-// The plan to fall back on when AdaptivePlan::may_escalate applies.
-Plan Escalated(Plan plan);
+// Why a matrix must be run again from its input.
+enum class Remedy : char {
+  kNone,
+  kF64,          // See AdaptivePlan::may_escalate.
+  kNoise,        // It is singular.
+  kPolynomials,  // A pivot failed.
+};
 
-// The plan to fall back on when a pivot fails. It fits the same layout.
-Plan WithPolynomials(Plan plan);
+// The plan for that run. Only kF64 changes the layout.
+Plan WithRemedy(Plan plan, Remedy remedy);
 
 // Whether the result's type is coarser than the precision.
 bool RoundsResult(const Layout& layout);

@@ -10,12 +10,15 @@ namespace cans {
 
 absl::StatusOr<Result> RunTensor(const Tensor& input, const Tensor* step,
                                  const std::variant<OrthogonalizeOptions, RetractOptions>& options,
-                                 Backend& backend, ScheduleCache& cache, BufferPool& buffers) {
+                                 Backend& backend, ScheduleCache& cache, BufferPool& buffers,
+                                 const BackendTraits* traits) {
   const auto start = std::chrono::steady_clock::now();
   if (step != nullptr) CANS_RETURN_IF_ERROR(CheckStepMatches(input, *step));
   CANS_ASSIGN_OR_RETURN(const MatrixStack stack, AsMatrices(input.dtype(), input.shape()));
   const Request request{input.dtype(), stack.rows, stack.cols, options, step != nullptr};
-  CANS_ASSIGN_OR_RETURN(const Plan plan, MakePlan(request, backend.info().traits, cache));
+  CANS_ASSIGN_OR_RETURN(
+      const Plan plan,
+      MakePlan(request, traits != nullptr ? *traits : backend.info().traits, cache));
   CANS_ASSIGN_OR_RETURN(const Buffer output, buffers.Acquire(stack.bytes()));
 
   const std::byte* const steps = step == nullptr ? nullptr : step->bytes().data();

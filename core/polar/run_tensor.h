@@ -8,8 +8,10 @@
 namespace cans {
 
 // `step` is null unless this is a retraction with its step apart. The result comes from `buffers`.
+// Given `traits`, it is planned as for another device, which can do no more than this one.
 absl::StatusOr<Result> RunTensor(const Tensor& input, const Tensor* step,
                                  const std::variant<OrthogonalizeOptions, RetractOptions>& options,
-                                 Backend& backend, ScheduleCache& cache, BufferPool& buffers);
+                                 Backend& backend, ScheduleCache& cache, BufferPool& buffers,
+                                 const BackendTraits* traits = nullptr);
 
 }  // namespace cans

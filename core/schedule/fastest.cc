@@ -32,7 +32,9 @@ Schedule Fastest(Schedule polynomial, double delta, bool widen, const OperationC
   const Interval promised = polynomial.interval;
   const Precision precision = polynomial.precision;
   const double lower = promised.lower / promised.upper;
-  std::vector<Candidate> candidates = {ProtectedPolarSwitch(precision)};
+  std::vector<Candidate> candidates;
+  // In bf16, rounding gives XᵀX negative eigenvalues on which Polar Switch diverges.
+  if (precision != Precision::kBF16) candidates.push_back(ProtectedPolarSwitch(precision));
   if (costs.inverse > 0 && precision >= Precision::kF32) {
     const auto rational = cache.Get({.lower = lower,
                                      .delta = delta,

@@ -1,5 +1,5 @@
 // The circuits PS3-55 of Du and Su, "Polar Switch: Fast Muon Orthogonalization with Polynomial
-// Circuits". They need no inverse, and survive 16-bit arithmetic.
+// Circuits". They need no inverse, and survive f16 arithmetic.
 #pragma once
 
 #include <vector>

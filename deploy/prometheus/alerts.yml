@@ -31,4 +31,4 @@ groups:
       - alert: CansUnconverged
         expr: increase(cans_unconverged_results_total[10m]) > 0
         labels: { severity: info }
-        annotations: { summary: A result missed its tolerance. The input is probably rank deficient. }
+        annotations: { summary: A result missed its tolerance. The input is probably a zero matrix. }

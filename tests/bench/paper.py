@@ -120,7 +120,30 @@ def polynomials(client):
     )
 
 
+def methods(client):
+    def run(circuits, x):
+        for circuit in circuits:
+            b = [x * x]
+            for op in circuit.operations:
+                inverse = op.kind == "inverse"
+                value = 1 / (b[op.left] + op.shift) if inverse else b[op.left] * b[op.right]
+                b.append(op.a * value + op.b * b[op.addend] + op.c)
+            x = x * (circuit.weight * b[-1] + circuit.linear)
+        return x
+
+    figure, x = Figure(figsize=(8, 3.6), layout="constrained"), np.geomspace(1e-4, 1, 20000)
+    axes = figure.add_subplot(xlabel="singular value before, over the scale", ylabel="after")
+    axes.axhspan(0.9, 1.1, color="0.92")
+    for method, precision in [("polynomial", "f32"), ("fastest", "f16"), ("fastest", "f32")]:
+        schedule = client.schedule(steps=5, delta=0.1, precision=precision, method=method)
+        width = 2 if schedule.method == "rational" else 0.5
+        axes.semilogx(x, run(schedule.circuits, x), label=schedule.method, linewidth=width)
+    axes.legend(loc="lower right")
+    figure.savefig(BUILD / "methods.png")
+
+
 def reproduce():
     with Server() as server, Client(server.address) as client:
         convergence(client)
         polynomials(client)
+        methods(client)

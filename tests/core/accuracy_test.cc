@@ -1,6 +1,7 @@
 // The promises of each mode, against an SVD, on every backend and in both forms of the iteration.
 
 #include <cmath>
+#include <numeric>
 
 #include "tests/support/backend_test.h"
 
@@ -47,12 +48,14 @@ TEST_P(Accuracy, ExactModeIsOrthogonalAndBackwardStable) {
           SCOPED_TRACE(testing::Message() << Name(target.dtype) << " " << rows << "x" << cols << " "
                                           << condition << " " << spectrum[1]);
           const Tensor input = ToTensor(WithSpectrum(rows, cols, spectrum, 7), target.dtype);
-          const auto [tensor, report] = Run(input);
-          const Dense u = ToDense(tensor);
-          EXPECT_TRUE(report.converged);
-          EXPECT_LE(OrthogonalityError(u), target.orthogonality);
-          EXPECT_LE(BackwardError(ToDense(input), u), target.backward);
-          EXPECT_NEAR(*report.residual, Norm(GramError(u)), *report.tolerance / 2);
+          for (const Method method : {Method::kPolynomial, Method::kFastest}) {
+            const auto [tensor, report] = Run(input, {.method = method});
+            const Dense u = ToDense(tensor);
+            EXPECT_TRUE(report.converged);
+            EXPECT_LE(OrthogonalityError(u), target.orthogonality);
+            EXPECT_LE(BackwardError(ToDense(input), u), target.backward);
+            EXPECT_NEAR(*report.residual, Norm(GramError(u)), *report.tolerance / 2);
+          }
         }
       }
     }
@@ -93,6 +96,7 @@ TEST_P(Accuracy, ConvergedMeansOrthogonalEvenWhenRankDeficient) {
         const Tensor input = ToTensor(a, dtype);
         const auto [tensor, report] = Run(input);
         const double residual = Norm(GramError(ToDense(tensor)));
+        EXPECT_TRUE(report.converged);
         EXPECT_EQ(report.converged, residual <= *report.tolerance) << residual;
         EXPECT_LE(BackwardError(ToDense(input), ToDense(tensor)),
                   dtype < DType::kF32 ? 1e-2 : 1e-4);
@@ -112,14 +116,56 @@ TEST_P(Accuracy, EqualEntriesDoNotHideResidual) {
   }
 }
 
-TEST_P(Accuracy, AHopelessNeighbourDoesNotStopConvergence) {
-  Dense hopeless = Constant(40, 12, 0);
-  hopeless(0, 0) = 1;
+TEST_P(Accuracy, ASingularNeighbourDoesNotStopConvergence) {
+  Dense singular = Constant(40, 12, 0);
+  singular(0, 0) = 1;
   const Dense good = WithSpectrum(40, 12, Graded(12, 1e3), 1);
-  const auto [tensor, report] = Run(Stack({hopeless, good}, DType::kF64));
+  const auto [tensor, report] = Run(Stack({singular, good, 0 * good}, DType::kF64));
   EXPECT_EQ(report.unconverged_matrices, 1);
-  EXPECT_LE(Distance(ToDense(tensor, 0), hopeless), 1e-12);
+  EXPECT_NEAR(ToDense(tensor, 0)(0, 0), 1, 1e-12);
+  EXPECT_LE(OrthogonalityError(ToDense(tensor, 0)), 1e-11);
   EXPECT_LE(Distance(ToDense(tensor, 1), Polar(good)), 1e-11);
+  EXPECT_EQ(Norm(ToDense(tensor, 2)), 0);
+}
+
+TEST_P(Accuracy, EveryNonzeroMatrixGetsAPolarFactor) {
+  Dense zero_column = Gaussian(20, 6, 1);
+  Dense equal_columns = zero_column;
+  for (int i = 0; i < 20; ++i) {
+    zero_column(i, 2) = 0;
+    equal_columns(i, 1) = equal_columns(i, 4);
+  }
+  Dense singular_block = Identity(40);
+  singular_block(0, 1) = singular_block(1, 0) = 1;
+  const std::vector<Dense> inputs = {{3, 3, {1, 0, 0, 0, 1, 0, 0, 0, 0}},
+                                     {2, 2, {0, 1e-30, 0, 0}},
+                                     Constant(2, 2, 1),
+                                     Constant(4, 4, 1),
+                                     Constant(16, 4, 0.3),
+                                     Constant(64, 64, 1),
+                                     Constant(9, 700, 1),
+                                     zero_column,
+                                     equal_columns,
+                                     singular_block};
+  for (const Dense& a : inputs) {
+    for (const DType dtype : {DType::kF32, DType::kF64}) {
+      const Tensor input = ToTensor(a, dtype);
+      for (const Result& result : {Run(input), Run(input, {.method = Method::kPolynomial}),
+                                   TryRetract(input, nullptr).value()}) {
+        SCOPED_TRACE(testing::Message() << Name(dtype) << " " << a.rows << "x" << a.cols);
+        const Dense u = ToDense(result.tensor);
+        EXPECT_TRUE(result.report.converged);
+        EXPECT_LE(OrthogonalityError(u), dtype == DType::kF32 ? 1e-4 : 1e-11);
+        EXPECT_LE(BackwardError(ToDense(input), u), dtype == DType::kF32 ? 1e-5 : 1e-12);
+        // No direction is flipped: the inner product with A is the sum of its singular values.
+        const std::vector<double> values = SingularValues(a);
+        const double inner =
+            std::inner_product(u.values.begin(), u.values.end(), a.values.begin(), 0.0);
+        EXPECT_NEAR(inner / std::reduce(values.begin(), values.end()), 1, 1e-5);
+      }
+      EXPECT_EQ(ToDense(Run(input).tensor).values, ToDense(Run(input).tensor).values);
+    }
+  }
 }
 
 // The allowances are those of docs/method.md, or tighter.
@@ -179,6 +225,10 @@ TEST_P(Accuracy, BudgetModeBeatsPolarExpressOnRealUpdates) {
   };
   EXPECT_LE(mean_error({Budget{}, Precision::kBF16}, 1.12), 0.31);
   EXPECT_LE(mean_error({Budget{}, Precision::kF32}, 1.102), 0.31);
+  EXPECT_LE(mean_error({Budget{}, Precision::kF16, Method::kFastest}, 1.103), 0.295);
+  if (backend_->info().traits.inverts) {
+    EXPECT_LE(mean_error({.mode = Budget{}, .method = Method::kFastest}, 1.102), 0.275);
+  }
   EXPECT_NEAR(mean_error({Preset{"polar-express"}, Precision::kBF16}, 1.2), 0.319, 0.005);
 }
 

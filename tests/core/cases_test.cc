@@ -5,6 +5,8 @@
 #include <cmath>
 
 #include "core/polar/execute.h"
+#include "core/schedule/circuit.h"
+#include "core/schedule/polar_switch.h"
 #include "tests/support/backend_test.h"
 
 namespace cans::test {
@@ -61,14 +63,45 @@ TEST_P(Cases, AProjectedRetractionOfAnySizeNeverFlipsASign) {
   for (const DType dtype : {DType::kF32, DType::kF64}) {
     const Tensor step = ToTensor(xi, dtype);
     const Tensor zero = ToTensor(0 * xi, dtype);
-    for (int exponent = -170; exponent <= 170; exponent += std::abs(exponent) < 50 ? 1 : 10) {
-      const auto result =
-          TryRetract(zero, &step, {.step_size = std::pow(10.0, exponent), .project = true});
-      const bool converged = result.ok() && result->report.converged;
-      EXPECT_TRUE(converged || std::abs(exponent) > 60) << exponent;
-      EXPECT_LE(converged ? Distance(ToDense(result->tensor), Polar(xi)) : 0, 1e-5) << exponent;
+    for (int exponent = -290; exponent <= 300; exponent += std::abs(exponent) < 50 ? 1 : 10) {
+      RetractOptions options{.step_size = std::pow(10.0, exponent), .project = true};
+      const Result result = TryRetract(zero, &step, options).value();
+      EXPECT_TRUE(result.report.converged) << exponent;
+      EXPECT_LE(Distance(ToDense(result.tensor), Polar(xi)), 1e-5) << exponent;
+
+      options.precision = Precision::kF32;  // Then the sum itself must fit f32.
+      const auto forced = TryRetract(zero, &step, options);
+      const bool converged = forced.ok() && forced->report.converged;
+      EXPECT_TRUE(converged || std::abs(exponent) > 28) << exponent;
+      EXPECT_LE(converged ? Distance(ToDense(forced->tensor), Polar(xi)) : 0, 1e-5) << exponent;
     }
   }
+}
+
+TEST_P(Cases, AMatrixBelowTheMinimumNormShrinksInProportion) {
+  for (const Method method : {Method::kPolynomial, Method::kFastest}) {
+    for (const double unit : {1.0, 1e-25, 1e25}) {
+      const Tensor input =
+          Stack({unit * D(), 0.01 * unit * D(), 0 * D(), 4 * unit * D()}, DType::kF32);
+      const Tensor whole = Run(input, {.mode = Budget{}, .method = method}).tensor;
+      const Tensor damped =
+          Run(input, {.mode = Budget{.min_norm = 10 * unit}, .method = method}).tensor;
+      const double shares[] = {0.5, 0.005, 0, 1};  // ‖D‖ is 5.
+      for (int i = 0; i < 4; ++i) {
+        EXPECT_LE(Distance(ToDense(damped, i), shares[i] * ToDense(whole, i)), 1e-6 * shares[i]);
+      }
+    }
+  }
+}
+
+TEST_P(Cases, ThePolarSwitchPresetRunsThePublishedCircuits) {
+  const Dense a = WithSpectrum(30, 7, Graded(7, 300), 1);
+  const auto [tensor, report] = Run(ToTensor(a, DType::kF64), {Preset{"polar-switch"}});
+  std::vector<double> expected = Graded(7, 300);
+  for (double& x : expected) x = Evaluate(PolarSwitch(), x / report.scale);
+  EXPECT_LE(Distance(ToDense(tensor), WithSpectrum(30, 7, expected, 1)), 1e-9);
+  EXPECT_EQ(report.method, Method::kPolarSwitch);
+  EXPECT_EQ(report.matmuls, 14);
 }
 
 TEST_P(Cases, EachMatrixOfABatchHasItsOwnNorm) {
@@ -160,6 +193,13 @@ TEST_P(Cases, BadRequestsNameTheirCause) {
       {{Exact{}, Precision::kF16}, "cannot be reached in f16"},
       {{Budget{}, Precision::kIdeal}, "for schedule queries"},
       {{Budget{.normalization = Normalization::kNone}}, "normalization"},
+      {{Budget{.min_norm = -1}}, "minimum norm -1"},
+      {{.mode = Exact{.degree = 5}, .method = Method::kFastest}, "cannot go with method fastest"},
+      {{.mode = Preset{"muon"}, .method = Method::kFastest}, "cannot go with method fastest"},
+      {{.mode = Custom{{{1}}}, .method = Method::kFastest}, "cannot go with method fastest"},
+      {{.mode = Preset{"polar-switch"}, .method = Method::kPolynomial}, "method polynomial"},
+      {{Preset{"polar-switch", 5}}, "has 2 steps, not 5"},
+      {{.method = Method::kRational}, "use polynomial or fastest"},
       {{Preset{"moun"}}, "unknown preset"},
       {{Custom{}}, "0 steps"},
       {{Custom{{{1, NAN}}}}, "finite"},

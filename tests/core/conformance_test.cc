@@ -83,6 +83,42 @@ TEST_P(Conformance, ProductsAndEpiloguesMatchEigen) {
   }
 }
 
+TEST_P(Conformance, InversesMatchEigen) {
+  if (!backend_->info().traits.inverts) return;
+  for (const Precision precision : {Precision::kF32, Precision::kF64}) {
+    for (const int n : {1, 2, 7, 16, 17, 50, 96, 97, 160, 290}) {
+      const Dense x = 1 / std::sqrt(n) * Gaussian(n + 3, n, n);
+      const auto results =
+          Operate({n + 3, n, false, DType::kF64, precision}, {x}, [](Workspace& w) {
+            w.Multiply(Matrix::kTallA, Matrix::kTallA, {.out = Matrix::kSquareA});
+            w.Invert(Matrix::kSquareA, {0.05}, Matrix::kUnrounded,
+                     {Matrix::kSquareB, {2}, Matrix::kSquareA, {0.5}, -1});
+            w.Multiply(Matrix::kTallA, Matrix::kSquareB, {.out = Matrix::kTallB});
+          });
+      const Dense r = Transpose(x) * x;
+      const Dense expected = x * (2 * Inverse(r + 0.05 * Identity(n)) + 0.5 * r + -1 * Identity(n));
+      EXPECT_LE(Distance(results[0].first, expected),
+                100 * LimitsOf(precision).roundoff * Norm(expected))
+          << Name(precision) << " " << n;
+    }
+  }
+}
+
+TEST_P(Conformance, CompensatedSumsOfAlikeTermsAreUnbiased) {
+  if (!backend_->info().traits.inverts) return;
+  for (const auto& [rows, cols] : {std::pair{1000, 3}, {70000, 3}, {300, 290}}) {
+    for (const double entry : {0.7, 1.37, 1.9}) {
+      const Dense x = ToDense(ToTensor(Constant(rows, cols, entry), DType::kF32));
+      const auto results = Operate({rows, cols}, {x}, [](Workspace& w) {
+        w.Multiply(Matrix::kTallA, Matrix::kTallA, {.out = Matrix::kSquareA, .compensated = true});
+        w.Multiply(Matrix::kTallA, Matrix::kSquareA, {.out = Matrix::kTallB, .compensated = true});
+      });
+      EXPECT_NEAR(results[0].first(rows - 1, 1) / (std::pow(x(0, 0), 3) * rows * cols), 1,
+                  8 * 0x1p-24);
+    }
+  }
+}
+
 TEST_P(Conformance, EveryElementTypeMakesTheRoundTrip) {
   for (const DType dtype : {DType::kBF16, DType::kF16, DType::kF32, DType::kF64}) {
     const Dense input = ToDense(ToTensor(1e-3 * Gaussian(301, 19, 3), dtype));

@@ -6,6 +6,7 @@
 #include "core/backend/cpu/cpu_backend.h"
 #include "core/backend/cpu/isa.h"
 #include "core/base/element.h"
+#include "core/polar/execute.h"
 #include "core/polar/run_tensor.h"
 #include "tests/support/reference.h"
 
@@ -15,10 +16,14 @@ namespace {
 using testing::ElementsAre;
 
 TEST(Cpu, GivesTheSameBitsInAnyBatchAtAnyThreadCount) {
-  const OrthogonalizeOptions modes[] = {
-      {}, {Budget{}}, {Budget{}, Precision::kBF16}, {Exact{}, Precision::kF64}};
+  const OrthogonalizeOptions modes[] = {{},
+                                        {Budget{}},
+                                        {Budget{}, Precision::kBF16},
+                                        {Exact{}, Precision::kF64},
+                                        {.mode = Budget{}, .method = Method::kFastest},
+                                        {.method = Method::kPolynomial}};
   Engine single(1);
-  for (const auto& [rows, cols] : {std::pair{64, 256}, {250, 230}, {5000, 30}}) {
+  for (const auto& [rows, cols] : {std::pair{64, 256}, {330, 310}, {5000, 30}}) {
     const Dense a = Gaussian(rows, cols, 1);
     const Tensor batch = Stack({WithSpectrum(rows, cols, Graded(30, 1e4), 2), a, a}, DType::kF32);
     for (const OrthogonalizeOptions& options : modes) {
@@ -54,15 +59,71 @@ TEST(Planner, PicksFormAndPrecisionFromShapeAndDevice) {
     return MakePlan({DType::kBF16, rows, cols, OrthogonalizeOptions{Budget{}}}, traits, cache)
         .value();
   };
-  const auto segments = [&](int rows, int cols) {
-    return std::get<FixedPlan>(plan(rows, cols).iteration).segments;
+  const auto steps_in_each_circuit = [&](int rows, int cols) {
+    const Plan planned = plan(rows, cols);
+    std::vector<size_t> steps;
+    for (const Circuit& circuit : std::get<FixedPlan>(planned.iteration).circuits) {
+      steps.push_back((circuit.operations.size() + 3) / 4);
+    }
+    return steps;
   };
-  EXPECT_THAT(segments(768, 768), ElementsAre(1, 1, 1, 1, 1));
-  EXPECT_THAT(segments(768, 3072), ElementsAre(2, 3));
+  EXPECT_THAT(steps_in_each_circuit(768, 768), ElementsAre(1, 1, 1, 1, 1));
+  EXPECT_THAT(steps_in_each_circuit(768, 3072), ElementsAre(2, 3));
   EXPECT_EQ(plan(768, 768).layout.precision, Precision::kF32);
   traits.Speed(Precision::kBF16) = 1.8;
   EXPECT_EQ(plan(768, 768).layout.precision, Precision::kBF16);
   EXPECT_EQ(plan(128, 8192).layout.precision, Precision::kF32);
+}
+
+TEST(Planner, TakesTheCheapestMethodThatKeepsThePromise) {
+  ScheduleCache cache;
+  BackendTraits traits{.triangular = true, .inverts = true};
+  traits.speed.fill(1);
+  const auto choice = [&](const Budget& budget, Precision precision = Precision::kAuto) {
+    const OrthogonalizeOptions options{budget, precision, Method::kFastest};
+    const Plan plan = MakePlan({DType::kF32, 768, 768, options}, traits, cache).value();
+    const auto& fixed = std::get<FixedPlan>(plan.iteration);
+    return std::pair{fixed.method, Matmuls(fixed.circuits)};
+  };
+  EXPECT_EQ(choice({}), std::pair(Method::kRational, 5));
+  EXPECT_EQ(choice({.steps = 1}), std::pair(Method::kPolynomial, 3));
+  EXPECT_EQ(choice({}, Precision::kF16), std::pair(Method::kPolarSwitch, 14));
+  EXPECT_EQ(choice({}, Precision::kBF16), std::pair(Method::kPolynomial, 15));
+  traits.inverts = false;
+  EXPECT_EQ(choice({}), std::pair(Method::kPolarSwitch, 14));
+  EXPECT_EQ(choice({.delta = 0.05}), std::pair(Method::kPolynomial, 15));
+  EXPECT_EQ(choice({.steps = 6}), std::pair(Method::kPolynomial, 18));
+}
+
+TEST(Cpu, AMatrixWhosePivotFailsIsRedoneAloneWithPolynomials) {
+  for (const int n : {24, 200}) {  // With a thread each, and sharing them.
+    const auto backend = cpu::MakeBackend(*cpu::SupportedKernels()[0], n > 100 ? 4 : 2,
+                                          std::make_shared<BufferPool>(0));
+    ScheduleCache cache;
+    const OrthogonalizeOptions options{.mode = Budget{}, .method = Method::kFastest};
+    Plan plan = MakePlan({DType::kF32, n + 9, n, options}, backend->info().traits, cache).value();
+    // Far below the rounding in XᵀX, so that a singular matrix has negative pivots.
+    std::get<FixedPlan>(plan.iteration).circuits[0].operations[0].shift = 1e-13;
+    const auto run = [&](std::vector<Tensor>& tensors) {
+      MatrixBatch batch;
+      for (Tensor& t : tensors) batch.Add(t.bytes().data(), nullptr, t.bytes().data());
+      return Execute(plan, batch, *backend, cache);
+    };
+    const Dense sound = WithSpectrum(n + 9, n, Graded(n, 2), 1);
+    const Dense singular = WithSpectrum(n + 9, n, {1, 0.5}, 2);
+    std::vector<Tensor> alone = {ToTensor(sound, DType::kF32)};
+    std::vector<Tensor> together = {ToTensor(singular, DType::kF32), ToTensor(sound, DType::kF32)};
+    run(alone);
+    const std::vector<Outcome> outcomes = run(together);
+    const Result polynomial =
+        Engine(1).Orthogonalize(ToTensor(singular, DType::kF32), {Budget{}}).value();
+    EXPECT_TRUE(outcomes[0].status.ok());
+    EXPECT_EQ(outcomes[0].method, Method::kPolynomial);
+    EXPECT_EQ(outcomes[0].interval.lower, polynomial.report.interval.lower);
+    EXPECT_EQ(ToDense(together[0]).values, ToDense(polynomial.tensor).values);
+    EXPECT_EQ(outcomes[1].method, Method::kRational);
+    EXPECT_EQ(ToDense(together[1]).values, ToDense(alone[0]).values);
+  }
 }
 
 TEST(Element, SixteenBitTypesRoundToNearestEven) {

@@ -15,10 +15,18 @@ BRIEF = ["bench", "--duration=400ms", "--warmup=0", "--shape=16x24,3x8x8"]
 
 @pytest.mark.parametrize("load", ["--concurrency=1,3", "--rate=50,100"])
 @pytest.mark.parametrize(
-    "what", ["--steps=5", "--exact", "--operation=retract", "--operation=schedule"]
+    "what",
+    [
+        "--steps=5",
+        "--exact",
+        "--operation=retract",
+        "--operation=schedule",
+        "--method=fastest",
+        "--operation=schedule --method=fastest --precision=f32",
+    ],
 )
 def test_each_operation_and_loop(any_server, what, load):
-    summary = cans_json(*BRIEF, what, load, "--server", any_server.address)
+    summary = cans_json(*BRIEF, *what.split(), load, "--server", any_server.address)
     assert len(summary["levels"]) == 2
     assert (summary["errors"], summary["wrong_results"]) == (0, 0)
     assert (

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from support.linalg import gaussian, is_polar_factor, polar
+from support.linalg import gaussian, graded, is_polar_factor, polar
 from support.programs import CANS, DATA, Server, cans_json, run
 
 
@@ -83,13 +83,57 @@ def test_schedule_reproduces_the_papers_tables():
         "slope_at_zero",
         "matmuls",
         "precision",
+        "method",
+        "circuits",
     ]
 
 
 def test_an_unconverged_result_is_written_and_exits_3():
-    np.save("flat.npy", np.diag([2.0, 0.0]))
+    np.save("flat.npy", np.stack([np.diag([2.0, 3.0]), np.zeros((2, 2))]))
     assert "NOT CONVERGED" in run(CANS, "orthogonalize", "flat.npy", "-o", "b.npy", status=3).stdout
-    np.testing.assert_allclose(np.load("b.npy"), np.diag([1, 0]))
+    np.testing.assert_allclose(np.load("b.npy"), [np.eye(2), np.zeros((2, 2))], atol=1e-14)
+
+
+def test_the_method_and_the_minimum_norm(a):
+    def budget(*flags):
+        report = cans_json("orthogonalize", "a.npy", "-o", "b.npy", "--steps=5", *flags)
+        return report["tensors"][0]["method"], np.load("b.npy")
+
+    assert budget()[0] == "polynomial"
+    method, whole = budget("--method=fastest")
+    assert method == "rational"
+    assert np.abs(np.linalg.svd(whole, compute_uv=False) - 1).max() <= 0.1
+    halved = budget("--method=fastest", f"--min-norm={2 * np.linalg.norm(a)}")[1]
+    np.testing.assert_allclose(halved, whole / 2, atol=1e-6)
+    for flags, cause in [
+        (["--method=quick"], "quick not in"),
+        (["--method=fastest", "--degree=3"], "cannot go with method fastest"),
+        (["--method=fastest", "--preset=muon"], "cannot go with method fastest"),
+        (["--min-norm=1"], "is for budget mode"),
+    ]:
+        assert cause in run(CANS, "orthogonalize", "a.npy", "-o", "c.npy", *flags, status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("precision", "method"), [("f32", "rational"), ("f16", "polar-switch"), ("bf16", "polynomial")]
+)
+def test_served_circuits_keep_their_promise_when_numpy_runs_them(precision, method):
+    query = ["schedule", "--steps=5", "--delta=0.1", "--method=fastest", f"--precision={precision}"]
+    schedule = cans_json(*query)
+    assert schedule["method"] == method
+    assert bool(schedule["coefficients"]) == (method == "polynomial")
+    assert ("B0 = X'X" in run(CANS, *query).stdout) == (method != "polynomial")
+    x, identity = graded((20, 9), 1 / schedule["interval"][0]), np.eye(9)
+    for circuit in schedule["circuits"]:
+        b = [x.T @ x]
+        for op in circuit["operations"]:
+            left, inverse = b[op["left"]], op["kind"] == "inverse"
+            value = (
+                np.linalg.inv(left + op["shift"] * identity) if inverse else left @ b[op["right"]]
+            )
+            b.append(op["a"] * value + op["b"] * b[op["addend"]] + op["c"] * identity)
+        x = circuit["weight"] * x @ b[-1] + circuit["linear"] * x
+    assert np.abs(np.linalg.svd(x, compute_uv=False) - 1).max() <= 0.1 + 1e-9
 
 
 @pytest.mark.parametrize(

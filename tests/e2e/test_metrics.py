@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import yaml
 
-from cans_client import Client, InvalidArgumentError, NotConvergedError
+from cans_client import Client, InvalidArgumentError, ZeroMatrixWarning
 from support.linalg import gaussian
 from support.programs import ROOT, Server, run, wait_until
 from support.prometheus import prometheus
@@ -35,11 +35,16 @@ def test_a_real_prometheus_answers_queries_and_the_dashboard(tmp_path):
         assert server.metric("cans_batch_size_sum") == 12
         with pytest.raises(InvalidArgumentError):
             client.orthogonalize(a * np.nan)
-        with pytest.raises(NotConvergedError):
-            client.retract(np.diag([1.0, 0.0]))
+        with pytest.warns(ZeroMatrixWarning):
+            client.retract(np.zeros((2, 2)))
         wait_until(lambda: query("cans_unconverged_results_total") == [1])
         assert query('cans_requests_total{operation="orthogonalize",code="OK"}') == [4]
         assert query('sum(cans_requests_total{code!="OK"})') == [1]
+
+        client.orthogonalize(a, steps=5, method="fastest")
+        client.orthogonalize(a[0], preset="polar-switch")
+        methods = ("polynomial", "polar-switch", "rational")
+        assert [server.metric("cans_matrices_total", method=m) for m in methods] == [13, 1, 3]
 
         def has_data_under_load(expression):
             client.orthogonalize(a, steps=5)

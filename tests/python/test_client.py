@@ -70,10 +70,23 @@ def test_a_future_has_the_report_and_its_own_copy(client):
     assert is_polar_factor(client.submit_retract(A, A, step_size=-0.5).result().value, A)
 
 
+def test_methods(client):
+    a = gaussian(40, 12)
+    fastest = client.submit_orthogonalize(a, steps=5, method="fastest", min_norm=1e4).result()
+    assert fastest.report.method == "rational"
+    assert np.linalg.norm(fastest.value, 2) == pytest.approx(np.linalg.norm(a) / 1e4, rel=0.1)
+    assert client.submit_retract(a, method="polynomial").result().report.method == "polynomial"
+    schedule = client.schedule(steps=5, delta=0.1, precision="f32", method="fastest")
+    assert [op.kind for op in schedule.circuits[0].operations] == ["inverse"] * 3
+    with pytest.raises(InvalidArgumentError, match="'rational' is not one of polynomial, fastest"):
+        client.orthogonalize(a, method="rational")
+
+
 def test_an_unconverged_result_is_never_silent(client):
-    with pytest.raises(NotConvergedError, match="rank deficient") as error:
-        client.orthogonalize(np.diag([2.0, 0.0]))
-    np.testing.assert_allclose(error.value.result.value, np.diag([1, 0]))
+    tiny = {"step_size": 1e-36, "project": True, "precision": "f32"}  # Near underflow in f32.
+    with pytest.raises(NotConvergedError, match="did not converge") as error:
+        client.retract(np.zeros((2, 2)), np.diag([2.0, 3.0]), **tiny)
+    np.testing.assert_allclose(error.value.result.value, np.eye(2), atol=1e-5)
     with pytest.warns(ZeroMatrixWarning):
         assert not client.orthogonalize(np.zeros((4, 4))).any()
 

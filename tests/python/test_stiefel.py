@@ -49,3 +49,10 @@ def test_a_zero_weight_is_refused_and_nothing_changes(client):
     ):
         to_stiefel_([good, torch.zeros(4, 2)], server=client)
     assert torch.equal(good, before)
+
+
+def test_a_constant_weight_goes_to_the_manifold(client):
+    weight = torch.full((16, 4), 0.5)
+    to_stiefel_(weight, server=client)
+    torch.testing.assert_close(weight.T @ weight, torch.eye(4))
+    assert float(weight.sum()) == pytest.approx(8)  # The one singular value of a matrix of ones.

@@ -73,4 +73,4 @@ tests:
         eval_time: 12m
         exp_alerts:
           - exp_labels: { severity: info, instance: a }
-            exp_annotations: { summary: A result missed its tolerance. The input is probably rank deficient. }
+            exp_annotations: { summary: A result missed its tolerance. The input is probably a zero matrix. }

@@ -1,6 +1,7 @@
 #include "tests/support/reference.h"
 
 #include <Eigen/Core>
+#include <Eigen/Eigenvalues>
 #include <Eigen/SVD>
 #include <filesystem>
 #include <fstream>
@@ -103,9 +104,21 @@ std::vector<double> SingularValues(const Dense& a) {
   return {values.begin(), values.end()};
 }
 
+std::vector<double> LargeSingularValues(const Dense& a) {
+  const Dense tall = Tall(a);
+  const Eigen::SelfAdjointEigenSolver<Matrix> solver(ToEigen(Transpose(tall) * tall),
+                                                     Eigen::EigenvaluesOnly);
+  const Eigen::VectorXd values = solver.eigenvalues().reverse().cwiseMax(0).cwiseSqrt();
+  return {values.begin(), values.end()};
+}
+
 Dense Polar(const Dense& a) {
   const Svd svd(ToEigen(a), Eigen::ComputeThinU | Eigen::ComputeThinV);
   return FromEigen(svd.matrixU()) * Transpose(FromEigen(svd.matrixV()));
+}
+
+Dense Inverse(const Dense& a) {
+  return FromEigen(Eigen::HouseholderQR<Matrix>(ToEigen(a)).solve(ToEigen(Identity(a.rows))));
 }
 
 Dense GramError(const Dense& u) {

@@ -32,10 +32,13 @@ std::vector<double> Graded(int64_t count, double condition);
 // The twelve real Muon updates.
 std::vector<Dense> RealUpdates();
 
-double Norm(const Dense& a);                           // Frobenius.
-double Distance(const Dense& a, const Dense& b);       // Frobenius.
-std::vector<double> SingularValues(const Dense& a);    // Largest first.
+double Norm(const Dense& a);                         // Frobenius.
+double Distance(const Dense& a, const Dense& b);     // Frobenius.
+std::vector<double> SingularValues(const Dense& a);  // Largest first.
+// The same, down to 1e-8 of the largest, and far sooner: from the Gram matrix.
+std::vector<double> LargeSingularValues(const Dense& a);
 Dense Polar(const Dense& a);                           // By SVD.
+Dense Inverse(const Dense& a);                         // By QR.
 Dense GramError(const Dense& u);                       // UᵀU − I, on the shorter side.
 double OrthogonalityError(const Dense& u);             // Its spectral norm.
 double BackwardError(const Dense& a, const Dense& u);  // ‖A − U·sym(UᵀA)‖ / ‖A‖.

@@ -2,9 +2,12 @@
 
 #include <cmath>
 
+#include "core/backend/cpu/cpu_backend.h"
+#include "core/backend/cpu/isa.h"
 #include "core/base/sample.h"
 #include "core/base/shape.h"
-#include "core/schedule/polynomial.h"
+#include "core/polar/run_tensor.h"
+#include "core/schedule/circuit.h"
 #include "core/schedule/precision.h"
 
 namespace cans::cli {
@@ -24,6 +27,20 @@ Shapes ShapesOf(const BenchOptions& options) {
   }
   if (options.workload == "experts") return {{64, 128, 256}, {64, 256, 128}};
   return options.shapes.empty() ? Shapes{{768, 768}} : options.shapes;
+}
+
+// A budget schedule depends on the precision and the method, so the reference takes the server's.
+absl::StatusOr<Result> RunAsReported(const Tensor& input, OrthogonalizeOptions options,
+                                     const Report& report) {
+  const auto buffers = std::make_shared<BufferPool>(0);
+  const auto backend = cpu::MakeBackend(*cpu::SupportedKernels().front(), 0, buffers);
+  BackendTraits traits = backend->info().traits;
+  traits.triangular = report.backend == backend->info().name;
+  traits.inverts = report.method == Method::kRational;
+  options.precision = report.precision;
+  if (report.method == Method::kPolynomial) options.method = Method::kPolynomial;
+  ScheduleCache cache;
+  return RunTensor(input, nullptr, options, *backend, cache, *buffers, &traits);
 }
 
 }  // namespace
@@ -57,17 +74,18 @@ absl::Status Workload::AddCase(const std::vector<int64_t>& shape, Client& client
   const CallOptions call{.timeout = std::min(kSetupTimeout, arguments_->call_timeout())};
   CANS_ASSIGN_OR_RETURN(const Result first, Start(client, cases_.size() - 1, call).get());
 
-  // A budget schedule depends on the precision, so the reference takes the server's.
-  OrthogonalizeOptions options = arguments_->orthogonalize;
-  options.precision = first.report.precision;
   CANS_ASSIGN_OR_RETURN(const Result expected,
-                        retract ? engine.Retract(added.input, added.step, arguments_->retract)
-                                : engine.Orthogonalize(added.input, options));
+                        retract
+                            ? engine.Retract(added.input, added.step, arguments_->retract)
+                            : RunAsReported(added.input, arguments_->orthogonalize, first.report));
   added.expected = expected.tensor;
   // Two right answers differ by the products' rounding, amplified, and by the result's own.
-  added.allowed = std::min(0.25, 4096 * LimitsOf(options.precision).roundoff) +
-                  4 * LimitsOf(PrecisionOf(dtype)).roundoff +
-                  first.report.tolerance.value_or(0) / std::sqrt(std::min(stack.rows, stack.cols));
+  // A rational step's smallest shift is only some tens of roundoffs.
+  const bool steep = first.report.delta && first.report.method == Method::kRational;
+  added.allowed =
+      std::min(0.25, (steep ? 0x1p18 : 0x1p12) * LimitsOf(first.report.precision).roundoff) +
+      4 * LimitsOf(PrecisionOf(dtype)).roundoff +
+      first.report.tolerance.value_or(0) / std::sqrt(std::min(stack.rows, stack.cols));
   return absl::OkStatus();
 }
 
@@ -114,6 +132,7 @@ Sample Workload::RunSchedule(Client& client, size_t n, absl::Duration timeout) c
   const auto [a, b] = schedule->interval;
   double x = a * std::pow(b / a, static_cast<double>(n % 101) / 101);
   for (const OddPolynomial& p : schedule->coefficients) x = Evaluate(p, x);
+  if (schedule->coefficients.empty()) x = Evaluate(schedule->circuits, x);
   if (std::abs(x - 1) <= schedule->delta + 1e-6) return {};
   return {absl::DataLossError(absl::StrCat("a schedule maps a point of its interval to ", x))};
 }

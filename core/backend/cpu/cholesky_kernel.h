@@ -11,6 +11,7 @@
 // nearly all the work is the product that suits the packed layout best. Each sum starts from −A,
 // and takes its terms in order: the large ones cancel first, and the rest are rounded at their own
 // size.
+// For the same reason, A's shift is added only to the finished pivots.
 #pragma once
 
 #include "core/backend/cpu/tile.h"
@@ -57,17 +58,14 @@ class CholeskyKernel {
   }
 
  private:
-  // Sets the block to −(A + shift·I) from the diagonal on, and to zero left of it.
+  // Sets the block to −source from the diagonal on, and to zero left of it.
   static void Start(const CholeskyTask<T>& task, Block block) {
-    const auto lane = S::LaneNumbers();
     for (int64_t col = block.col; col < block.col + block.cols; col += kLanes) {
       for (int64_t row = block.row; row < block.row + block.rows; row += kLanes) {
         const T* const from = S::At(task.source, row, col);
         T* const to = S::At(task.work, row, col);
         S::ForLanes([&](int i) {
-          Vector v = col < row ? Vector{} : -S::Load(from + i * kLanes);
-          if (col == row) v = lane == static_cast<unsigned>(i) ? v - task.shift : v;
-          S::Store(to + i * kLanes, v);
+          S::Store(to + i * kLanes, col < row ? Vector{} : -S::Load(from + i * kLanes));
         });
       }
     }
@@ -118,7 +116,7 @@ class CholeskyKernel {
     S::ForLanes([&](int i) { v[i] = S::Load(square + i * kLanes); });
     bool positive = true;
     S::ForLanes([&](int i) __attribute__((always_inline)) {
-      const double pivot = -v[i][i];
+      const double pivot = double{task.shift} - v[i][i];
       const bool usable = row + i < task.order && pivot >= 0.5 * task.shift;
       positive &= usable || row + i >= task.order;
       const T scale = usable ? static_cast<T>(-1 / S::SquareRoot(pivot)) : 0;

@@ -86,11 +86,6 @@ void CpuWorkspace<T>::Multiply(Matrix a, Matrix b, const Update& update) {
 }
 
 template <typename T>
-void CpuWorkspace<T>::CompensatedGram(Matrix tall, Matrix gram) {
-  Product(tall, tall, ProductForm::kCompensated, {.out = gram});
-}
-
-template <typename T>
 void CpuWorkspace<T>::Invert(Matrix a, Coefficient shift, Matrix scratch, const Update& update) {
   state_.pivot_failed |= !Eliminate({View(a), View(scratch), memory_ + geometry_.diagonal,
                                      static_cast<T>(shift.For(state_)), layout_.cols});
@@ -145,7 +140,7 @@ void CpuWorkspace<T>::Product(Matrix a, Matrix b, ProductForm form, const Update
     T* const more = scratch(thread) + geometry_.block_size;
     FinishTask<T> fused = epilogue;
     fused.block = block;
-    kernels_.product({View(a), View(b), sums, block, begin, end, form,
+    kernels_.product({View(a), View(b), sums, block, begin, end, form, update.compensated,
                       Panels<T>{more, block.rows * kernels_.lanes},
                       layout_.precision == Precision::kBF16 ? more : nullptr, &fused});
   };
@@ -183,15 +178,20 @@ void CpuWorkspace<T>::Product(Matrix a, Matrix b, ProductForm form, const Update
   For(tiling.count(), [&](int64_t index, int /*thread*/) {
     const Block block = tiling[index];
     kernels_.total(partial(0, block), block.rows, block.cols, splits, geometry_.square_size,
-                   form == ProductForm::kCompensated);
+                   update.compensated);
     finish_mirrored(block, partial(0, block));
   });
 }
 
 template <typename T>
 void CpuWorkspace<T>::Combine(Matrix a, const Update& update) {
+  Finish(a, Epilogue(update));
+}
+
+template <typename T>
+void CpuWorkspace<T>::Finish(Matrix a, const FinishTask<T>& epilogue) {
   SumBands(a, [&](Block band) {
-    FinishTask<T> task = Epilogue(update);
+    FinishTask<T> task = epilogue;
     task.sums = Corner(View(a), band);
     task.block = band;
     kernels_.finish(task);
@@ -209,10 +209,10 @@ void CpuWorkspace<T>::RefineDiagonal(Matrix tall, Matrix gram) {
 }
 
 template <typename T>
-void CpuWorkspace<T>::Perturb(Matrix tall, double size, int seed) {
+void CpuWorkspace<T>::Perturb(Matrix tall, const Noise& noise) {
   if (state_.zero) return;
   Change(tall,
-         [&](double x, int64_t row, int64_t col) { return x + size * Noise(seed, row, col); });
+         [&](double x, int64_t row, int64_t col) { return noise.AddTo(x, state_, row, col); });
 }
 
 template <typename T>
@@ -280,7 +280,8 @@ void CpuWorkspace<T>::Normalize(Matrix square, int root) {
 template <typename T>
 Workspace::States CpuWorkspace<T>::Download(Matrix tall, std::span<std::byte* const> destinations) {
   if (state_.has_result()) {
-    if (state_.damping != 1) Combine(tall, {.out = tall, .alpha = {state_.damping}});
+    if (state_.damping != 1)
+      Finish(tall, {.out = View(tall), .alpha = static_cast<T>(state_.damping)});
     const double bad_bands = SumBands(tall, [&](Block band) {
       return kernels_.export_block(View(tall), band, host_shape(), destinations[0]) ? 0.0 : 1.0;
     });

@@ -21,11 +21,10 @@ class CpuWorkspace final : public Workspace {
 
   void Upload(Matrix out, const HostMatrices& source, const Scaling& scaling) override;
   void Multiply(Matrix a, Matrix b, const Update& update) override;
-  void CompensatedGram(Matrix tall, Matrix gram) override;
   void Invert(Matrix a, Coefficient shift, Matrix scratch, const Update& update) override;
   void Combine(Matrix a, const Update& update) override;
   void RefineDiagonal(Matrix tall, Matrix gram) override;
-  void Perturb(Matrix tall, double size, int seed) override;
+  void Perturb(Matrix tall, const Noise& noise) override;
   void Rescale(Matrix tall) override;
   void Round(Matrix tall) override;
   void Measure(Matrix square) override;
@@ -34,6 +33,7 @@ class CpuWorkspace final : public Workspace {
   States Download(Matrix tall, std::span<std::byte* const> destinations) override;
 
  private:
+  void Finish(Matrix a, const FinishTask<T>& epilogue);
   void Product(Matrix a, Matrix b, ProductForm form, const Update& update);
   // Returns whether every pivot was sound.
   bool Eliminate(const CholeskyTask<T>& task);

@@ -28,10 +28,9 @@ Geometry::Geometry(int64_t lanes, int64_t element_size, const Layout& layout)
   partial_sums = next;
   diagonal = next + (splits > 1 ? splits * square_size : 0);
   scratch = diagonal + square_stride;
-  const int64_t side = std::min(cols, kMaxBlock);
-  block_size = kMaxBlock * side;
+  block_size = kMaxBlock * std::min(cols, kMaxBlock);
   scratch_per_thread =
-      block_size + (layout.precision == Precision::kBF16 ? kPairScratch : side * side);
+      block_size + (layout.precision == Precision::kBF16 ? kPairScratch : block_size);
 }
 
 }  // namespace cans::cpu

@@ -45,9 +45,8 @@ struct FinishTask {
 
 // All but the first compute only what is on and below the diagonal.
 enum class ProductForm {
-  kGeneral,      // a·b
-  kSymmetric,    // aᵀ·b
-  kCompensated,  // aᵀ·b, to a few roundoffs however long the sums.
+  kGeneral,    // a·b
+  kSymmetric,  // aᵀ·b
   kTriangular,  // aᵀ·b, of the lower triangles of a and b. Their squares on the diagonal are whole.
 };
 
@@ -58,8 +57,9 @@ struct ProductTask {
   Block block;
   int64_t begin, end;
   ProductForm form;
-  Panels<T> lost;  // For kCompensated: scratch like `sums`.
-  T* pairs;        // kPairScratch elements if the operands hold bf16 values, or else null.
+  bool compensated;  // See Update::compensated.
+  Panels<T> lost;    // For that: scratch like `sums`.
+  T* pairs;          // kPairScratch elements if the operands hold bf16 values, or else null.
   const FinishTask<T>* finish;  // For a·b: applied in place of setting `sums`, which is scratch.
 };
 

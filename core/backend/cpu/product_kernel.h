@@ -61,11 +61,9 @@ class ProductKernel {
               .diagonal = kTransposed && block.row == block.col,
               .add = k != task.begin,
               .finish = k + kDepth >= task.end ? task.finish : nullptr};
-      if constexpr (kTransposed) {
-        if (task.form == ProductForm::kCompensated) {
-          Sweep<true, Terms::kCompensated>(run);
-          continue;
-        }
+      if (task.compensated) {
+        Sweep<kTransposed, Terms::kCompensated>(run);
+        continue;
       }
       if constexpr (Isa::kNativeBf16 && sizeof(T) == 4) {
         if (task.pairs != nullptr) {
@@ -89,7 +87,7 @@ class ProductKernel {
         WithWidth(
             panels, [&](auto width) __attribute__((always_inline)) {
               if constexpr (kTerms == Terms::kCompensated) {
-                SumCompensated<width>(run, row, col);
+                SumCompensated<kTransposed, width>(run, row, col);
               } else {
                 Sum<kTransposed, kTerms == Terms::kPaired, width>(run, row, col);
               }
@@ -113,14 +111,22 @@ class ProductKernel {
 
   template <bool kTransposed, bool kPaired, int kWidth>
   static CANS_INLINE void Sum(const Run& run, int64_t row, int64_t col) {
-    const int64_t skipped = kTransposed ? run.skipped + row - row % kLanes : 0;
     Tile<Isa, T, kWidth> tile;
-    tile.template AddProduct<kTransposed, kPaired>(run.a, run.b, row, col,
-                                                   skipped > 0 ? skipped : 0, run.depth);
+    if (const int64_t first = run.skipped + row - row % kLanes; !kTransposed || first < 0) {
+      tile.template AddProduct<kTransposed, kPaired>(run.a, run.b, row, col, 0, run.depth);
+    } else if (first < run.depth) {
+      // A triangle's diagonal has the largest terms. Added first, they would swallow the others.
+      tile.template AddProduct<true>(run.a, run.b, row, col, first + kLanes, run.depth);
+      tile.template AddProduct<true>(run.a, run.b, row, col, first, first + kLanes);
+    }
     if (run.add) tile.ForEach(run.sums, row, col, [](Vector& sum, T* at) { sum += S::Load(at); });
     if (kTransposed || run.finish == nullptr) return tile.Store(run.sums, row, col);
+    FinishTile(tile, *run.finish, row, col);
+  }
 
-    const FinishTask<T>& task = *run.finish;
+  template <int kWidth>
+  static CANS_INLINE void FinishTile(Tile<Isa, T, kWidth>& tile, const FinishTask<T>& task,
+                                     int64_t row, int64_t col) {
     row += task.block.row;
     col += task.block.col;
     tile.ForEach(task.out, row, col, [alpha = task.alpha](Vector& sum, T*) { sum *= alpha; });
@@ -137,16 +143,18 @@ class ProductKernel {
 
   // The totals are in run.sums. What they have lost stays in the registers, and begins the next
   // sum.
-  template <int kWidth>
+  template <bool kTransposed, int kWidth>
   static CANS_INLINE void SumCompensated(const Run& run, int64_t row, int64_t col) {
     Tile<Isa, T, kWidth> tile;
     run.add ? tile.Load(run.lost, row, col) : tile.Store(run.sums, row, col);
     for (int64_t k = 0; k < run.depth; k += kCompensatedRun) {
-      tile.template AddProduct<true>(run.a, run.b, row, col, k,
-                                     S::Min(k + kCompensatedRun, run.depth));
+      tile.template AddProduct<kTransposed>(run.a, run.b, row, col, k,
+                                            S::Min(k + kCompensatedRun, run.depth));
       tile.ForEach(run.sums, row, col, [](Vector& sum, T* at) { S::AddCompensated(sum, at); });
     }
-    tile.Store(run.lost, row, col);
+    if (kTransposed || run.finish == nullptr) return tile.Store(run.lost, row, col);
+    tile.Load(run.sums, row, col);
+    FinishTile(tile, *run.finish, row, col);
   }
 
   // Puts terms k and k + kLanes, which are bf16 values, into the halves of one lane. The operands

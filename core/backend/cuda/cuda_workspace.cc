@@ -10,7 +10,7 @@ namespace {
 
 // cuBLAS may add a sum's terms one after another. Beyond this many, that biases a Gram matrix by
 // more than the tolerance, where the residual cannot show it. So a longer sum takes several calls.
-constexpr int64_t kMaxTerms = 8192;
+constexpr int64_t kMaxTerms = 1024;
 
 cudaDataType_t CudaType(DType dtype) {
   constexpr cudaDataType_t kTypes[] = {CUDA_R_16BF, CUDA_R_16F, CUDA_R_32F, CUDA_R_64F};
@@ -48,6 +48,7 @@ void CudaWorkspace::Upload(Matrix out, const HostMatrices& source, const Scaling
 }
 
 void CudaWorkspace::Multiply(Matrix a, Matrix b, const Update& update) {
+  if (update.compensated) return Unsupported();
   Do([&] {
     const DeviceMatrices& out = arena_[update.out];
     const bool tall = IsTall(update.out);
@@ -80,11 +81,11 @@ void CudaWorkspace::RefineDiagonal(Matrix tall, Matrix gram) {
   });
 }
 
-void CudaWorkspace::Perturb(Matrix tall, double size, int seed) {
+void CudaWorkspace::Perturb(Matrix tall, const Noise& noise) {
   Do([&] {
-    return Check(AddNoise(arena_.context, arena_[tall], arena_.transfer.rows, arena_.transfer.cols,
-                          size, seed),
-                 "the noise kernel");
+    return Check(
+        AddNoise(arena_.context, arena_[tall], arena_.transfer.rows, arena_.transfer.cols, noise),
+        "the noise kernel");
   });
 }
 

@@ -18,14 +18,13 @@ class CudaWorkspace final : public Workspace {
 
   void Upload(Matrix out, const HostMatrices& source, const Scaling& scaling) override;
   void Multiply(Matrix a, Matrix b, const Update& update) override;
-  void CompensatedGram(Matrix /*tall*/, Matrix /*gram*/) override { Unsupported(); }
   void Invert(Matrix /*a*/, Coefficient /*shift*/, Matrix /*scratch*/,
               const Update& /*update*/) override {
     Unsupported();
   }
   void Combine(Matrix a, const Update& update) override;
   void RefineDiagonal(Matrix tall, Matrix gram) override;
-  void Perturb(Matrix tall, double size, int seed) override;
+  void Perturb(Matrix tall, const Noise& noise) override;
   void Rescale(Matrix tall) override;
   void Round(Matrix tall) override;
   void Measure(Matrix square) override { Normalize(square, 0); }

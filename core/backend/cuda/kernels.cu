@@ -214,13 +214,13 @@ struct PerturbElement {
   const MatrixState* states;
   DeviceMatrices matrices;
   int64_t cols;
-  double size;
-  int seed;
+  Noise noise;
   __device__ void operator()(int64_t matrix, int64_t index) const {
     if (states[matrix].zero || !states[matrix].input_finite) return;
     const int64_t at = index / cols * matrices.cols + index % cols;
     Store(matrices, matrix, at,
-          Load<double>(matrices, matrix, at) + size * Noise(seed, index / cols, index % cols));
+          noise.AddTo(Load<double>(matrices, matrix, at), states[matrix], index / cols,
+                      index % cols));
   }
 };
 
@@ -331,8 +331,8 @@ cudaError_t SumColumnSquares(const KernelContext& context, DeviceMatrices tall, 
 }
 
 cudaError_t AddNoise(const KernelContext& context, DeviceMatrices matrices, int64_t rows,
-                     int64_t cols, double size, int seed) {
-  return ForEach(context, rows * cols, PerturbElement{context.states, matrices, cols, size, seed});
+                     int64_t cols, const Noise& noise) {
+  return ForEach(context, rows * cols, PerturbElement{context.states, matrices, cols, noise});
 }
 
 cudaError_t ScaleToUnit(const KernelContext& context, DeviceMatrices matrices) {

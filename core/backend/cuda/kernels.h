@@ -66,7 +66,7 @@ cudaError_t SumColumnSquares(const KernelContext& context, DeviceMatrices tall, 
 
 // Adds to the first `rows` rows and `cols` columns of each matrix that is not flagged as zero.
 cudaError_t AddNoise(const KernelContext& context, DeviceMatrices matrices, int64_t rows,
-                     int64_t cols, double size, int seed);
+                     int64_t cols, const Noise& noise);
 
 // Brings each largest magnitude near 1 by a power of two, and updates the divisor and zero flag.
 cudaError_t ScaleToUnit(const KernelContext& context, DeviceMatrices matrices);

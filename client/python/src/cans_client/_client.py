@@ -264,10 +264,10 @@ def _retraction(name: str, point: object, step: object, options: RetractOptions)
 def _check_converged(name: str, result: Result[Any]) -> None:
     report = result.report
     if report.unconverged_matrices > report.zero_matrices:
-        raise NotConvergedError(
-            f"{name}: residual {report.residual:.3g} is above tolerance {report.tolerance:.3g}",
-            result,
-        )
+        cause = f"residual {report.residual:.3g} is above tolerance {report.tolerance:.3g}"
+        if (report.residual or 0) <= (report.tolerance or 0):
+            cause = f"the projected sum is too small for {report.precision}"
+        raise NotConvergedError(f"{name}: it did not converge: {cause}", result)
     if not report.converged:
         message = f"{name}: a zero matrix has no polar factor, and gives zeros"
         warnings.warn(message, ZeroMatrixWarning, stacklevel=4)

@@ -33,6 +33,10 @@ void CircuitExecutor::Normalize(bool squared) {
 }
 
 void CircuitExecutor::Run(const Circuit& circuit) {
+  if (sums_ == Sums::kCompensatedOnDemand && HasInverse(circuit)) {
+    sums_ = Sums::kCompensatedSteps;
+    known_ = Known::kNothing;
+  }
   if (circuit.weight != 0) FormGram();
   const Placement placement = Place(circuit, layout_.precision);
   const std::vector<Matrix>& b = placement.values;
@@ -100,8 +104,9 @@ void CircuitExecutor::Round() {
 
 void CircuitExecutor::FormGram() {
   if (known_ != Known::kNothing) return;
-  Multiply(x_, x_, {.out = kGramMatrix, .compensated = sums_ >= Sums::kCompensatedGram});
-  if (sums_ == Sums::kExactDiagonal) workspace_.RefineDiagonal(x_, kGramMatrix);
+  const bool compensated = sums_ == Sums::kCompensatedGram || sums_ == Sums::kCompensatedSteps;
+  Multiply(x_, x_, {.out = kGramMatrix, .compensated = compensated});
+  if (!compensated && sums_ != Sums::kPlain) workspace_.RefineDiagonal(x_, kGramMatrix);
   known_ = Known::kGram;
 }
 

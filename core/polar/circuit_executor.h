@@ -12,6 +12,9 @@ enum class Sums {
   kExactDiagonal,  // Of XᵀX, for a residual that must be trusted: see Workspace::RefineDiagonal.
   kCompensatedGram,   // XᵀX, for a shift that is near its rounding: see Update::compensated.
   kCompensatedSteps,  // That, and the last product of a circuit that has an inverse.
+  // As kExactDiagonal, until a circuit has an inverse. Then XᵀX is formed again, as
+  // kCompensatedSteps.
+  kCompensatedOnDemand,
 };
 
 // Holds X, and computes its Gram matrix R at most once for each value of X.
@@ -64,7 +67,7 @@ class CircuitExecutor {
   Workspace& workspace_;
   const Layout& layout_;
   const OperationCosts costs_;
-  const Sums sums_;
+  Sums sums_;
   Matrix x_ = Matrix::kTallA;
   Matrix other_x_ = Matrix::kTallB;
   Known known_ = Known::kNothing;

@@ -17,10 +17,10 @@ constexpr double kMaxEstimate = 0.9;
 constexpr double kMaxConditionInF32 = 100;
 
 // A step turns the result by about roundoff times its slope at zero. These keep the backward error
-// within its bound. The polynomials' is above the precisions' own, and rarely costs a step.
+// within its bound. The polynomials' cushion is above the precisions' own, and rarely costs a step.
 constexpr double kPolynomialCushion = 0.06;
-constexpr double kRationalCushionF32 = 0.15;
-constexpr double kRationalCushionF64 = 3e-3;
+constexpr double kRationalSlopeF32 = 13;
+constexpr double kRationalSlopeF64 = 1400;
 // A circuit in the Gram form turns it by roundoff times its gain, or times the condition number if
 // that is less. So only a narrow interval allows a long one.
 constexpr double kMaxGainF32 = 6;
@@ -201,8 +201,8 @@ std::shared_ptr<const Composition> ExactPolicy::Cheapest(double ratio, bool poly
       {.lower = ratio,
        .delta = delta_,
        .precision = precision,
-       .cushion = precision == Precision::kF64 ? kRationalCushionF64 : kRationalCushionF32,
-       .step_cost = StepCost(plan_.costs)});
+       .step_cost = StepCost(plan_.costs),
+       .max_slope = precision == Precision::kF64 ? kRationalSlopeF64 : kRationalSlopeF32});
   const auto cost = [&](std::shared_ptr<const Composition> schedule) {
     double total = 0;
     for (Position at{.schedule = std::move(schedule), .interval = {ratio, 1}}; !at.at_end();) {

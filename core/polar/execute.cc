@@ -16,9 +16,10 @@ Sums SumsFor(const Plan& plan) {
     return fixed->method == Method::kRational ? Sums::kCompensatedGram : Sums::kPlain;
   }
   // A rational step is steep, and multiplies the errors of its products. f64 has digits to spare.
-  const bool steep = std::get<AdaptivePlan>(plan.iteration).rational;
-  return steep && plan.layout.precision == Precision::kF32 ? Sums::kCompensatedSteps
-                                                           : Sums::kExactDiagonal;
+  const auto& adaptive = std::get<AdaptivePlan>(plan.iteration);
+  if (!adaptive.rational || plan.layout.precision == Precision::kF64) return Sums::kExactDiagonal;
+  // A retraction is nearly always well conditioned, and takes no such step.
+  return adaptive.must_measure ? Sums::kCompensatedSteps : Sums::kCompensatedOnDemand;
 }
 
 // The members of a batch that share a workspace.

@@ -28,6 +28,8 @@ struct CompositionKey {
   // If positive, the composition is the cheapest that rational_search.h finds from `lower` to
   // `delta`. This is what a step's two products with X cost, counted in inverses.
   double step_cost = 0;
+  double max_slope =
+      0;               // With a step cost: roughly the most that one step may multiply a value by.
   bool widen = false;  // With a step cost: then reach as far below `lower` as the same work can.
 
   // NOLINTNEXTLINE(modernize-use-nullptr): it mistakes the comparisons with 0 that this generates.

@@ -18,12 +18,22 @@ constexpr double kStepError = 32;
 // Below this ratio of its ends, an interval is too wide for one polynomial to finish.
 constexpr double kMinRatioForPolynomial = 0.3;
 
+// The ratio to fit from, so that the step keeps to the key's slope. Fitted from l, a step of r
+// poles has a slope at zero of about 0.42·(2r + 1) / l. It multiplies no value by more than 1 /
+// from.lower.
+double SlopeCushion(int poles, Interval from, const CompositionKey& key) {
+  constexpr double kSlopePerDegree = 0.42;
+  if (key.max_slope == 0 || from.lower * key.max_slope >= 2 * from.upper) return 0;
+  return kSlopePerDegree * (2 * poles + 1) / key.max_slope;
+}
+
 Composition::Step FitRationalStep(int poles, Interval from, const CompositionKey& key) {
   const PrecisionLimits limits = LimitsOf(key.precision);
   const double moved = kEigenvalueError * limits.roundoff * from.upper * from.upper;
   // f is steepest at the lower end, so the fit starts below it by more than rounding moves it.
   const double lowest = std::sqrt(std::max(0.0, from.lower * from.lower - moved));
-  const double cushion = std::max(limits.rational_cushion, key.cushion) * from.upper;
+  const double cushion =
+      std::max(limits.rational_cushion, SlopeCushion(poles, from, key)) * from.upper;
   const auto [f, error, first_peak] =
       FitRational(poles, {std::max(lowest, cushion), WithMargin(from, limits)});
 

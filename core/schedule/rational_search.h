@@ -9,8 +9,7 @@ namespace cans {
 inline constexpr int kMaxPoles = 8;
 
 // Takes [key.lower, 1] to within key.delta of 1. The last step may be a polynomial. Each image
-// includes what rounding can do in the key's precision, which must be f32, f64 or ideal. The key's
-// cushion, if any, bounds each step's slope: see PrecisionLimits::rational_cushion.
+// includes what rounding can do in the key's precision, which must be f32, f64 or ideal.
 Composition CheapestRational(const CompositionKey& key);
 
 }  // namespace cans

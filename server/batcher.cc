@@ -82,7 +82,7 @@ void Batcher::Run(const std::vector<BatchQueue::Slice>& slices, Backend& backend
       const size_t offset = i * job->stack.matrix_bytes;
       std::byte* const matrix = job->data.get() + offset;
       matrices.Add(matrix, job->step() == nullptr ? nullptr : job->step() + offset, matrix,
-                   &job->caller->cancelled);
+                   job.get());
     }
   }
   const absl::Time start = absl::Now();

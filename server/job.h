@@ -7,9 +7,10 @@
 #include <string>
 #include <vector>
 
-#include "absl/time/time.h"
+#include "absl/time/clock.h"
 #include "core/base/buffer_pool.h"
 #include "core/base/shape.h"
+#include "core/polar/interrupt.h"
 #include "core/polar/plan.h"
 #include "server/memory_budget.h"
 
@@ -24,7 +25,13 @@ struct Caller {
 
 // Belongs to the handler until it is submitted, to the batcher until `done` is called, and then to
 // the handler again. A refused job has an error status and no data.
-struct Job {
+struct Job final : Interrupt {
+  absl::Status Check() const override {
+    if (caller->cancelled) return absl::CancelledError("the job was cancelled");
+    if (deadline == absl::InfiniteFuture() || absl::Now() < deadline) return absl::OkStatus();
+    return absl::DeadlineExceededError("the job's deadline passed while it ran");
+  }
+
   size_t upload_bytes() const { return stack.bytes() * (plan.step_size ? 2 : 1); }
   std::byte* step() const { return plan.step_size ? data.get() + stack.bytes() : nullptr; }
 

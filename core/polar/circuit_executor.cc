@@ -2,6 +2,7 @@
 
 #include <utility>
 
+#include "core/base/status.h"
 #include "core/polar/placement.h"
 #include "core/schedule/circuit.h"
 
@@ -32,7 +33,8 @@ void CircuitExecutor::Normalize(bool squared) {
   bound_pending_ = true;
 }
 
-void CircuitExecutor::Run(const Circuit& circuit) {
+absl::Status CircuitExecutor::Run(const Circuit& circuit) {
+  CANS_RETURN_IF_ERROR(interrupt_.Check());
   if (sums_ == Sums::kCompensatedOnDemand && HasInverse(circuit)) {
     sums_ = Sums::kCompensatedSteps;
     known_ = Known::kNothing;
@@ -41,6 +43,7 @@ void CircuitExecutor::Run(const Circuit& circuit) {
   const Placement placement = Place(circuit, layout_.precision);
   const std::vector<Matrix>& b = placement.values;
   for (size_t i = 0; i < circuit.operations.size(); ++i) {
+    CANS_RETURN_IF_ERROR(interrupt_.Check());
     const Circuit::Operation& op = circuit.operations[i];
     Update update{.out = b[i + 1], .alpha = Normalized(op.a, DegreeOfValue(op)), .identity = op.c};
     if (op.b != 0) {
@@ -60,6 +63,7 @@ void CircuitExecutor::Run(const Circuit& circuit) {
     }
   }
 
+  CANS_RETURN_IF_ERROR(interrupt_.Check());
   const Coefficient linear = Normalized(circuit.linear, 1);
   if (circuit.weight == 0) {
     workspace_.Combine(x_, {.out = other_x_, .alpha = linear});
@@ -74,6 +78,7 @@ void CircuitExecutor::Run(const Circuit& circuit) {
   std::swap(x_, other_x_);
   other_bound_pending_ = std::exchange(bound_pending_, false);
   known_ = Known::kNothing;
+  return interrupt_.Check();
 }
 
 void CircuitExecutor::Undo() {

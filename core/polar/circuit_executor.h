@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/backend/backend.h"
+#include "core/polar/interrupt.h"
 #include "core/schedule/cost.h"
 
 namespace cans {
@@ -26,8 +27,8 @@ class CircuitExecutor {
   };
 
   CircuitExecutor(Workspace& workspace, const Layout& layout, const OperationCosts& costs,
-                  Sums sums)
-      : workspace_(workspace), layout_(layout), costs_(costs), sums_(sums) {}
+                  Sums sums, const Interrupt& interrupt)
+      : workspace_(workspace), layout_(layout), costs_(costs), sums_(sums), interrupt_(interrupt) {}
 
   Matrix x() const { return x_; }
   const Work& work() const { return work_; }
@@ -41,7 +42,8 @@ class CircuitExecutor {
   // or from R² if `squared`; the circuit reuses both.
   void Normalize(bool squared);
 
-  void Run(const Circuit& circuit);
+  // Fails only if it is interrupted, and then X is lost.
+  absl::Status Run(const Circuit& circuit);
 
   // Returns to the X before the last Run. Its work still counts.
   void Undo();
@@ -68,6 +70,7 @@ class CircuitExecutor {
   const Layout& layout_;
   const OperationCosts costs_;
   Sums sums_;
+  const Interrupt& interrupt_;
   Matrix x_ = Matrix::kTallA;
   Matrix other_x_ = Matrix::kTallB;
   Known known_ = Known::kNothing;

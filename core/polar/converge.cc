@@ -69,8 +69,7 @@ absl::StatusOr<Progress> Begin(const ExactPolicy& policy, StateSpan states, Work
 }  // namespace
 
 absl::StatusOr<Remedy> Converge(const Plan& plan, ScheduleCache& cache, Workspace& workspace,
-                                CircuitExecutor& executor, absl::FunctionRef<bool()> cancelled,
-                                std::span<Outcome> outcomes) {
+                                CircuitExecutor& executor, std::span<Outcome> outcomes) {
   using enum Move::Kind;
   const auto& options = std::get<AdaptivePlan>(plan.iteration);
   const ExactPolicy policy(plan, cache);
@@ -89,9 +88,8 @@ absl::StatusOr<Remedy> Converge(const Plan& plan, ScheduleCache& cache, Workspac
   while (move.kind != kStop) {
     if (move.kind == kEscalate) return Remedy::kF64;
     if (move.kind == kPerturb) return Remedy::kNoise;
-    if (cancelled()) return absl::CancelledError("the job was cancelled");
     if (move.kind == kTakeBack) executor.Undo();
-    executor.Run(move.circuit);
+    CANS_RETURN_IF_ERROR(executor.Run(move.circuit));
     if (move.kind == kFinish) break;
     executor.Measure();
     CANS_ASSIGN_OR_RETURN(states, workspace.Read());

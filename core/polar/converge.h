@@ -3,7 +3,6 @@
 
 #include <span>
 
-#include "absl/functional/function_ref.h"
 #include "core/polar/circuit_executor.h"
 #include "core/polar/outcome.h"
 #include "core/polar/plan.h"
@@ -13,7 +12,6 @@ namespace cans {
 // Iterates on a loaded batch, and sets each outcome's steps, method, interval, residual and
 // convergence. Returns a remedy if the batch must be run again.
 absl::StatusOr<Remedy> Converge(const Plan& plan, ScheduleCache& cache, Workspace& workspace,
-                                CircuitExecutor& executor, absl::FunctionRef<bool()> cancelled,
-                                std::span<Outcome> outcomes);
+                                CircuitExecutor& executor, std::span<Outcome> outcomes);
 
 }  // namespace cans

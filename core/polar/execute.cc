@@ -23,7 +23,7 @@ Sums SumsFor(const Plan& plan) {
 }
 
 // The members of a batch that share a workspace.
-class Group {
+class Group final : Interrupt {
  public:
   Group(const Plan& plan, const MatrixBatch& batch, size_t first, std::span<Outcome> outcomes,
         Workspace& workspace)
@@ -32,19 +32,17 @@ class Group {
         first_(first),
         outcomes_(outcomes),
         workspace_(workspace),
-        executor_(workspace, plan.layout, plan.costs, SumsFor(plan)) {}
+        executor_(workspace, plan.layout, plan.costs, SumsFor(plan), *this) {}
 
   // Writes no result for a member that it gives a remedy.
   absl::Status Run(ScheduleCache& cache, std::span<Remedy> remedies) {
-    if (Cancelled()) return absl::CancelledError("the job was cancelled");
+    CANS_RETURN_IF_ERROR(Check());
     Load();
     Remedy remedy = Remedy::kNone;
     if (const auto* fixed = std::get_if<FixedPlan>(&plan_.iteration)) {
       CANS_RETURN_IF_ERROR(RunFixed(*fixed));
     } else {
-      const auto cancelled = [this] { return Cancelled(); };
-      CANS_ASSIGN_OR_RETURN(remedy,
-                            Converge(plan_, cache, workspace_, executor_, cancelled, outcomes_));
+      CANS_ASSIGN_OR_RETURN(remedy, Converge(plan_, cache, workspace_, executor_, outcomes_));
     }
     for (Outcome& outcome : outcomes_) {
       outcome.matmuls = executor_.work().matmuls;
@@ -69,10 +67,12 @@ class Group {
     return std::span(all).subspan(first_, outcomes_.size());
   }
 
-  bool Cancelled() const {
-    return std::ranges::all_of(Own(batch_.cancels), [](const std::atomic<bool>* cancel) {
-      return cancel != nullptr && cancel->load();
-    });
+  absl::Status Check() const override {
+    absl::Status status;
+    for (const Interrupt* interrupt : Own(batch_.interrupts)) {
+      if (interrupt == nullptr || (status = interrupt->Check()).ok()) return absl::OkStatus();
+    }
+    return status;
   }
 
   void Load() {
@@ -91,8 +91,7 @@ class Group {
   absl::Status RunFixed(const FixedPlan& fixed) {
     if (fixed.gelfand) executor_.Normalize(SquaresFirst(fixed.circuits.front()));
     for (const Circuit& circuit : fixed.circuits) {
-      if (Cancelled()) return absl::CancelledError("the job was cancelled");
-      executor_.Run(circuit);
+      CANS_RETURN_IF_ERROR(executor_.Run(circuit));
     }
     for (Outcome& outcome : outcomes_) {
       outcome.steps = fixed.steps;
@@ -147,7 +146,7 @@ std::vector<Outcome> Execute(const Plan& plan, const MatrixBatch& batch, Backend
     std::vector<Outcome*> redone;
     for (size_t i = 0; i < batch.size(); ++i) {
       if (remedies[i] != remedy) continue;
-      again.Add(batch.inputs[i], batch.steps[i], batch.outputs[i], batch.cancels[i]);
+      again.Add(batch.inputs[i], batch.steps[i], batch.outputs[i], batch.interrupts[i]);
       redone.push_back(&outcomes[i]);
     }
     if (redone.empty()) continue;

@@ -16,8 +16,9 @@ constexpr double kMinSharedWork = 3e6;
 
 class CpuBackend final : public Backend {
  public:
-  CpuBackend(const KernelSet& kernels, int threads, std::shared_ptr<BufferPool> buffers)
-      : kernels_(kernels), buffers_(std::move(buffers)), pool_(threads) {
+  CpuBackend(const KernelSet& kernels, int threads, std::shared_ptr<BufferPool> buffers,
+             ThreadPool::Team team)
+      : kernels_(kernels), buffers_(std::move(buffers)), pool_(threads, team) {
     info_.name = "cpu";
     info_.description =
         absl::StrCat(kernels.name, ", ", threads, threads == 1 ? " thread" : " threads");
@@ -81,9 +82,9 @@ class CpuBackend final : public Backend {
 }  // namespace
 
 std::unique_ptr<Backend> MakeBackend(const KernelSet& kernels, int threads,
-                                     std::shared_ptr<BufferPool> buffers) {
+                                     std::shared_ptr<BufferPool> buffers, ThreadPool::Team team) {
   return std::make_unique<CpuBackend>(kernels, threads > 0 ? threads : AvailableCores(),
-                                      std::move(buffers));
+                                      std::move(buffers), team);
 }
 
 }  // namespace cans::cpu

@@ -34,8 +34,8 @@ int AvailableCores() {
   return static_cast<int>(std::max<int64_t>(cores, 1));
 }
 
-ThreadPool::ThreadPool(int threads) : shares_(threads) {
-  for (int thread = 1; thread < threads; ++thread) {
+ThreadPool::ThreadPool(int threads, Team team) : team_(team), shares_(threads) {
+  for (int thread = 1; thread < threads && team == nullptr; ++thread) {
     helpers_.emplace_back([this, thread] { Help(thread); });
   }
 }
@@ -54,6 +54,14 @@ void ThreadPool::For(int64_t count, Task task) {
   for (int64_t thread = 0; thread < threads(); ++thread) {
     shares_[thread].end = count * (thread + 1) / threads();
     shares_[thread].unclaimed = shares_[thread].end - count * thread / threads();
+  }
+  if (team_ != nullptr) {
+    joined_ = 0;
+    const auto join = [](void* pool) {
+      auto* self = static_cast<ThreadPool*>(pool);
+      self->Drain(self->joined_++);
+    };
+    return team_(join, this, threads(), 0);
   }
   ++generation_;
   generation_.notify_all();

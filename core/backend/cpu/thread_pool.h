@@ -19,7 +19,13 @@ class ThreadPool {
  public:
   using Task = absl::FunctionRef<void(int64_t index, int thread)>;
 
-  explicit ThreadPool(int threads);
+  // Calls function(argument) once on each of up to `threads` threads, the caller among them, and
+  // returns when all have. This is libgomp's GOMP_parallel.
+  using Team = void (*)(void (*function)(void*), void* argument, unsigned threads, unsigned flags);
+
+  // With a team, the pool has no threads of its own. That suits a process whose other work runs on
+  // OpenMP, since its threads spin between loops and would take the cores from ours.
+  explicit ThreadPool(int threads, Team team = nullptr);
   ~ThreadPool();
 
   int threads() const { return static_cast<int>(shares_.size()); }
@@ -39,6 +45,8 @@ class ThreadPool {
     int64_t end = 0;  // With task_, published by `unclaimed`.
   };
 
+  const Team team_;
+  std::atomic<int> joined_ = 0;  // Threads of the team that have entered this loop.
   std::vector<Share> shares_;
   std::atomic<int> unfinished_ = 0;
   std::atomic<int> generation_ = 0;

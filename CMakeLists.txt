@@ -1,15 +1,31 @@
 cmake_minimum_required(VERSION 3.25)
-project(cans VERSION 1.0.0 LANGUAGES C CXX
+project(cans VERSION 1.0.0 LANGUAGES NONE
         DESCRIPTION "Matrix orthogonalization service for training jobs")
+
+set(CANS_INSTALL_HINT
+  "On Debian or Ubuntu, run:\n  sudo apt install g++ libabsl-dev libeigen3-dev python3-dev")
+include(CheckLanguage)
+check_language(CXX)
+if(NOT CMAKE_CXX_COMPILER)
+  message(FATAL_ERROR "The engine needs a C++20 compiler. ${CANS_INSTALL_HINT}")
+endif()
+enable_language(C CXX)
 
 option(CANS_BUILD_TESTS "Build the tests and benchmarks" ${PROJECT_IS_TOP_LEVEL})
 option(CANS_BUILD_PROGRAMS "Build cansd and cans, besides the libraries" ${PROJECT_IS_TOP_LEVEL})
 option(CANS_CUDA "Build the CUDA plug-in, if the toolkit is found" ${PROJECT_IS_TOP_LEVEL})
+option(CANS_BUILD_EXTENSION "Build the engine's Python extension into client/python/src" OFF)
 set(CANS_SANITIZE "" CACHE STRING "Sanitizers, as for -fsanitize")
 
 include(cmake/Toolchain.cmake)
 
 add_subdirectory(core)
+if(CANS_BUILD_EXTENSION OR SKBUILD)
+  add_subdirectory(client/python/extension)
+endif()
+if(SKBUILD)
+  return()  # pip builds the extension alone.
+endif()
 add_subdirectory(proto)
 add_subdirectory(client/cpp)
 if(CANS_BUILD_PROGRAMS)

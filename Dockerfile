@@ -8,7 +8,7 @@ ARG BUILD_BASE=${BASE}
 FROM ${BUILD_BASE} AS build
 WORKDIR /src
 COPY . .
-RUN ./run package && mkdir /packages && cp build/cans*.deb /packages && rm /packages/cans-dev_*
+RUN ./run package deb && mkdir /packages && cp build/cans*.deb /packages && rm /packages/cans-dev_*
 
 FROM ${BASE}
 COPY --from=build /packages /packages

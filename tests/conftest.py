@@ -23,6 +23,13 @@ def client(server):
         yield connected
 
 
+@pytest.fixture(scope="session", params=["server", "in process"])
+def either(request, server):
+    """A client of a server, and then one of the engine in this process."""
+    with Client(server.address if request.param == "server" else None) as connected:
+        yield connected
+
+
 @pytest.fixture(scope="session")
 def simulator():
     """The flags that put cansd on two simulated GPUs."""

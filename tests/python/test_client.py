@@ -9,11 +9,22 @@ import pytest
 import torch
 
 import cans_client
-from cans_client import Client, InvalidArgumentError, NotConvergedError, ZeroMatrixWarning
+from cans_client import (
+    Client,
+    InvalidArgumentError,
+    NotConvergedError,
+    ZeroMatrixWarning,
+    _in_process,
+)
 from support.linalg import gaussian, is_polar_factor, polar
 from support.programs import BUILD, ROOT, Server, run, wait_until
 
 A = gaussian(12, 6)
+
+
+@pytest.fixture
+def client(either):
+    return either
 
 
 @pytest.mark.parametrize(
@@ -113,6 +124,24 @@ def test_errors_name_their_cause(client, call, cause):
         call(client)
 
 
+def test_small_tensors_that_travel_together_keep_their_own_results_and_errors(client):
+    arrays = [gaussian(9, 5, seed=i) for i in range(300)]
+    for result, array in zip(client.orthogonalize_many(arrays), arrays, strict=True):
+        assert np.array_equal(result, client.orthogonalize(array))
+    arrays[200] = np.zeros((9, 5), np.float32)
+    with pytest.warns(ZeroMatrixWarning, match=r"tensors\[200\]"):
+        client.orthogonalize_many(arrays)
+    arrays[123][4, 2] = np.inf
+    with pytest.raises(InvalidArgumentError, match=r"^tensors\[123\]: 1 value is Inf, at \[4, 2\]"):
+        client.orthogonalize_many(arrays)
+
+
+def test_a_timeout_ends_a_call(client):
+    with pytest.raises(cans_client.DeadlineExceededError):
+        client.orthogonalize(gaussian(1500, 1500), preset="classic", steps=64, timeout=0.05)
+    assert is_polar_factor(client.orthogonalize(A, timeout=60), A)
+
+
 def test_schedules_are_cached():
     with Server() as server, Client(server.address) as client:
         schedule = client.schedule(steps=5, delta=0.1)
@@ -146,6 +175,7 @@ def test_survives_data_loaders_that_fork(client):
 PRIVATE = """
 import os, sys, numpy, cans_client
 from cans_client._private_server import _server
+os.environ["CANSD_LOG_LEVEL"] = "info"
 client = cans_client.Client()
 client.info()
 _server.process.kill()
@@ -170,6 +200,8 @@ def test_a_private_server_restarts_and_ends_with_its_trainer(ending, tmp_path):
 
 def test_with_no_target(monkeypatch, server):
     monkeypatch.setenv("PATH", "/nonexistent")
+    assert is_polar_factor(Client().orthogonalize(A), A)
+    monkeypatch.setattr(_in_process, "AVAILABLE", False)
     with pytest.raises(cans_client.UnavailableError, match="put cansd on PATH"):
         Client().info()
     monkeypatch.setenv("CANS_SERVER", server.address)

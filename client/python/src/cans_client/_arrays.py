@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ _WIRE_TYPES = {
 
 @dataclass(frozen=True)
 class Packed:
-    """A tensor ready to send. `data` may be the caller's own memory, and is never written."""
+    """A tensor ready to send. `data` may be the caller's own memory."""
 
     dtype: str
     shape: tuple[int, ...]
@@ -43,7 +44,7 @@ def pack(array: object) -> Packed:
     dtype = np.dtype(np.float64) if source.dtype.kind in "iub" else source.dtype
     wire_type = _wire_type(dtype.name)
     little = dtype.newbyteorder("<") if dtype.byteorder == ">" else dtype
-    data = np.ascontiguousarray(source, little).reshape(-1).view(np.uint8)
+    data = np.require(source, little, "CA").reshape(-1).view(np.uint8)
     shape = source.shape
     return Packed(wire_type, shape, data, lambda out: out.view(little).reshape(shape))
 
@@ -53,16 +54,32 @@ def _pack_tensor(torch: Any, tensor: Any) -> Packed:  # noqa: ANN401 (torch is o
         raise InvalidArgumentError("sparse and sharded tensors must be made dense and whole first")
     exact = not (tensor.is_floating_point() or tensor.is_complex())
     dtype = torch.float64 if exact else tensor.dtype
-    wire_type = _wire_type(str(dtype).removeprefix("torch."))
+    wire_type = _wire_type(_torch_name(dtype))
     shape, device = tuple(tensor.shape), tensor.device
     if tensor.numel() == 0:
         empty = np.empty(0, np.uint8)
         return Packed(wire_type, shape, empty, lambda _: tensor.new_empty(shape, dtype=dtype))
-    flat = tensor.detach().resolve_neg().to("cpu", dtype).contiguous()
-    data = flat.as_strided((flat.numel(),), (1,)).view(torch.uint8).numpy()
+    dense = tensor
+    if (
+        not (tensor.is_cpu and tensor.is_contiguous())
+        or exact
+        or tensor.requires_grad
+        or tensor.is_neg()
+    ):
+        dense = tensor.detach().resolve_neg().to("cpu", dtype).contiguous()
+    if dense.data_ptr() % dense.element_size() != 0:
+        dense = dense.clone()
+    if not shape or dense.stride(-1) != 1:  # A contiguous tensor's last axis may be of length 1.
+        dense = dense.as_strided((dense.numel(),), (1,))
+    data = dense.view(torch.uint8).numpy().reshape(-1)
     return Packed(
         wire_type, shape, data, lambda out: torch.from_numpy(out).view(dtype).view(shape).to(device)
     )
+
+
+@functools.cache
+def _torch_name(dtype: object) -> str:
+    return str(dtype).removeprefix("torch.")
 
 
 def _wire_type(name: str) -> str:

@@ -13,26 +13,27 @@ from typing import Any
 
 from typing_extensions import Self, Unpack
 
-from cans_client import _jobs, _messages
+from cans_client import _in_process, _messages
 from cans_client._arrays import Packed, pack
-from cans_client._connection import Backoff, Connection, Settings, read_file
+from cans_client._connection import Settings, read_file
+from cans_client._deadline import Deadline
 from cans_client._errors import (
     CansError,
     InvalidArgumentError,
     NotConvergedError,
     ZeroMatrixWarning,
 )
-from cans_client._jobs import Job
+from cans_client._job import Backend, Job
 from cans_client._messages import OrthogonalizeOptions, RetractOptions
-from cans_client._proto import orthogonalizer_pb2 as pb
-from cans_client._types import ArrayT, Result, Schedule, ServerInfo, Tls
+from cans_client._remote import Remote
+from cans_client._types import ArrayT, Report, Result, Schedule, ServerInfo, Tls
 
 _MAX_FUTURES_RUNNING = 32
 _MAX_CACHED_SCHEDULES = 1024
 
 
 class Client:
-    """A connection to one or more replicas of cansd.
+    """The engine in this process, or a connection to one or more replicas of cansd.
 
     Thread-safe. It can be pickled, and used on both sides of a fork. It connects at its first call.
     Calls take NumPy arrays or torch tensors, leave them unchanged, and return the same kind.
@@ -50,8 +51,9 @@ class Client:
         """Remember where and how to connect.
 
         Args:
-            target: HOST:PORT, a list of them, or unix:PATH. By default CANS_SERVER, or else a
-                private cansd, started from PATH and stopped at exit.
+            target: HOST:PORT, a list of them, or unix:PATH. By default CANS_SERVER, or else the
+                engine in this process. If a CANSD_* variable is set, or the package was built
+                without the engine, a private cansd is started from PATH instead.
             tls: True trusts the system's authorities. By default, the CANS_TLS* variables.
             token: A bearer token. By default, the first line of the file CANS_TOKEN_FILE.
             retry_for: Seconds to go on resending a call that finds the servers down or full.
@@ -66,7 +68,9 @@ class Client:
         if streams is not None and streams < 1:
             raise InvalidArgumentError(f"streams must be at least 1, not {streams}")
         if target is None:
-            self.__setstate__(Settings(None, None, None, retry_for, streams))
+            configured = any(name.startswith("CANSD_") for name in os.environ)
+            in_process = _in_process.AVAILABLE and not configured
+            self.__setstate__(Settings(None, None, None, retry_for, streams, in_process))
         else:
             self.__setstate__(Settings(target, _tls(tls), _token(token), retry_for, streams))
 
@@ -169,8 +173,7 @@ class Client:
         key = request.SerializeToString()
         schedule = self._schedules.get(key)
         if schedule is None:
-            response = self._unary("GetSchedule", key, timeout)
-            schedule = _messages.schedule(pb.GetScheduleResponse.FromString(response))
+            schedule = _messages.schedule(self._connect().schedule(request, timeout))
             if len(self._schedules) >= _MAX_CACHED_SCHEDULES:
                 self._schedules.clear()
             self._schedules[key] = schedule
@@ -178,8 +181,7 @@ class Client:
 
     def info(self, *, timeout: float | None = None) -> ServerInfo:
         """Return one replica's version, devices and limits."""
-        response = self._unary("GetServerInfo", b"", timeout)
-        return _messages.server_info(pb.GetServerInfoResponse.FromString(response))
+        return self._connect().info(timeout)
 
     def close(self) -> None:
         """Wait for the futures already submitted, then disconnect."""
@@ -187,8 +189,8 @@ class Client:
             self._pool.shutdown()
         with self._lock:
             self._closed = True
-            if self._connection is not None:
-                self._connection.close()
+            if self._backend is not None:
+                self._backend.close()
 
     def __enter__(self) -> Self:
         return self
@@ -208,28 +210,23 @@ class Client:
 
     def _disconnect(self) -> None:
         self._lock = threading.Lock()
-        self._connection: Connection | None = None
+        self._backend: Backend | None = None
         self._pool: ThreadPoolExecutor | None = None
 
-    def _connect(self) -> Connection:
+    def _connect(self) -> Backend:
         with self._lock:
             if self._closed:
                 raise CansError("the client was closed")
-            if self._connection is None:
-                self._connection = Connection(self._settings)
-            return self._connection
+            if self._backend is None:
+                local = self._settings.in_process
+                self._backend = _in_process.backend() if local else Remote(self._settings)
+            return self._backend
 
-    def _unary(self, method: str, request: bytes, timeout: float | None) -> bytes:
-        return self._connect().unary(method, request, Backoff(timeout, self._settings.retry_for))
-
-    def _run(
-        self, jobs: Sequence[Job], timeout: float | None, retry_for: float | None = None
-    ) -> list[Result[Any]]:
-        if retry_for is None:
-            retry_for = self._settings.retry_for
-        results = _jobs.run(self._connect(), jobs, timeout, retry_for)
+    def _run(self, jobs: Sequence[Job], timeout: float | None) -> list[Result[Any]]:
+        self._connect().run(jobs, timeout, self._settings.retry_for)
+        results = [job.result() for job in jobs]
         for job, result in zip(jobs, results, strict=True):
-            _check_converged(job.name or "the tensor", result)
+            _check_converged(job, result.report)
         return results
 
     def _submit(self, job: Job, timeout: float | None) -> Future[Result[Any]]:
@@ -238,7 +235,7 @@ class Client:
 
         job.tensor = snapshot(job.tensor)
         job.step = None if job.step is None else snapshot(job.step)
-        clock = Backoff(timeout, 0)  # Time spent waiting for a thread counts.
+        clock = Deadline(timeout)  # Time spent waiting for a thread counts.
         self._connect()
         with self._lock:
             if self._pool is None:
@@ -261,13 +258,13 @@ def _retraction(name: str, point: object, step: object, options: RetractOptions)
     return job
 
 
-def _check_converged(name: str, result: Result[Any]) -> None:
-    report = result.report
+def _check_converged(job: Job, report: Report) -> None:
+    name = job.name or "the tensor"
     if report.unconverged_matrices > report.zero_matrices:
         cause = f"residual {report.residual:.3g} is above tolerance {report.tolerance:.3g}"
         if (report.residual or 0) <= (report.tolerance or 0):
             cause = f"the projected sum is too small for {report.precision}"
-        raise NotConvergedError(f"{name}: it did not converge: {cause}", result)
+        raise NotConvergedError(f"{name}: it did not converge: {cause}", job.result())
     if not report.converged:
         message = f"{name}: a zero matrix has no polar factor, and gives zeros"
         warnings.warn(message, ZeroMatrixWarning, stacklevel=4)
@@ -299,7 +296,7 @@ _inherited: list[object] = []
 def _after_fork() -> None:
     """Have each client connect anew. The parent's channel is kept, since closing it could hang."""
     for client in _clients:
-        _inherited.append(client._connection)
+        _inherited.append(client._backend)
         client._disconnect()
 
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 import random
 import secrets
+import threading
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,6 +18,7 @@ os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "1")
 import grpc
 
 from cans_client import _errors, _private_server, _target
+from cans_client._deadline import Deadline
 from cans_client._types import Tls
 
 SERVICE = "/cans.v1.Orthogonalizer/"
@@ -47,13 +48,14 @@ _TRANSIENT_DETAILS = ("Stream removed", "RST_STREAM", "Server Threadpool Exhaust
 
 @dataclass(frozen=True)
 class Settings:
-    """Enough to connect again, in a forked or spawned process too. No target: a private server."""
+    """Enough to connect again, in a forked or spawned process too. See `Client`."""
 
     target: str | None
     tls: Tls | None
     token: str | None = field(repr=False)
     retry_for: float
     streams: int | None
+    in_process: bool = False  # Without a target: the engine, and not a private server.
 
 
 @dataclass(frozen=True)
@@ -64,23 +66,22 @@ class Failure:
     retryable: bool
 
 
-class Backoff:
+class Backoff(Deadline):
     """Paces one call's attempts, within its timeout and its retry period."""
 
-    def __init__(self, timeout: float | None, retry_for: float) -> None:
+    def __init__(
+        self, timeout: float | None, retry_for: float, cancelled: threading.Event | None = None
+    ) -> None:
         """Start the timeout now. The retry period starts at the first failure."""
-        self._deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        super().__init__(timeout)
+        self._cancelled = cancelled
         self._retry_for = retry_for
         self.reset()
 
     def reset(self) -> None:
         """Start the retry period afresh, because the call has made progress."""
-        self._give_up = self._deadline
+        self._give_up = self.at
         self._pause = 0.01
-
-    def remaining(self) -> float | None:
-        """Return the timeout for the next attempt."""
-        return None if self._deadline == math.inf else max(0.0, self._deadline - time.monotonic())
 
     def wait_or_raise(self, failure: Failure) -> None:
         """Sleep until the next attempt, or raise the failure if there is to be none."""
@@ -90,7 +91,10 @@ class Backoff:
         if not failure.retryable or now + pause >= self._give_up:
             raise failure.error from None
         self._pause = min(2 * self._pause, 1.0)
-        time.sleep(pause)
+        if self._cancelled is None:
+            time.sleep(pause)
+        elif self._cancelled.wait(pause):
+            raise failure.error from None
 
 
 # Not the module's shared generator: a retry must not change a seeded training run.
@@ -104,8 +108,8 @@ class Connection:
         """Open the channel, and start the private server if there is no target."""
         self.settings = settings
         self.closed = False
-        self._name = settings.target or _private_server.ensure_running()
-        target = _target.resolve(self._name)
+        self.name = settings.target or _private_server.ensure_running()
+        target = _target.resolve(self.name)
         self.streams = settings.streams or min(target.replicas, _MAX_STREAMS)
         self.metadata: tuple[tuple[str, str], ...] = (("cans-client-id", secrets.token_hex(8)),)
         if settings.token:
@@ -134,7 +138,7 @@ class Connection:
         if isinstance(result, _errors.UnavailableError) or (lost and transient):
             if self.settings.target is None:
                 _private_server.ensure_running()
-            unavailable = _errors.UnavailableError(f"{self._name} is unavailable: {details}")
+            unavailable = _errors.UnavailableError(f"{self.name} is unavailable: {details}")
             return Failure(unavailable, retryable=True)
         marked = any(key == "cans-retryable" for key, _ in error.trailing_metadata() or ())
         full = isinstance(result, _errors.ResourceExhaustedError) and transient

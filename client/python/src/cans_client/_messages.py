@@ -57,7 +57,7 @@ def orthogonalize_options(options: OrthogonalizeOptions) -> pb.OrthogonalizeOpti
     given = _given(dict(options), OrthogonalizeOptions)
     precision = _choice("precision", given.pop("precision", "auto"), _PRECISIONS)
     method = _method(given.pop("method", None))
-    degrees = _degrees(given.get("degree"))
+    degrees = degree_list(given.get("degree"))
     if "coefficients" in given:
         mode = "custom"
     elif "preset" in given:
@@ -103,7 +103,7 @@ def schedule_request(
         interval=None if interval is None else _interval(interval),
         steps=steps,
         delta=delta,
-        degrees=_degrees(degree),
+        degrees=degree_list(degree),
         precision=_choice("precision", precision, _PRECISIONS),
         method=_method(method),
     )
@@ -177,7 +177,8 @@ def _circuit(message: pb.Circuit) -> Circuit:
     return Circuit(operations, message.weight, message.linear)
 
 
-def _degrees(degree: Any) -> list[int]:  # noqa: ANN401 (NumPy integers and sequences too)
+def degree_list(degree: Any) -> list[int]:  # noqa: ANN401 (NumPy integers and sequences too)
+    """Return one degree, or one for each step, as a list."""
     if degree is None:
         return []
     return [int(degree)] if isinstance(degree, numbers.Integral) else list(degree)

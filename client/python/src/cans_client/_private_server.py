@@ -7,18 +7,37 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 import threading
 import time
 from pathlib import Path
 
 from cans_client._errors import UnavailableError
+from cans_client._in_process import trainer_threads
 
 _START_SECONDS = 120  # A machine with several GPUs tests each of them first.
 _STOP_SECONDS = 5
 _MAX_SOCKET_FOLDER = 70  # A socket's path has about 100 bytes.
 # These would lock our own client out.
 _FOREIGN_SETTINGS = ("CANSD_TLS_", "CANSD_TOKEN_FILE", "CANSD_CONFIG")
+
+
+def _environment() -> dict[str, str]:
+    """Keep the server to this trainer's share of the machine, unless its settings say otherwise."""
+    env = {k: v for k, v in os.environ.items() if not k.startswith(_FOREIGN_SETTINGS)}
+    if threads := trainer_threads():
+        env.setdefault("CANSD_THREADS", str(threads))
+    torch = sys.modules.get("torch")
+    gpu = env.get("LOCAL_RANK", "")
+    if torch is not None and torch.cuda.is_initialized():
+        gpu = str(torch.cuda.current_device())
+    if gpu.isdecimal() and "CANSD_DEVICES" not in env:
+        if (visible := env.get("CUDA_VISIBLE_DEVICES")) is not None:
+            names = visible.split(",")
+            gpu = names[int(gpu) % len(names)]
+        env["CUDA_VISIBLE_DEVICES"] = gpu
+    return env
 
 
 class _PrivateServer:
@@ -56,7 +75,7 @@ class _PrivateServer:
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
-                env={k: v for k, v in os.environ.items() if not k.startswith(_FOREIGN_SETTINGS)},
+                env=_environment(),
                 start_new_session=True,  # Ctrl-C is for the trainer, which may still want a step.
             )
         give_up = time.monotonic() + _START_SECONDS

@@ -1,0 +1,28 @@
+# cans_client._engine. grpcio and PyTorch bring their own Abseil and Protobuf, and two copies of either
+# in one process can crash. So it has no Protobuf or gRPC, and exports its entry point alone.
+# The distribution's Abseil has a namespace of its own, and is not loaded into the global scope.
+
+if(NOT SKBUILD)
+  set(Python_EXECUTABLE ${CANS_PYTHON})
+endif()
+find_package(Python 3.10 QUIET COMPONENTS Interpreter Development.Module)
+if(NOT Python_FOUND)
+  message(FATAL_ERROR "The engine needs Python's headers. ${CANS_INSTALL_HINT}")
+endif()
+execute_process(COMMAND ${Python_EXECUTABLE} -m nanobind --cmake_dir
+                OUTPUT_VARIABLE nanobind_ROOT OUTPUT_STRIP_TRAILING_WHITESPACE)
+find_package(nanobind CONFIG REQUIRED)
+
+set(CMAKE_UNITY_BUILD OFF)  # nanobind's own sources do not allow it.
+nanobind_add_module(_engine NB_SUPPRESS_WARNINGS engine.cc module.cc values.cc)
+set_target_properties(_engine PROPERTIES UNITY_BUILD ON)
+set_target_properties(nanobind-static PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
+target_link_libraries(_engine PRIVATE cans_core)
+target_link_options(_engine PRIVATE -Wl,--as-needed -Wl,--version-script=${CMAKE_CURRENT_SOURCE_DIR}/exports.map)
+
+if(SKBUILD)
+  install(TARGETS _engine DESTINATION cans_client)
+else()
+  set_target_properties(_engine PROPERTIES
+    LIBRARY_OUTPUT_DIRECTORY ${PROJECT_SOURCE_DIR}/client/python/src/cans_client)
+endif()

@@ -6,7 +6,7 @@ Run: ./run python examples/cnn.py
 import argparse
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from matplotlib.figure import Figure
@@ -65,8 +65,8 @@ def local_sgd(kernels: list[Tensor], retract: Retraction) -> Callable[[], None]:
     return step
 
 
-def train(retract: Retraction | None, epochs: int) -> tuple[list[float], float, float]:
-    """Return the test accuracy by epoch, the seconds in an epoch, and the final ‖XᵀX − I‖₂."""
+def train(retract: Retraction | None) -> Iterator[tuple[float, float, float]]:
+    """After each epoch, yield the test accuracy, the seconds that it took, and ‖XᵀX − I‖₂."""
     torch.manual_seed(0)
     digits = load_digits()
     images = torch.tensor(digits.images, dtype=torch.float32)[:, None] / 16
@@ -85,24 +85,22 @@ def train(retract: Retraction | None, epochs: int) -> tuple[list[float], float, 
     )
     rest = torch.optim.SGD([p for p in model.parameters() if p.ndim != 4], 0.02, MOMENTUM)
 
-    accuracies, seconds = [], []
-    for _ in range(epochs):
+    order = torch.Generator().manual_seed(0)
+    while True:
         model.train()
         start = time.perf_counter()
-        for batch in torch.split(training[torch.randperm(len(training))], BATCH):
+        for batch in torch.split(training[torch.randperm(len(training), generator=order)], BATCH):
             model.zero_grad()
             torch.autograd.backward(
                 nn.functional.cross_entropy(model(images[batch]), labels[batch])
             )
             step_kernels()
             rest.step()
-        seconds.append(time.perf_counter() - start)
+        seconds = time.perf_counter() - start
         model.eval()
-        accuracies.append(float((model(images[test]).argmax(1) == labels[test]).float().mean()))
-    spectra = torch.cat(
-        [torch.linalg.svdvals(tall(kernel.detach()).double()) for kernel in kernels]
-    )
-    return accuracies, statistics.median(seconds), float((spectra**2 - 1).abs().max())
+        accuracy = float((model(images[test]).argmax(1) == labels[test]).float().mean())
+        spectra = torch.cat([torch.linalg.svdvals(tall(k.detach()).double()) for k in kernels])
+        yield accuracy, seconds, float((spectra**2 - 1).abs().max())
 
 
 def main() -> None:
@@ -119,12 +117,15 @@ def main() -> None:
     }
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
-    for name, retract in methods.items():
-        accuracies, seconds, error = train(retract, options.epochs)
+    # An epoch of each in turn, so that a change in the machine affects all alike.
+    runs = [train(retract) for retract in methods.values()]
+    epochs = [[next(run) for run in runs] for _ in range(options.epochs)]
+    for name, history in zip(methods, zip(*epochs, strict=True), strict=True):
+        accuracies, seconds, errors = zip(*history, strict=True)
         print(
             f"{name:18} accuracy {accuracies[-1]:.2%}",
-            f"{seconds:.3f} s an epoch",
-            f"‖XᵀX − I‖ {error:.1e}",
+            f"{statistics.median(seconds):.3f} s an epoch",
+            f"‖XᵀX − I‖ {errors[-1]:.1e}",
             sep="  ",
         )
         axes.plot(range(1, options.epochs + 1), accuracies, label=name)

@@ -1,10 +1,10 @@
-"""Trains a small GPT with each way of orthogonalizing, and plots the validation loss.
+"""Trains a small GPT with each way of orthogonalizing, and plots the validation loss by time.
 
 The text is the reference manual that ships with Python. Run: ./run python examples/gpt.py
 """
 
 import argparse
-import statistics
+import time
 from collections.abc import Callable
 from functools import partial
 from pydoc_data.topics import topics
@@ -79,28 +79,33 @@ def load_text() -> tuple[Tensor, Tensor]:
     return training.unfold(0, CONTEXT + 1, 1), validation.unfold(0, CONTEXT + 1, CONTEXT)
 
 
-def train(make_muon: Factory, seed: int, steps: int) -> list[float]:
-    """Return the validation loss at each tenth of the run."""
+def train(make_muon: Factory, seed: int, steps: int) -> list[tuple[float, float]]:
+    """Return the seconds of training so far, and the validation loss, at each tenth of the run."""
     training, validation = load_text()
     torch.manual_seed(seed)
     model = Gpt()
-    matrices, rest = split_parameters(model)
+    matrices, rest = split_parameters(model, by="role")
     optimizers = [make_muon(matrices, lr=0.02, weight_decay=0), torch.optim.AdamW(rest, 0.01)]
     decays = [
         torch.optim.lr_scheduler.LambdaLR(o, lambda t: min(1, 2 * (1 - t / steps)))
         for o in optimizers
     ]
-    losses: list[float] = []
+    curve: list[tuple[float, float]] = []
+    seconds = 0.0
     for step in range(1, steps + 1):
+        start = time.perf_counter()
         model.zero_grad()
         model(training[torch.randint(len(training), [BATCH])]).backward()
         for optimizer, decay in zip(optimizers, decays, strict=True):
             optimizer.step()
             decay.step()
-        if step * EVALUATIONS // steps > len(losses):
+        if step == steps and isinstance(optimizers[0], Muon):
+            optimizers[0].flush()
+        seconds += time.perf_counter() - start
+        if step * EVALUATIONS // steps > len(curve):
             with torch.no_grad():
-                losses.append(float(model(validation)))
-    return losses
+                curve.append((seconds, float(model(validation))))
+    return curve
 
 
 def main() -> None:
@@ -114,22 +119,20 @@ def main() -> None:
     methods: dict[str, Factory] = {
         "torch.optim.Muon": torch.optim.Muon,
         "Polar Express": partial(Muon, ns_coefficients=POLAR_EXPRESS),
-        "CANS, 12 products": partial(Muon, ns_steps=4),
-        "CANS, 15 products": Muon,
-        **{f"CANS, 15 products, δ = {d}": partial(Muon, delta=d) for d in options.deltas},
+        "CANS, polynomial": partial(Muon, method="polynomial"),
+        "CANS": Muon,
+        "CANS, delayed": partial(Muon, delay=True),
+        **{f"CANS, δ = {d}": partial(Muon, delta=d) for d in options.deltas},
     }
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
     for name, make_muon in methods.items():
         runs = [train(make_muon, seed, options.steps) for seed in range(options.seeds)]
-        curve = [statistics.mean(losses) for losses in zip(*runs, strict=True)]
-        print(
-            f"{name:28} {curve[-1]:.4f}  by seed:", *(f"{run[-1]:.4f}" for run in runs), flush=True
-        )
-        axes.plot(
-            [options.steps * (i + 1) / len(curve) for i in range(len(curve))], curve, label=name
-        )
-    axes.set(xlabel="step", ylabel="validation loss, nats per byte")
+        seconds, losses = torch.tensor(runs).mean(0).T.tolist()
+        by_seed = " ".join(f"{run[-1][1]:.4f}" for run in runs)
+        print(f"{name:20} {losses[-1]:.4f} in {seconds[-1]:.1f} s  by seed: {by_seed}", flush=True)
+        axes.plot(seconds, losses, label=name)
+    axes.set(xlabel="seconds of training", ylabel="validation loss, nats per byte")
     axes.legend()
     figure.savefig(options.plot)
 

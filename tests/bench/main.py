@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 
 import memory
+import optimizers
 import paper
 import peers
 import service
@@ -21,7 +22,10 @@ SECTIONS = {
     "inverse": peers.inverse,
     "retraction": peers.retraction,
     "peak": peers.peak,
-    "optimizer": service.optimizer,
+    "optimizer": optimizers.steps,
+    "step-memory": optimizers.memory,
+    "ranks": optimizers.ranks,
+    "delay": optimizers.delay,
     "wire": service.wire,
     "batching": service.batching,
     "idle": service.idle,

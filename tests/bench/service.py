@@ -1,4 +1,4 @@
-"""A real cansd over loopback: the optimizer, the transport, batching and the offload model."""
+"""A real cansd over loopback: the transport, batching and the offload model."""
 
 import ctypes
 import functools
@@ -6,19 +6,14 @@ import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from subprocess import PIPE
-from unittest import mock
 
 import numpy as np
 import torch
-from torch.optim import _muon
 
 from cans_client import Client
-from cans_client.torch import Muon
 from native import Job, library, pointer, race, table
-from peers import label, ratio, torch_dtype, torch_iteration
+from peers import FASTEST, label, ratio
 from support.programs import Server, cans_json
-
-GPT2_BLOCK = [(2304, 768), (768, 768), (3072, 768), (768, 3072)]
 
 
 def checked(function, *arguments):
@@ -28,45 +23,18 @@ def checked(function, *arguments):
     return run
 
 
-def optimizer():
-    def block():
-        weights = [torch.nn.Parameter(torch.randn(shape).bfloat16()) for shape in GPT2_BLOCK]
-        for weight in weights:
-            weight.grad = torch.randn_like(weight)
-        return weights
-
-    stock = torch.optim.Muon(block())
-
-    def at_its_best():
-        iterate = torch_iteration(torch_dtype())
-        with mock.patch.object(_muon, "_zeropower_via_newtonschulz", lambda x, *_: iterate(x)):
-            stock.step()
-
-    with Server() as server:
-        t = race({"ours": Muon(block(), server=server.address).step, "peer": at_its_best})
-    rows = [
-        (
-            f"torch.optim.Muon, iterating in {torch_dtype()}",
-            t["peer"],
-            t["ours"],
-            ratio(t["peer"], t["ours"]),
-        )
-    ]
-    table(
-        "An optimizer step for a GPT-2 block in bf16", ["Peer", "Its time", "CANS", "Ratio"], rows
-    )
-
-
 def wire():
     data, count = torch.randn(16, 512, 512), 16
     back, size = torch.empty_like(data), ctypes.c_size_t(data.nbytes)
     empty = f"127.0.0.1:{library.ServeEmpty()}".encode()
-    with Server() as server:
+    echo = {"coefficients": [[1]], "normalization": "none"}
+    with Server() as server, Client(server.address) as client:
         target = server.address.encode()
         t = race(
             {
                 "tcp": checked(library.EchoTcp, pointer(data), pointer(back), size, count),
                 "stream": checked(library.EchoCans, target, pointer(data), 16, 512, count),
+                "python": lambda: client.orthogonalize_many([data] * count, **echo),
                 "empty": checked(library.CallEmpty, empty, 1000),
                 "lookup": checked(library.LookUpSchedules, target, 1000),
             },
@@ -74,21 +42,16 @@ def wire():
         )
     speeds = [
         f"{count * data.nbytes / t[name].median / 1e9:.2f} GB/s ±{t[name].spread:.0%}"
-        for name in ("tcp", "stream")
+        for name in ("tcp", "stream", "python")
     ]
     calls = [f"{t[name].median * 1e3:.0f} µs ±{t[name].spread:.0%}" for name in ("empty", "lookup")]
+    shares = [f"{t['tcp'].median / t[name].median:.0%}" for name in ("stream", "python")]
     rows = [
-        (
-            "Streaming 16 MiB tensors, each way",
-            "raw TCP echo",
-            *speeds,
-            f"{t['tcp'].median / t['stream'].median:.0%}",
-        ),
+        ("Streaming 16 MiB tensors each way, from C++", "raw TCP echo", *speeds[:2], shares[0]),
+        ("The same, from Python", "raw TCP echo", speeds[0], speeds[2], shares[1]),
         ("A cached schedule lookup", "empty gRPC call", *calls, ratio(t["lookup"], t["empty"])),
     ]
-    table(
-        "The transport, from the C++ client", ["Work", "Peer", "Its figure", "CANS", "Ratio"], rows
-    )
+    table("The transport", ["Work", "Peer", "Its figure", "CANS", "Ratio"], rows)
 
 
 def batching():
@@ -133,7 +96,7 @@ def offload():
     """Check time = latency + 2·bytes / link + flops / rate, with each constant measured apart."""
 
     def flops(n, m):
-        return min(5 * (3 * m + n), 6 * m + 14 * n) * n * n
+        return 3 * (m + n) * n * n
 
     def rows():
         echo = functools.partial(client.orthogonalize, coefficients=[[1]], normalization="none")
@@ -144,8 +107,8 @@ def offload():
                 {
                     "latency": functools.partial(echo, torch.ones(1, 1)),
                     "link": functools.partial(echo, large),
-                    "rate": Job(sample, steps=5),
-                    "actual": functools.partial(client.orthogonalize, x, steps=5),
+                    "rate": Job(sample, **FASTEST),
+                    "actual": functools.partial(client.orthogonalize, x, **FASTEST),
                 },
                 5,
             )

@@ -56,3 +56,41 @@ def test_a_constant_weight_goes_to_the_manifold(client):
     to_stiefel_(weight, server=client)
     torch.testing.assert_close(weight.T @ weight, torch.eye(4))
     assert float(weight.sum()) == pytest.approx(8)  # The one singular value of a matrix of ones.
+
+
+def run(make, start, gradients, **group):
+    weight = torch.nn.Parameter(start.clone())
+    optimizer = make([{"params": [weight], **group}])
+    for number, gradient in enumerate(gradients):
+        weight.grad = gradient.to(weight.dtype)
+        optimizer.step()
+        if number == 1:  # A checkpoint must keep what the state holds, in its own type.
+            state, optimizer = optimizer.state_dict(), make([{"params": [weight], **group}])
+            optimizer.load_state_dict(state)
+    return weight.detach()
+
+
+def on_the_manifold(*shape):
+    return torch.from_numpy(polar(randn(*shape, seed=9))).float()
+
+
+@pytest.mark.parametrize("group", [{"layout": "experts"}, {"splits": [10, 10]}])
+def test_adam_moves_each_matrix_as_it_would_alone(group):
+    start, sizes = on_the_manifold(2, 10, 4), torch.tensor([1.0, 100.0])[:, None, None]
+    gradients = [sizes * randn(2, 10, 4, seed=k) for k in range(5)]
+    shape = (20, 4) if "splits" in group else start.shape
+    together = run(StiefelAdam, start.view(shape), [g.view(shape) for g in gradients], **group)
+    alone = [run(StiefelAdam, start[i], [g[i] for g in gradients]) for i in range(2)]
+    torch.testing.assert_close(together.view(2, 10, 4), torch.stack(alone))
+
+
+def test_adam_in_f16_follows_f32_on_tiny_gradients():
+    start, gradients = on_the_manifold(12, 4), [(1e-6 * randn(12, 4, seed=1)).half()] * 20
+    half, single = (run(StiefelAdam, start.to(t), gradients) for t in (torch.half, torch.float))
+    assert (half - single).norm() <= 0.02 * (single - start).norm()
+
+
+@pytest.mark.parametrize("make", [StiefelSGD, StiefelAdam])
+def test_a_start_off_the_manifold_is_projected_first(make):
+    start, gradients = on_the_manifold(12, 4), [randn(12, 4, seed=k) for k in range(5)]
+    torch.testing.assert_close(run(make, 30 * start, gradients), run(make, start, gradients))

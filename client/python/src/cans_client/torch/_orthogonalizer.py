@@ -1,116 +1,144 @@
-"""Where Muon's matrices are orthogonalized: on the server, or on the trainer's device."""
+"""Where Muon's matrices are orthogonalized: on a server, in the engine, or on their own device."""
 
 from __future__ import annotations
 
-import numbers
+import contextlib
 import time
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from cans_client import _messages
-from cans_client._arrays import pack
+from cans_client import _in_process
 from cans_client._client import Client
-from cans_client._errors import InvalidArgumentError, UnavailableError
-from cans_client._jobs import Job
+from cans_client._deadline import Deadline
+from cans_client._errors import DeadlineExceededError, UnavailableError
+from cans_client._remote import Remote, Sending
 from cans_client._types import Schedule
-from cans_client.torch import _local
-from cans_client.torch._base import Part
+from cans_client.torch import _compute, _on_device
+from cans_client.torch._layout import Part
+from cans_client.torch._recipe import Recipe
+from cans_client.torch._task import Task
 
 _PROBE_SECONDS = 30  # Between tries of a lost server, once the steps have gone local.
 
 
-def explicit_steps(group: dict[str, Any]) -> list[tuple[float, ...]]:
-    """Return a group's `ns_coefficients` as one tuple for each step."""
-    given = group["ns_coefficients"]
-    if len(given) > 0 and isinstance(given[0], numbers.Real):
-        return [tuple(given)] * int(group["ns_steps"])
-    return [tuple(step) for step in given]
+@dataclass
+class Work:
+    """Parts that are being replaced by their updates."""
+
+    tasks: dict[Task, Recipe]
+    remote: bool
+    sending: Sending | None = None
+
+    def cancel(self) -> None:
+        """Give them up."""
+        if self.sending is not None:
+            self.sending.cancel()
 
 
 class Orthogonalizer:
-    """Turns bf16 matrices into their updates, as each one's group asks."""
+    """Replaces matrices with their updates, in place."""
 
-    def __init__(self, client: Client, compute: str, fallback: bool) -> None:
-        """`compute` is "server" or "local"."""
-        if compute not in ("server", "local"):
-            raise ValueError(f"compute {compute!r} is not 'server' or 'local'")
+    _method = "polynomial"  # For one that an earlier release pickled.
+
+    def __init__(
+        self, client: Client, local: bool, fallback: bool, method: str = "fastest"
+    ) -> None:
+        """See `Muon`."""
         self._client = client
-        self._local = compute == "local"
+        self._local = local
+        self._method = method
         self._fallback = fallback
         self._next_probe: float | None = None  # Set while the server is lost.
 
-    def __call__(self, parts: list[Part]) -> list[Tensor]:
-        """Raise InvalidArgumentError, naming the parameter, if a matrix is not finite."""
-        if self._local or (self._next_probe is not None and time.monotonic() < self._next_probe):
-            return self._run_locally(parts)
-        if not self._fallback:
-            return self._run_remotely(parts, None)
-        for part in parts:  # Once the server is lost, it is too late to ask.
-            if part.item.group["use_cans"]:
-                self._schedule(part)
+    def run(self, parts: Sequence[Part], deadline: Deadline) -> None:
+        """Do at once what the parts' groups ask for."""
+        self.finish(self.prepare(self.recipes(parts), deadline), deadline)
+
+    def recipes(self, parts: Sequence[Part]) -> list[tuple[Part, Recipe]]:
+        """Pair each part with what its group asks for."""
+        groups = {id(part.group): part.group for part in parts}
+        recipes = {key: Recipe.of(group, self._method) for key, group in groups.items()}
+        return [(part, recipes[id(part.group)]) for part in parts]
+
+    def prepare(self, parts: Sequence[tuple[Part, Recipe]], deadline: Deadline) -> Work:
+        """Return the work, which `finish` does."""
+        tasks = {
+            Task(part, None if recipe.coefficients is None else _normalized(part, recipe)): recipe
+            for part, recipe in parts
+        }
+        lost = self._next_probe is not None and time.monotonic() < self._next_probe
+        work = Work(tasks, remote=not (self._local or lost))
+        for task, recipe in tasks.items():
+            engine = _in_process.AVAILABLE and task.matrix.is_cpu
+            if recipe.servable and (work.remote or engine):
+                task.make_job(recipe.options())
+            if self._fallback and not _in_process.AVAILABLE and recipe.coefficients is None:
+                self._schedule(recipe, task.matrix.device, deadline)  # Later may be too late.
+        return work
+
+    def start(self, work: Work) -> None:
+        """Have the servers begin, if the work is theirs. Any error waits for `finish`."""
+        if not work.remote:
+            return
         try:
-            results = self._run_remotely(parts, None if self._next_probe is None else 0)
-        except UnavailableError as error:
+            backend = self._client._connect()
+        except UnavailableError:
+            return
+        assert isinstance(backend, Remote)
+        work.sending = backend.prepare([t.job for t in work.tasks if t.job], self._retry_for())
+        work.sending.start()
+
+    def finish(self, work: Work, deadline: Deadline) -> None:
+        """Raise InvalidArgumentError, naming the parameter, if a matrix is not finite."""
+        if work.remote and not self._finish_remotely(work, deadline):
+            deadline = Deadline(None)
+        if _in_process.AVAILABLE:
+            jobs = [t.job for t in work.tasks if t.job and not t.done and t.matrix.is_cpu]
+            if jobs:
+                _in_process.backend().run(jobs, deadline.remaining(), 0)
+        for task in work.tasks:
+            if task.done:
+                task.store()
+        _on_device.run(
+            {task: recipe for task, recipe in work.tasks.items() if not task.done},
+            lambda recipe, device: self._schedule(recipe, device, deadline),
+        )
+
+    def _finish_remotely(self, work: Work, deadline: Deadline) -> bool:
+        """Return False if the rest must be done here."""
+        try:
+            if work.sending is not None:
+                # The servers may have come back since it gave up.
+                with contextlib.suppress(UnavailableError):
+                    work.sending.wait(deadline.remaining())
+            if jobs := [task.job for task in work.tasks if task.job and not task.done]:
+                self._client._connect().run(jobs, deadline.remaining(), self._retry_for())
+        except (UnavailableError, DeadlineExceededError) as error:
+            if not self._fallback:
+                raise
             if self._next_probe is None:
                 message = f"{error}; computing on this device until it is back"
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             self._next_probe = time.monotonic() + _PROBE_SECONDS
-            return self._run_locally(parts)
+            return False
         self._next_probe = None
-        return results
+        return True
 
-    def _run_remotely(self, parts: list[Part], retry_for: float | None) -> list[Tensor]:
-        jobs = []
-        for part in parts:
-            group, matrix = part.item.group, part.matrix
-            options: _messages.OrthogonalizeOptions
-            if group["use_cans"]:
-                options = {
-                    "steps": group["ns_steps"],
-                    "delta": group["delta"],
-                    "degree": group["degree"],
-                }
-            else:
-                matrix = _normalize_as_torch_does(part)
-                steps = explicit_steps(group)
-                options = {"coefficients": steps, "normalization": "none", "precision": "bf16"}
-            jobs.append(Job(part.item.name, _messages.orthogonalize_options(options), pack(matrix)))
-        return [result.value for result in self._client._run(jobs, None, retry_for)]
+    def _retry_for(self) -> float:
+        return self._client._settings.retry_for if self._next_probe is None else 0
 
-    def _run_locally(self, parts: list[Part]) -> list[Tensor]:
-        results = [
-            _local.run_schedule(part.matrix, self._schedule(part))
-            if part.item.group["use_cans"]
-            else _local.run_coefficients(
-                _normalize_as_torch_does(part), explicit_steps(part.item.group)
-            )
-            for part in parts
-        ]
-        # Checked after all the work is queued, so that a GPU is not made to wait in between.
-        for part, finite in zip(
-            parts, [result.isfinite().all() for result in results], strict=True
-        ):
-            if not finite:
-                raise InvalidArgumentError(f"{part.item.name}: the update holds NaN or Inf")
-        return results
-
-    def _schedule(self, part: Part) -> Schedule:
-        group = part.item.group
-        return self._client.schedule(
-            steps=group["ns_steps"],
-            delta=group["delta"],
-            degree=group["degree"],
-            precision=_local.precision_for(part.matrix.device),
-        )
+    def _schedule(self, recipe: Recipe, device: torch.device, deadline: Deadline) -> Schedule:
+        asked = self._local and self._client._settings.target is not None
+        client = _compute.engine() if _in_process.AVAILABLE and not asked else self._client
+        return recipe.schedule(client, device, deadline.remaining())
 
 
-def _normalize_as_torch_does(part: Part) -> Tensor:
-    norm: Tensor = torch.linalg.vector_norm(part.matrix, dim=(-2, -1), keepdim=True)
-    if not norm.isfinite().all():
-        raise InvalidArgumentError(
-            f"{part.item.name}: the update holds NaN or Inf, or its norm overflows"
-        )
-    return part.matrix / norm.clamp(min=part.item.group["eps"])
+def _normalized(part: Part, recipe: Recipe) -> Tensor:
+    """Divide as PyTorch does, in place if possible. A norm that overflows gives NaN, not zeros."""
+    matrix = part.matrix()
+    norm = torch.linalg.vector_norm(matrix, dim=(-2, -1), keepdim=True)
+    return matrix.div_(torch.where(norm.isfinite(), norm.clamp(min=recipe.min_norm), torch.nan))

@@ -1,52 +1,83 @@
 """The paper's Riemannian SGD and Adam on the Stiefel manifold.
 
 A tall weight keeps orthonormal columns, and a wide one orthonormal rows. A convolution kernel is
-the matrix [out, in * k * k]. Groups take `layout` and `splits` as for Muon.
+the matrix [out, in * k * k]. Groups take `layout` and `splits` as for Muon. The arithmetic and the
+state are in at least f32.
 """
 
 from __future__ import annotations
 
 import abc
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from cans_client._arrays import pack
+from cans_client import _in_process
 from cans_client._client import Client
+from cans_client._deadline import Deadline
 from cans_client._errors import InvalidArgumentError, NotConvergedError
-from cans_client._jobs import Job
 from cans_client._proto import orthogonalizer_pb2 as pb
-from cans_client.torch import _layout, _sharing
-from cans_client.torch._base import Item, Part, RemoteOptimizer, Server, connect
+from cans_client._signals import uninterrupted
+from cans_client.torch import _compute, _layout, _spread
+from cans_client.torch._base import BaseOptimizer
+from cans_client.torch._compute import Server
+from cans_client.torch._layout import Part
+from cans_client.torch._ranks import ProcessGroup
+from cans_client.torch._step import Item, Step
+from cans_client.torch._task import Task
+
+_RETRACT = pb.RetractOptions()
 
 
-class _Stiefel(RemoteOptimizer):
+class _Stiefel(BaseOptimizer):
+    _own_type = ("momentum_buffer", "exp_avg")
+
     @abc.abstractmethod
-    def _propose(self, item: Item) -> tuple[Tensor, dict[str, Any]]:
-        """Return the point to retract, and the state to keep if that succeeds."""
+    def _propose(self, item: Item, x: Tensor, grad: Tensor) -> tuple[Tensor, dict[str, Any]]:
+        """Return a new tensor to retract, and the state to keep if that succeeds."""
 
     def _check_group(self, number: int) -> None:
         super()._check_group(number)
-        if any(_sharing.is_sharded(weight) for weight in self.param_groups[number]["params"]):
+        if any(_spread.is_distributed(weight) for weight in self.param_groups[number]["params"]):
             raise ValueError("the Stiefel optimizers do not take sharded parameters")
 
-    def _step(self, items: list[Item]) -> None:
-        proposals = [self._propose(item) for item in items]
-        points = self._transform(items, [point for point, _ in proposals], self._retract)
-        for item, point, (_, state) in zip(items, points, proposals, strict=True):
-            item.weight.copy_(point)
-            self.state[item.weight].update(state)
+    def _step(self, items: list[Item], step: Step) -> None:
+        client = _compute.engine() if self._local and _in_process.AVAILABLE else self._client
+        items = [item for item in items if item.weight.grad is not None]
+        # Off the manifold, a projection onto the tangent space is none, and can be far too large.
+        starts = {}
+        if fresh := [item for item in items if not item.state]:
+            inputs = step.begin(fresh, lambda item: _widened(item.weight, copy=True))
+            step.transform(
+                inputs, lambda parts: _retract(client, parts, step.deadline, zero_ok=True)
+            )
+            starts = {each.item.place: each.shard for each in inputs}
+        states = []
 
-    def _retract(self, parts: list[Part]) -> list[Tensor]:
-        return _nearest(self._client, [(part.item.name, part.matrix) for part in parts])
+        def propose(item: Item) -> Tensor:
+            assert item.weight.grad is not None
+            x = starts[item.place] if item.place in starts else _widened(item.weight)
+            point, state = self._propose(item, x, _widened(item.weight.grad))
+            states.append(state)
+            return point
+
+        points = step.begin(items, propose)
+        step.transform(points, lambda parts: _retract(client, parts, step.deadline))
+
+        def commit() -> None:
+            for point, state in zip(points, states, strict=True):
+                point.item.weight.copy_(point.shard)
+                self.state[point.item.weight].update(state)
+
+        uninterrupted(commit)
 
 
 class StiefelSGD(_Stiefel):
-    """SGD with momentum, for weights that `to_stiefel_` has put on the manifold."""
+    """SGD with momentum. Its first step starts from the nearest point of the manifold."""
 
     _non_negative = ("lr", "momentum")
 
@@ -57,20 +88,24 @@ class StiefelSGD(_Stiefel):
         momentum: float = 0.9,
         *,
         server: Server = None,
-        process_group: dist.ProcessGroup | bool = True,
+        compute: str = "auto",
+        timeout: float | None = None,
+        process_group: ProcessGroup = None,
     ) -> None:
-        """`server` and `process_group` are as for `Muon`."""
-        super().__init__(params, {"lr": lr, "momentum": momentum}, server, process_group)
+        """The keyword arguments are as for `Muon`."""
+        defaults = {"lr": lr, "momentum": momentum}
+        super().__init__(params, defaults, server, compute, process_group, timeout)
 
-    def _propose(self, item: Item) -> tuple[Tensor, dict[str, Any]]:
-        velocity = item.group["momentum"] * item.state.get("momentum_buffer", 0) - item.grad
-        velocity = _tangent(item, velocity)
-        point = torch.add(item.weight, velocity, alpha=float(item.group["lr"]))
-        return point, {"momentum_buffer": velocity}
+    def _propose(self, item: Item, x: Tensor, grad: Tensor) -> tuple[Tensor, dict[str, Any]]:
+        velocity = -grad
+        if "momentum_buffer" in item.state:
+            velocity.add_(item.state["momentum_buffer"], alpha=item.group["momentum"])
+        _make_tangent(item, x, velocity)
+        return torch.add(x, velocity, alpha=float(item.group["lr"])), {"momentum_buffer": velocity}
 
 
 class StiefelAdam(_Stiefel):
-    """Adam with one second moment for each weight, which keeps the step in the tangent space."""
+    """Adam with one second moment for each matrix, which keeps the step in the tangent space."""
 
     _non_negative = ("lr", "eps")
 
@@ -82,10 +117,13 @@ class StiefelAdam(_Stiefel):
         eps: float = 1e-8,
         *,
         server: Server = None,
-        process_group: dist.ProcessGroup | bool = True,
+        compute: str = "auto",
+        timeout: float | None = None,
+        process_group: ProcessGroup = None,
     ) -> None:
-        """`server` and `process_group` are as for `Muon`."""
-        super().__init__(params, {"lr": lr, "betas": betas, "eps": eps}, server, process_group)
+        """The keyword arguments are as for `Muon`."""
+        defaults = {"lr": lr, "betas": betas, "eps": eps}
+        super().__init__(params, defaults, server, compute, process_group, timeout)
 
     def _check_group(self, number: int) -> None:
         super()._check_group(number)
@@ -93,33 +131,54 @@ class StiefelAdam(_Stiefel):
         if not all(0 <= beta < 1 for beta in betas):
             raise ValueError(f"betas {betas} must be from 0 to below 1")
 
-    def _propose(self, item: Item) -> tuple[Tensor, dict[str, Any]]:
-        beta1, beta2 = item.group["betas"]
+    def _propose(self, item: Item, x: Tensor, grad: Tensor) -> tuple[Tensor, dict[str, Any]]:
+        (beta1, beta2), eps = item.group["betas"], item.group["eps"]
         step = item.state.get("step", 0) + 1
-        # A Python float, because loading a checkpoint would round a tensor to the weight's type.
-        wide = torch.promote_types(item.grad.dtype, torch.float32)
-        square = float(torch.linalg.vector_norm(item.grad, dtype=wide)) ** 2
-        second = beta2 * item.state.get("exp_avg_sq", 0.0) + (1 - beta2) * square
-        if second == float("inf"):
-            raise InvalidArgumentError(
-                f"{item.name}: the gradient holds Inf, or its norm overflows"
-            )
+        second = _second_moments(item, grad, beta2)
         # The paper prints -G here and subtracts M below, which would climb.
-        first = _tangent(item, beta1 * item.state.get("exp_avg", 0) + (1 - beta1) * item.grad)
-        divisor = (1 - beta1**step) * (second / (1 - beta2**step) + item.group["eps"]) ** 0.5
-        point = torch.add(item.weight, first, alpha=-float(item.group["lr"]) / (divisor or 1))
-        return point, {"step": step, "exp_avg": first, "exp_avg_sq": second}
+        first = (1 - beta1) * grad
+        if "exp_avg" in item.state:
+            first.add_(item.state["exp_avg"], alpha=beta1)
+        _make_tangent(item, x, first)
+
+        divisors = [(1 - beta1**step) * math.sqrt(v / (1 - beta2**step) + eps) for v in second]
+        rates = [-float(item.group["lr"]) / (divisor or 1) for divisor in divisors]
+        state = {"step": step, "exp_avg": first, "exp_avg_sq": second}
+        if len(rates) == 1:
+            return torch.add(x, first, alpha=rates[0]), {**state, "exp_avg_sq": second[0]}
+        change = first.clone()
+        parts = _layout.parts(item.name, change, item.group)
+        for part, rate in zip(parts, x.new_tensor(rates).view(len(parts), -1), strict=True):
+            stack = part.view.shape[: _layout.stack_axes(x.ndim, item.group)]
+            part.view.mul_(rate.view(*stack, *[1] * (x.ndim - len(stack))))
+        return change.add_(x), state
 
 
-def _tangent(item: Item, direction: Tensor) -> Tensor:
-    parts = []
-    points = _layout.split(item.weight, item.group)
-    for x, m in zip(points, _layout.split(direction, item.group), strict=True):
+def _second_moments(item: Item, grad: Tensor, beta2: float) -> tuple[float, ...]:
+    """Return one for each matrix. They are floats, which no checkpoint rounds or takes apart."""
+    matrices = [part.matrix() for part in _layout.parts(item.name, grad, item.group)]
+    norms = torch.cat([torch.linalg.vector_norm(m, dim=(-2, -1)).flatten() for m in matrices])
+    squares = [norm * norm for norm in norms.tolist()]
+    if math.inf in squares:
+        raise InvalidArgumentError(f"{item.name}: the gradient holds Inf, or its norm overflows")
+    before = item.state.get("exp_avg_sq", (0.0,) * len(squares))
+    if isinstance(before, float):  # Also from release 1.0, whose matrices go on sharing one.
+        before, squares = (before,), [sum(squares)]
+    return tuple(beta2 * v + (1 - beta2) * g for v, g in zip(before, squares, strict=True))
+
+
+def _widened(tensor: Tensor, copy: bool = False) -> Tensor:
+    return tensor.detach().to(torch.promote_types(tensor.dtype, torch.float32), copy=copy)
+
+
+def _make_tangent(item: Item, point: Tensor, direction: Tensor) -> None:
+    points, directions = (_layout.parts(item.name, t, item.group) for t in (point, direction))
+    for x_part, m_part in zip(points, directions, strict=True):
+        x, m = x_part.matrix(), m_part.matrix()
         tall = x.shape[-2] >= x.shape[-1]
         inner = x.mT @ m if tall else m @ x.mT
-        symmetric = (inner + inner.mT) / 2
-        parts.append(m - (x @ symmetric if tall else symmetric @ x))
-    return _layout.join(parts, direction.shape)
+        doubled = inner + inner.mT
+        m_part.store(m.sub_(x @ doubled if tall else doubled @ x, alpha=0.5))
 
 
 def to_stiefel_(
@@ -132,21 +191,29 @@ def to_stiefel_(
     """Replace each weight with the nearest point of the manifold. On an error, none changes."""
     listed = [weights] if isinstance(weights, Tensor) else list(weights)
     group = {"layout": layout, "splits": splits}
-    client = connect(server)
-    points = []
+    points, parts = [], []
     for i, weight in enumerate(listed):
         _layout.check(f"weights[{i}]", weight, group)
-        matrices = [(f"weights[{i}]", matrix) for matrix in _layout.split(weight, group)]
-        points.append(_layout.join(_nearest(client, matrices), weight.shape))
-    with torch.no_grad():
+        points.append(weight.detach().clone())
+        parts += _layout.parts(f"weights[{i}]", points[-1], group)
+    _retract(_compute.connect(server, "auto")[0], parts, Deadline(None))
+
+    def commit() -> None:
         for weight, point in zip(listed, points, strict=True):
             weight.copy_(point)
 
+    with torch.no_grad():
+        uninterrupted(commit)
 
-def _nearest(client: Client, matrices: list[tuple[str, Tensor]]) -> list[Tensor]:
-    jobs = [Job(name, pb.RetractOptions(), pack(matrix)) for name, matrix in matrices]
-    results = client._run(jobs, None)
-    for job, result in zip(jobs, results, strict=True):
-        if not result.report.converged:
-            raise NotConvergedError(f"{job.name} is zero; initialize it first", result)
-    return [result.value for result in results]
+
+def _retract(client: Client, parts: list[Part], deadline: Deadline, zero_ok: bool = False) -> None:
+    tasks = [Task(part) for part in parts]
+    jobs = [task.make_job(_RETRACT) for task in tasks]
+    if zero_ok:
+        client._connect().run(jobs, deadline.remaining(), client._settings.retry_for)
+    else:
+        for job, result in zip(jobs, client._run(jobs, deadline.remaining()), strict=True):
+            if not result.report.converged:
+                raise NotConvergedError(f"{job.name} is zero; initialize it first", result)
+    for task in tasks:
+        task.store()

@@ -1,0 +1,59 @@
+"""A Muon update's direction, for other people's optimizers."""
+
+from __future__ import annotations
+
+import functools
+import os
+
+import torch
+from torch import Tensor
+
+from cans_client._deadline import Deadline
+from cans_client._errors import InvalidArgumentError
+from cans_client.torch import _compute, _spread
+from cans_client.torch._layout import Part
+from cans_client.torch._orthogonalizer import Orthogonalizer
+from cans_client.torch._recipe import Recipe
+
+_STACK = {"layout": "experts", "splits": None}
+_MATRIX = 2
+
+
+def orthogonalize(x: Tensor, epsilon: float | Tensor = 1e-7) -> Tensor:
+    """Return `x` with the singular values of each matrix moved to within 0.1 of 1.
+
+    The result has the shape, type and device of `x`, and no gradient. Leading dimensions are a
+    batch. A matrix whose Frobenius norm is under `epsilon` comes out smaller, in proportion. It
+    runs where `Muon` would by default: on CANS_SERVER if that is set, and otherwise here.
+    """
+    if x.ndim < _MATRIX or not x.is_floating_point():
+        raise InvalidArgumentError(f"x is {x.dtype} {list(x.shape)}, not a real matrix")
+    if _spread.is_distributed(x):
+        raise InvalidArgumentError("x is a DTensor; pass a whole tensor, or use Muon")
+    result: Tensor = _operator(x.detach(), torch.as_tensor(epsilon, dtype=torch.float64))
+    return result
+
+
+# As an operator, it can stand inside a function that torch.compile takes whole.
+@torch.library.custom_op("cans::orthogonalize", mutates_args=())
+def _operator(x: Tensor, epsilon: Tensor) -> Tensor:
+    min_norm = float(epsilon)
+    if not 0 <= min_norm < float("inf"):
+        raise InvalidArgumentError(f"epsilon {min_norm} needs to be finite and not negative")
+    result = x.clone(memory_format=torch.contiguous_format)
+    if result.numel() > 0:
+        orthogonalizer, deadline = _orthogonalizer(os.environ.get("CANS_SERVER")), Deadline(None)
+        with torch.autocast(x.device.type, enabled=False):
+            work = orthogonalizer.prepare([(Part("x", _STACK, result), Recipe(min_norm))], deadline)
+            orthogonalizer.finish(work, deadline)
+    return result
+
+
+@_operator.register_fake
+def _(x: Tensor, epsilon: Tensor) -> Tensor:
+    return x.new_empty(x.shape)
+
+
+@functools.lru_cache(1)
+def _orthogonalizer(server: str | None) -> Orthogonalizer:
+    return Orthogonalizer(*_compute.connect(server or None, "auto"), fallback=False)

@@ -1,0 +1,305 @@
+"""The cases of test_distributed.py that take four ranks. Arguments: a server, and a folder."""
+
+import random
+import sys
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
+from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
+
+from cans_client import CansError, DeadlineExceededError, InvalidArgumentError
+from cans_client.torch import Muon, MuonAdamW, StiefelSGD, _exchange
+from support.ranks import launch, traffic
+from support.training import assert_same, randn, snapshot, train, weights
+
+SERVER, FOLDER = sys.argv[1], Path(sys.argv[2])
+CASES = []
+
+
+def case(function):
+    CASES.append(function)
+
+
+def spread(tensor, mesh, placements):
+    return distribute_tensor(tensor.detach().clone(), mesh, placements, src_data_rank=None)
+
+
+def whole(params):
+    return [w.full_tensor().detach() if isinstance(w, DTensor) else w.detach() for w in params]
+
+
+def train_sharded(optimizer, params, steps):
+    """As `train` does on whole weights. Each shard takes its values from where it really lies."""
+    for step in steps:
+        for i, weight in enumerate(params):
+            gradient = randn(*weight.shape, seed=1000 * (step + 1) + i)
+            weight.grad = spread(gradient, weight.device_mesh, weight.placements)
+        optimizer.step()
+
+
+def perceptron(hidden=34, seed=0):
+    torch.manual_seed(seed)
+    return nn.Sequential(
+        nn.Linear(8, hidden, bias=False), nn.Tanh(), nn.Linear(hidden, 6, bias=False)
+    )
+
+
+def backward(model, seed):
+    model.zero_grad()
+    model(randn(16, 8, seed=seed)).sin().sum().backward()
+
+
+def follows_a_plain_copy(model, plain, make=Muon, **settings):
+    """The plain copy takes the wrapped model's own gradients, so the updates must match closely."""
+    ours, theirs = (
+        make(each if make is MuonAdamW else each.parameters(), 0.02, **given)
+        for each, given in ((model, settings), (plain, {"delay": settings.get("delay", False)}))
+    )
+    for step in range(3):
+        backward(model, step)
+        for weight, gradient in zip(
+            plain.parameters(), whole(w.grad for w in model.parameters()), strict=True
+        ):
+            weight.grad = gradient
+        ours.step()
+        theirs.step()
+    torch.testing.assert_close(
+        whole(model.parameters()), whole(plain.parameters()), rtol=0, atol=1e-7
+    )
+
+
+@case
+def random_shapes_meshes_and_placements():
+    choose = random.Random(0)
+    meshes = [init_device_mesh("cpu", shape) for shape in [(4,), (2, 2), (1, 4), (2, 1, 2)]]
+    for trial in range(40):
+        groups, plain = [], []
+        for i in range(choose.randint(1, 5)):
+            layout = choose.choice([None, "conv", "transposed", "experts", "experts_transposed"])
+            shape = [choose.randint(1, 11) for _ in range(2 if layout is None else 3)]
+            rows = shape[{"transposed": 1, "experts": 1, "experts_transposed": 2}.get(layout, 0)]
+            splits = [rows // 3, rows - rows // 3] if rows > 2 and choose.random() < 0.4 else None
+            mesh = choose.choice(meshes)
+            placements = [
+                choose.choice([Replicate(), *map(Shard, range(len(shape)))])
+                for _ in range(mesh.ndim)
+            ]
+            weight, group = randn(*shape, seed=i), {"layout": layout, "splits": splits}
+            groups.append({"params": [nn.Parameter(spread(weight, mesh, placements))], **group})
+            plain.append({"params": [nn.Parameter(weight)], **group})
+        delay = choose.random() < 0.3
+        sharing = choose.choice(
+            [{}, {"server": SERVER}, {"process_group": True}, {"process_group": False}]
+        )
+        ours, theirs = Muon(groups, 0.02, delay=delay, **sharing), Muon(plain, 0.02, delay=delay)
+        sharded, unsharded = ([g["params"][0] for g in each] for each in (groups, plain))
+        with mock.patch.object(_exchange, "BUCKET_BYTES", choose.choice([1, 300, 1 << 20])):
+            train_sharded(ours, sharded, range(3))
+            ours.flush()
+        train(theirs, unsharded, range(3))
+        theirs.flush()
+        torch.testing.assert_close(
+            whole(sharded), whole(unsharded), rtol=0, atol=1e-6, msg=f"trial {trial}: {{}}".format
+        )
+
+
+@case
+def fsdp2_hsdp_tensor_parallelism_and_their_combination():
+    line, square = (
+        init_device_mesh("cpu", (4,)),
+        init_device_mesh("cpu", (2, 2), mesh_dim_names=("dp", "tp")),
+    )
+
+    def tensor_parallel(model, mesh):
+        return parallelize_module(
+            model, mesh, {"0": ColwiseParallel(use_local_output=False), "2": RowwiseParallel()}
+        )
+
+    for wrap in (
+        lambda model: fully_shard(model, mesh=line),
+        lambda model: fully_shard(model, mesh=square),
+        lambda model: tensor_parallel(model, line),
+        lambda model: fully_shard(tensor_parallel(model, square["tp"]), mesh=square["dp"]),
+    ):
+        for settings in ({}, {"server": SERVER, "delay": True}, {"make": MuonAdamW}):
+            follows_a_plain_copy(wrap(perceptron()), perceptron(), **settings)
+
+
+@case
+def pipeline_stages_of_equal_shapes_keep_their_own_updates():
+    mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("stage", "dp"))
+    stage = mesh["stage"].get_local_rank()
+    for settings in ({}, {"server": SERVER}, {"process_group": True}):
+        model = fully_shard(perceptron(seed=stage), mesh=mesh["dp"])
+        follows_a_plain_copy(model, perceptron(seed=stage), **settings)
+
+
+@case
+def a_gradient_that_is_a_partial_sum_is_completed():
+    mesh = init_device_mesh("cpu", (4,))
+    (plain,) = weights((9, 5))
+    sharded = nn.Parameter(spread(plain, mesh, [Shard(0)]))
+    plain.grad = randn(9, 5, seed=1).round()
+    sharded.grad = DTensor.from_local(plain.grad / 4, mesh, [Partial()])
+    for weight in (plain, sharded):
+        Muon([weight], 0.02).step()
+    torch.testing.assert_close(whole([sharded]), whole([plain]))
+
+
+@case
+def plain_tensors_make_no_collective_so_ranks_may_step_apart():
+    params = weights((6, 4), (7, 4))
+    with traffic() as calls:
+        if dist.get_rank() == 0:
+            train(Muon(params), params, range(2))
+            train(StiefelSGD(params), params, range(2))
+    assert calls == []
+
+    results = []
+    for make in (torch.optim.Muon, lambda *a: Muon(*a, ns_coefficients=(3.4445, -4.7750, 2.0315))):
+        model = nn.parallel.DistributedDataParallel(perceptron())
+        optimizer = make(model.parameters(), 0.02)
+        with model.join():
+            for step in range(1 + dist.get_rank()):
+                backward(model, 10 * step + dist.get_rank())
+                optimizer.step()
+        results.append(whole(model.parameters()))
+    torch.testing.assert_close(*results, rtol=0, atol=3e-3)
+
+
+@case
+def zero_redundancy():
+    model, plain = nn.parallel.DistributedDataParallel(perceptron()), perceptron()
+    backward(model, 1)
+    for weight, source in zip(plain.parameters(), model.parameters(), strict=True):
+        weight.grad = source.grad
+    ZeroRedundancyOptimizer(list(model.parameters()), Muon, lr=0.02).step()
+    Muon(plain.parameters(), 0.02).step()
+    assert_same(whole(model.parameters()), whole(plain.parameters()))
+
+
+@case
+def with_a_server_a_rank_that_never_comes_is_an_error():
+    params, control = weights((6, 4)), weights((6, 4))
+    optimizer = Muon(params, server=SERVER, timeout=0.5)
+    if dist.get_rank() == 0:
+        with pytest.raises(DeadlineExceededError, match="process_group=False"):
+            train(optimizer, params, range(1))
+    dist.barrier()  # No collective was left behind to meet this one.
+    if dist.get_rank() != 0:
+        with pytest.raises(DeadlineExceededError, match="not every rank"):
+            train(optimizer, params, range(1))
+    train(Muon(params, server=SERVER), params, range(2))
+    train(Muon(control), control, range(2))
+    assert_same(params, control)
+
+
+@case
+def an_explicit_group_shares_among_its_own_ranks():
+    group = init_device_mesh("cpu", (2, 2)).get_group(1)
+    steps = range(dist.get_rank() // 2, 3)
+    for make in (Muon, StiefelSGD):
+        params, control = weights((6, 4), (9, 4)), weights((6, 4), (9, 4))
+        with traffic() as calls:
+            train(make(params, process_group=group), params, steps)
+        train(make(control), control, steps)
+        assert_same(params, control)
+        assert calls
+
+
+@case
+def collectives_are_few_and_experts_send_nothing():
+    line, square = init_device_mesh("cpu", (4,)), init_device_mesh("cpu", (2, 2))
+    for mesh, placements in [
+        (line, [Shard(0)]),
+        (square, [Replicate(), Shard(0)]),
+        (square, [Shard(0), Shard(1)]),
+    ]:
+        params = [
+            nn.Parameter(spread(w, mesh, placements)) for w in weights(*[(16, 8), (8, 24)] * 24)
+        ]
+        with traffic() as calls:
+            train_sharded(Muon(params, server=SERVER), params, range(1))
+        assert len(calls) <= 8
+    params = [nn.Parameter(spread(randn(6, 16, 8, seed=1), line, [Shard(0)]))]
+    with traffic() as calls:
+        train_sharded(Muon([{"params": params, "layout": "experts"}]), params, range(1))
+    assert {name for name, _ in calls} == {"all_reduce"}, "only the ranks' word that all is well"
+
+
+@case
+def if_one_rank_fails_all_raise_and_nothing_changes():
+    mesh = init_device_mesh("cpu", (2, 2))
+    for layout, delay in [("conv", False), ("conv", True), ("experts", False)]:
+        params = [
+            nn.Parameter(spread(w, mesh, [Shard(0), Shard(0)]))
+            for w in weights((8, 6, 4), (4, 5, 4))
+        ]
+        optimizer = Muon([{"params": params, "layout": layout}], delay=delay)
+        train_sharded(optimizer, params, range(2))
+        before, good = snapshot(optimizer), params[1].grad.clone()
+        if dist.get_rank() == 3:
+            params[1].grad.to_local()[0, 0, 0] = torch.nan
+        with pytest.raises(InvalidArgumentError, match="NaN"):
+            optimizer.step()
+        params[1].grad = None if dist.get_rank() == 2 else good
+        with pytest.raises(CansError, match="different gradients"):
+            optimizer.step()
+        assert_same(snapshot(optimizer), before)
+        train_sharded(optimizer, params, range(1))
+
+    uneven = DTensor.from_local(
+        torch.ones([4, 1, 1, 2][dist.get_rank()], 3),
+        mesh,
+        [Shard(0)] * 2,
+        shape=(8, 3),
+        stride=(3, 1),
+    )
+    weight = nn.Parameter(uneven)
+    weight.grad = uneven.clone()
+    optimizer = Muon([weight])
+    with pytest.raises(CansError, match="should give"):
+        optimizer.step()
+    assert not optimizer.state
+
+
+@case
+def a_sharded_checkpoint_in_the_middle_of_a_delayed_run():
+    def start(mesh):
+        model = fully_shard(perceptron(), mesh=mesh)
+        return model, Muon(model.parameters(), 0.02, server=SERVER, delay=True)
+
+    model, optimizer = start(init_device_mesh("cpu", (4,)))
+    train_sharded(optimizer, list(model.parameters()), range(3))
+    dcp.save(dict(zip("mo", get_state_dict(model, optimizer), strict=True)), checkpoint_id=FOLDER)
+    other, resumed = start(init_device_mesh("cpu", (2, 2), mesh_dim_names=("copy", "shard")))
+    state = dict(zip("mo", get_state_dict(other, resumed), strict=True))
+    dcp.load(state, checkpoint_id=FOLDER)
+    set_state_dict(other, resumed, model_state_dict=state["m"], optim_state_dict=state["o"])
+    for each, stepper in ((model, optimizer), (other, resumed)):
+        train_sharded(stepper, list(each.parameters()), range(3, 6))
+        stepper.flush()
+    torch.testing.assert_close(
+        whole(other.parameters()), whole(model.parameters()), rtol=0, atol=1e-7
+    )
+
+
+def main():
+    for function in CASES:
+        function()
+        dist.barrier()
+        if dist.get_rank() == 0:
+            print(function.__name__, flush=True)
+
+
+launch(4, main)

@@ -1,0 +1,111 @@
+"""The path that a GPU's weights take, with its arithmetic run on the CPU."""
+
+import numpy as np
+import pytest
+import torch
+
+from cans_client import Client, InvalidArgumentError, _in_process
+from cans_client.torch import Muon, _interpreter, _on_device
+from cans_client.torch._layout import Part
+from cans_client.torch._recipe import Recipe
+from cans_client.torch._task import Task
+from support.linalg import gaussian, graded, polar
+from support.programs import DATA
+from support.training import randn, train, weights
+
+GPU = torch.device("cuda")
+MATRIX = {"layout": None, "splits": None}
+
+
+def on_a_gpu(recipe, _=None):
+    return recipe.schedule(Client(), GPU, None)
+
+
+def test_a_gpu_takes_polar_switch_in_f16_where_the_promise_allows():
+    def choice(**settings):
+        schedule = on_a_gpu(Recipe(0, **settings))
+        return schedule.method, schedule.precision
+
+    assert choice() == ("polar-switch", "f16")
+    assert choice(delta=0.05) == ("polynomial", "f16")
+    assert choice(delta=1e-3) == ("polynomial", "f32")
+    assert choice(method="polynomial") == ("polynomial", "bf16")
+
+
+def hard_matrices(seed):
+    rng = np.random.default_rng(seed)
+    for rows, cols in [(1, 1), (2, 2), (5, 3), (17, 17), (40, 96), (300, 64), (70_000, 3)]:
+        pair = gaussian(2, cols, seed=seed)
+        signs = np.sign(gaussian(rows, 1, seed=seed))
+        yield graded((rows, cols), 10 ** rng.uniform(1, 5), seed)
+        yield np.outer(gaussian(rows, seed=seed), pair[0])
+        yield np.full((rows, cols), rng.uniform(1, 2))
+        yield np.sign(gaussian(rows, cols, seed=seed))
+        yield pair[0] + rng.uniform(2e-3, 1e-2) * signs * pair[1]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_f16_keeps_the_budget_promise(seed):
+    schedule = on_a_gpu(Recipe(0))
+    for a in hard_matrices(seed):
+        scaled = torch.from_numpy(a).float() * 10.0 ** (10 * seed - 30)
+        y = _interpreter.run_schedule(scaled[None], schedule)[0]
+        before, after = (
+            np.linalg.svd(a.astype(float), compute_uv=False),
+            torch.linalg.svdvals(y.double()),
+        )
+        scale = (before**8).sum() ** (1 / 8)
+        assert after[0] <= 1.103
+        assert after[(before > (schedule.interval[0] + 2**-10) * scale).sum() - 1] >= 0.892
+
+
+def test_f16_on_real_updates():
+    updates = [np.load(path) for path in sorted(DATA.glob("momentum/*.npy"))]
+    results = [
+        _interpreter.run_schedule(torch.from_numpy(u)[None], on_a_gpu(Recipe(0))) for u in updates
+    ]
+    errors = [
+        np.linalg.norm(y[0].numpy() - polar(u)) for y, u in zip(results, updates, strict=True)
+    ]
+    assert np.mean(errors) / 192**0.5 <= 0.295
+
+
+class Watch(torch.overrides.TorchFunctionMode):
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.names.append(function.__name__)
+        return function(*args, **(kwargs or {}))
+
+
+def test_equal_shapes_share_their_products_and_one_wait():
+    def calls(count):
+        matrices = [randn(9, 6, seed=i).bfloat16() for i in range(count)]
+        matrices[-1] *= 1e-9
+        tasks = {Task(Part(f"w{i}", MATRIX, m)): Recipe(1e-7) for i, m in enumerate(matrices)}
+        with Watch() as watch:
+            _on_device.run(tasks, on_a_gpu)
+        assert np.linalg.norm(matrices[0].float().numpy() - polar(randn(9, 6, seed=0)), 2) <= 0.11
+        assert torch.linalg.matrix_norm(matrices[-1].float(), 2) < 0.1
+        waits = ("tolist", "item", "__bool__", "__float__", "cpu", "numpy")
+        return watch.names.count("baddbmm"), sum(name in waits for name in watch.names)
+
+    assert calls(2) == calls(40) == (12, 1)
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "polynomial"}, {"delta": 1e-7, "ns_steps": 9}])
+def test_without_the_engine_the_interpreter_keeps_the_servers_promise(
+    monkeypatch, client, settings
+):
+    monkeypatch.setattr(_in_process, "AVAILABLE", False)
+    params, start = weights((8, 24), (6, 10)), weights((8, 24), (6, 10))
+    optimizer = Muon(params, 1, weight_decay=0, server=client, compute="local", **settings)
+    train(optimizer, params, range(1))
+    for weight, before in zip(params, start, strict=True):
+        error = (before - weight).detach().numpy() - polar(weight.grad)
+        assert np.linalg.norm(error, 2) <= settings.get("delta", 0.1) + 0.01  # It is sent in bf16.
+    params[1].grad[2, 2] = torch.inf
+    with pytest.raises(InvalidArgumentError, match=r"\[0\]\[1\]: the update holds NaN or Inf"):
+        optimizer.step()

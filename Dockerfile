@@ -15,10 +15,9 @@ COPY --from=build /packages /packages
 RUN apt-get update \
  && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends /packages/*.deb \
  && rm -rf /packages /var/lib/apt/lists/* /var/cache/apt/archives/*.deb
+COPY deploy/image-defaults.toml /etc/cans/defaults.toml
 USER 65532:65532
-# cansd refuses this address until it is given TLS files or --insecure.
-ENV CANSD_LISTEN=0.0.0.0:50051 CANSD_METRICS_LISTEN=0.0.0.0:9464 CANSD_LOG_FORMAT=json \
-    CANS_SERVER=127.0.0.1:50051
+ENV CANSD_DEFAULTS=/etc/cans/defaults.toml CANS_SERVER=127.0.0.1:50051
 EXPOSE 50051 9464
 # With TLS or tokens, give this check CANS_TLS_CA, CANS_TLS_SERVER_NAME and CANS_TOKEN_FILE.
 HEALTHCHECK --interval=10s --timeout=5s --start-period=60s CMD ["cans", "info", "--timeout=3s"]

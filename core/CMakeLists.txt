@@ -24,7 +24,7 @@ set_property(SOURCE ${kernels} APPEND PROPERTY COMPILE_OPTIONS ${kernel_options}
 
 add_library(cans_core STATIC
   engine.cc
-  base/buffer_pool.cc base/sample.cc
+  base/buffer_pool.cc base/machine.cc base/sample.cc
   schedule/cache.cc schedule/circuit.cc schedule/composition.cc schedule/cost.cc schedule/fastest.cc
   schedule/polar_switch.cc schedule/presets.cc schedule/query.cc schedule/rational.cc
   schedule/rational_search.cc schedule/remez.cc

@@ -7,8 +7,8 @@ mkdir -p "$CACHE"
 BUILD_PACKAGES=(
   ccache cmake g++ ninja-build pkg-config
   libabsl-dev libcli11-dev libeigen3-dev libgoogle-perftools-dev libgrpc++-dev libprotobuf-dev
-  libspdlog-dev libssl-dev nlohmann-json3-dev protobuf-compiler protobuf-compiler-grpc
-  prometheus-cpp-dev libcivetweb-dev libcurl4-openssl-dev zlib1g-dev
+  libspdlog-dev libssl-dev libtomlplusplus-dev nlohmann-json3-dev protobuf-compiler
+  protobuf-compiler-grpc prometheus-cpp-dev libcivetweb-dev libcurl4-openssl-dev zlib1g-dev
 )
 TEST_PACKAGES=(git libdnnl-dev libgmock-dev libgtest-dev ocl-icd-opencl-dev openssl python3-dev)
 

@@ -6,12 +6,21 @@ find_package(spdlog CONFIG REQUIRED)
 add_library(cans_scheduling STATIC batch_queue.cc batcher.cc memory_budget.cc)
 target_link_libraries(cans_scheduling PUBLIC cans_core)
 
+# Nor has this, so that it is quick to fuzz.
+add_library(cans_settings STATIC settings/config_file.cc settings/table.cc settings/values.cc)
+target_link_libraries(cans_settings PUBLIC cans_base PRIVATE absl::str_format)
+target_compile_options(cans_settings PRIVATE -O0)
+find_path(CANS_TOML_INCLUDE toml++/toml.h REQUIRED)
+target_include_directories(cans_settings SYSTEM PRIVATE ${CANS_TOML_INCLUDE})
+
 add_library(cans_server STATIC
   admission.cc assembler.cc devices.cc log.cc metrics.cc pipeline.cc security.cc server.cc
-  service.cc stream_session.cc watchdog.cc)
-target_link_libraries(cans_server PUBLIC cans_scheduling cans_proto
+  service.cc sockets.cc stream_session.cc tls.cc watchdog.cc)
+target_link_libraries(cans_server PUBLIC cans_scheduling cans_proto cans_settings
   PRIVATE gRPC::grpc++_reflection nlohmann_json::nlohmann_json OpenSSL::SSL prometheus-cpp::pull spdlog::spdlog)
+# The kernel's tcp_info has more fields than the C library's, and the two cannot meet.
+set_source_files_properties(sockets.cc PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 
-add_executable(cansd flags.cc main.cc)
+add_executable(cansd main.cc settings/flags.cc)
 target_link_libraries(cansd PRIVATE cans_allocator cans_server CLI11::CLI11)
-set_source_files_properties(flags.cc PROPERTIES COMPILE_OPTIONS -O0)
+target_compile_options(cansd PRIVATE -O0)

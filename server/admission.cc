@@ -10,6 +10,9 @@ namespace {
 
 constexpr size_t kMaxNameBytes = 256;
 constexpr size_t kJobOverheadBytes = size_t{16} << 10;  // Its plan, its key and its bookkeeping.
+// These keep the express worker's workspace, which is outside the budget, to a few megabytes.
+constexpr int64_t kMaxSmallRows = 1 << 14;
+constexpr int64_t kMaxSmallElements = 1 << 18;
 
 std::string SafeName(const std::string& name) {
   size_t length = std::min(name.size(), kMaxNameBytes);
@@ -46,13 +49,14 @@ JobPtr Admission::Describe(const v1::JobHeader& header, std::shared_ptr<Caller> 
   return job;
 }
 
-JobPtr Admission::Admit(const v1::JobHeader& header, std::shared_ptr<Caller> caller) const {
+JobPtr Admission::Admit(const v1::JobHeader& header, std::shared_ptr<Caller> caller,
+                        size_t uploads) const {
   JobPtr job = Describe(header, std::move(caller));
-  job->status = Prepare(header, *job);
+  job->status = Prepare(header, uploads, *job);
   return job;
 }
 
-absl::Status Admission::Prepare(const v1::JobHeader& header, Job& job) const {
+absl::Status Admission::Prepare(const v1::JobHeader& header, size_t uploads, Job& job) const {
   if (!(header.timeout_seconds() >= 0))
     return Invalid("timeout ", header.timeout_seconds(), " is not zero or more");
   if (!header.GetReflection()->GetUnknownFields(header).empty()) {
@@ -78,6 +82,8 @@ absl::Status Admission::Prepare(const v1::JobHeader& header, Job& job) const {
     CANS_ASSIGN_OR_RETURN(request.options, wire::FromProto(header.orthogonalize()));
   }
   CANS_ASSIGN_OR_RETURN(job.plan, MakePlan(request, traits_, cache_));
+  job.small = Work(job.plan) <= kSmallWork && job.plan.layout.rows <= kMaxSmallRows &&
+              job.plan.layout.rows * job.plan.layout.cols <= kMaxSmallElements;
   job.report = EmptyReport(job.plan);
   job.report.backend = backends_.front()->info().name;
   // Encoded again, so that a default gives one key whether or not the caller spelled it out.
@@ -90,9 +96,12 @@ absl::Status Admission::Prepare(const v1::JobHeader& header, Job& job) const {
   const MemoryBudget::Need need{
       .data = BufferPool::Footprint(job.upload_bytes()) + kJobOverheadBytes,
       .workspace = job.stack.count == 0 ? 0 : WorkspaceBytes(job.plan, *backends_.front())};
-  CANS_ASSIGN_OR_RETURN(job.reservation,
-                        budget_->Reserve(need, std::min(job.deadline, job.arrived + timeout_),
-                                         job.caller->cancelled));
+  CANS_ASSIGN_OR_RETURN(job.reservation, budget_->Reserve(need,
+                                                          {.client = job.caller->client,
+                                                           .stalled = uploads,
+                                                           .patience = timeout_,
+                                                           .deadline = job.deadline},
+                                                          job.caller->cancelled));
   CANS_ASSIGN_OR_RETURN(job.data, buffers_->Acquire(job.upload_bytes()));
   return absl::OkStatus();
 }

@@ -16,14 +16,15 @@ class Admission {
             std::shared_ptr<MemoryBudget> budget, std::shared_ptr<BufferPool> buffers,
             absl::Duration timeout);
 
-  // Blocks while the server is full. Always returns a job; see its status.
-  JobPtr Admit(const v1::JobHeader& header, std::shared_ptr<Caller> caller) const;
+  // Blocks while the server is full. Always returns a job; see its status. `uploads` counts the
+  // unfinished ones that this holds up.
+  JobPtr Admit(const v1::JobHeader& header, std::shared_ptr<Caller> caller, size_t uploads) const;
 
   // Enough of a job to refuse it by name.
   static JobPtr Describe(const v1::JobHeader& header, std::shared_ptr<Caller> caller);
 
  private:
-  absl::Status Prepare(const v1::JobHeader& header, Job& job) const;
+  absl::Status Prepare(const v1::JobHeader& header, size_t uploads, Job& job) const;
 
   const std::vector<Backend*> backends_;
   BackendTraits traits_;  // What all the devices can do, since any may get the job.

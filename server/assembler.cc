@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "proto/retry.h"
 #include "server/options.h"
 
 namespace cans::server {
@@ -55,9 +56,9 @@ void Assembler::FailStalled(absl::Time cutoff) {
   for (auto next = uploads_.begin(); next != uploads_.end();) {
     const auto& [id, upload] = *next++;
     if (upload.progressed >= cutoff) continue;
-    FailUpload(id, absl::DeadlineExceededError(absl::StrCat("the upload stalled after ",
-                                                            upload.received, " of ",
-                                                            upload.job->upload_bytes(), " bytes")));
+    FailUpload(id, Retryable(absl::DeadlineExceededError(
+                       absl::StrCat("the upload stalled after ", upload.received, " of ",
+                                    upload.job->upload_bytes(), " bytes"))));
   }
 }
 

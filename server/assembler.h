@@ -39,6 +39,7 @@ class Assembler {
   // Does not count `pause`, during which the server was not reading, against the uploads.
   void Excuse(absl::Duration pause);
 
+  size_t uploads() const { return uploads_.size(); }
   size_t unanswered() const { return in_use_.size(); }
 
  private:

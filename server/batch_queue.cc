@@ -11,6 +11,10 @@ void BatchQueue::Push(JobPtr job) {
   const int64_t count = job->stack.count;
   matrices_by_key_[job->key] += count;
   client->by_age[ticket] = job.get();
+  if (job->small) {
+    client->small_by_age[ticket] = job.get();
+    ++small_jobs_;
+  }
   auto& line = client->by_key[job->key];
   line.push_back({{std::move(job), 0, count}, ticket});
   ++jobs_;
@@ -39,10 +43,65 @@ BatchQueue::Batch BatchQueue::Pop(absl::Time now) {
   return batch;
 }
 
+BatchQueue::Batch BatchQueue::PopSmall(absl::Time now) {
+  Batch batch;
+  const auto client =
+      std::ranges::find_if(clients_, [](const Client& c) { return !c.small_by_age.empty(); });
+  if (client == clients_.end()) return batch;
+  const Job& oldest = *client->small_by_age.begin()->second;
+  const std::string key = oldest.key;
+  int64_t room = std::clamp<int64_t>(static_cast<int64_t>(kSmallWork / Work(oldest.plan)), 1,
+                                     Capacity(oldest));
+  while (room > 0 && Take(*client, key, now, room, batch)) {
+  }
+  // It goes behind the clients that wait for this worker, and keeps its place before the others.
+  const auto last = std::find_if(clients_.rbegin(), clients_.rend(),
+                                 [](const Client& c) { return !c.small_by_age.empty(); });
+  if (client->by_age.empty()) {
+    clients_.erase(client);
+  } else if (last != clients_.rend() && !client->small_by_age.empty()) {
+    clients_.splice(last.base(), clients_, client);
+  }
+  return batch;
+}
+
+std::vector<BatchQueue::Slice> BatchQueue::Sweep(absl::Time now) {
+  std::vector<Slice> dropped;
+  for (Client& client : clients_) {
+    for (auto& [key, line] : client.by_key) {
+      for (Waiting& waiting : line) {
+        if (!IsDead(*waiting.rest.job, now)) continue;
+        dropped.push_back(waiting.rest);
+        Release(client, waiting, waiting.rest.count);
+      }
+      std::erase_if(line, [](const Waiting& waiting) { return waiting.rest.count == 0; });
+    }
+    std::erase_if(client.by_key, [](const auto& line) { return line.second.empty(); });
+  }
+  clients_.remove_if([](const Client& client) { return client.by_age.empty(); });
+  return dropped;
+}
+
 absl::Time BatchQueue::NextDue() const {
   absl::Time due = absl::InfiniteFuture();
   for (const Client& client : clients_) due = std::min(due, Due(client));
   return due;
+}
+
+bool BatchQueue::IsDead(const Job& job, absl::Time now) {
+  return job.caller->cancelled || job.deadline <= now || !job.status.ok();
+}
+
+bool BatchQueue::Release(Client& client, Waiting& waiting, int64_t count) {
+  const std::string& key = waiting.rest.job->key;
+  waiting.rest.first += count;
+  waiting.rest.count -= count;
+  if ((matrices_by_key_[key] -= count) == 0) matrices_by_key_.erase(key);
+  if (waiting.rest.count > 0) return false;
+  --jobs_;
+  client.by_age.erase(waiting.ticket);
+  small_jobs_ -= client.small_by_age.erase(waiting.ticket);
+  return true;
 }
 
 int64_t BatchQueue::Capacity(const Job& job) const {
@@ -63,18 +122,12 @@ bool BatchQueue::Take(Client& client, const std::string& key, absl::Time now, in
                       Batch& batch) {
   const auto line = client.by_key.find(key);
   if (line == client.by_key.end()) return false;
-  auto& [rest, ticket] = line->second.front();
-  const Job& job = *rest.job;
-  const bool drop = job.caller->cancelled || job.deadline <= now || !job.status.ok();
+  const Slice& rest = line->second.front().rest;
+  const bool drop = IsDead(*rest.job, now);
   const int64_t count = drop ? rest.count : std::min(rest.count, room);
   (drop ? batch.dropped : batch.slices).push_back({rest.job, rest.first, count});
   if (!drop) room -= count;
-  rest.first += count;
-  rest.count -= count;
-  if ((matrices_by_key_[key] -= count) == 0) matrices_by_key_.erase(key);
-  if (rest.count == 0) {
-    --jobs_;
-    client.by_age.erase(ticket);
+  if (Release(client, line->second.front(), count)) {
     line->second.pop_front();
     if (line->second.empty()) client.by_key.erase(line);
   }

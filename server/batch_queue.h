@@ -41,6 +41,13 @@ class BatchQueue {
   // Has no slices if nothing is due.
   Batch Pop(absl::Time now);
 
+  // The oldest small job of the next client that has one, or a few milliseconds' worth of it.
+  Batch PopSmall(absl::Time now);
+  bool has_small() const { return small_jobs_ > 0; }
+
+  // Removes the jobs that Pop would drop.
+  std::vector<Slice> Sweep(absl::Time now);
+
   // When Pop will next have something, if nothing more is pushed.
   absl::Time NextDue() const;
 
@@ -55,8 +62,12 @@ class BatchQueue {
     std::string name;
     std::unordered_map<std::string, std::deque<Waiting>> by_key;
     std::map<uint64_t, const Job*> by_age;
+    std::map<uint64_t, const Job*> small_by_age;
   };
 
+  static bool IsDead(const Job& job, absl::Time now);
+  // Accounts for `count` matrices that have left a waiting job. Returns whether that ends it.
+  bool Release(Client& client, Waiting& waiting, int64_t count);
   int64_t Capacity(const Job& job) const;
   absl::Time Due(const Client& client) const;
   // Takes from the client's oldest job with this key. Returns false if it has none.
@@ -67,6 +78,7 @@ class BatchQueue {
   std::unordered_map<std::string, int64_t> matrices_by_key_;
   uint64_t next_ticket_ = 0;
   size_t jobs_ = 0;
+  size_t small_jobs_ = 0;
 };
 
 }  // namespace cans::server

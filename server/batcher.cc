@@ -9,11 +9,14 @@
 namespace cans::server {
 
 Batcher::Batcher(BatchQueue::Options options, const std::vector<Backend*>& backends,
-                 ScheduleCache& cache, Hooks hooks)
+                 ScheduleCache& cache, Hooks hooks, Backend* express)
     : cache_(cache), hooks_(std::move(hooks)), queue_(options) {
+  const std::lock_guard lock(mutex_);
+  if (express != nullptr) threads_.emplace_back([this, express] { ServeExpress(*express); });
   for (Backend* backend : backends) {
     for (int i = 0; i < backend->info().concurrency; ++i) {
-      threads_.emplace_back([this, backend] { Work(*backend); });
+      ++workers_free_of_large_;
+      threads_.emplace_back([this, backend] { Serve(*backend); });
     }
   }
 }
@@ -24,6 +27,7 @@ Batcher::~Batcher() {
     stopping_ = true;
   }
   changed_.notify_all();
+  express_needed_.notify_all();
   for (std::thread& thread : threads_) thread.join();
   std::vector<JobPtr> done;
   while (queue_.size() > 0) {
@@ -42,8 +46,14 @@ void Batcher::Submit(JobPtr job) {
   {
     const std::lock_guard lock(mutex_);
     queue_.Push(std::move(job));
+    if (workers_free_of_large_ == 0) express_needed_.notify_one();
   }
   changed_.notify_one();
+}
+
+void Batcher::Sweep() {
+  std::unique_lock lock(mutex_);
+  Drop(queue_.Sweep(absl::Now()), lock);
 }
 
 size_t Batcher::waiting() const {
@@ -51,7 +61,7 @@ size_t Batcher::waiting() const {
   return queue_.size();
 }
 
-void Batcher::Work(Backend& backend) {
+void Batcher::Serve(Backend& backend) {
   while (true) {
     std::unique_lock lock(mutex_);
     while (!stopping_ && queue_.NextDue() > absl::Now()) {
@@ -60,19 +70,43 @@ void Batcher::Work(Backend& backend) {
     }
     if (stopping_) return;
     const BatchQueue::Batch batch = queue_.Pop(absl::Now());
-    std::vector<JobPtr> done;
-    for (const BatchQueue::Slice& slice : batch.dropped) {
-      slice.job->status.Update(
-          slice.job->caller->cancelled
-              ? absl::CancelledError("the job was cancelled")
-              : absl::DeadlineExceededError("the job's deadline passed while it waited"));
-      Retire(slice, done);
-    }
+    const bool large = !batch.slices.empty() && !batch.slices.front().job->small;
+    if (large && --workers_free_of_large_ == 0 && queue_.has_small()) express_needed_.notify_one();
     if (queue_.size() > 0) changed_.notify_one();
-    lock.unlock();
-    Deliver(std::move(done));
+    Drop(batch.dropped, lock);
+    if (!batch.slices.empty()) Run(batch.slices, backend);
+    lock.lock();
+    if (large) ++workers_free_of_large_;
+  }
+}
+
+void Batcher::ServeExpress(Backend& backend) {
+  while (true) {
+    std::unique_lock lock(mutex_);
+    express_needed_.wait(
+        lock, [&] { return stopping_ || (workers_free_of_large_ == 0 && queue_.has_small()); });
+    if (stopping_) return;
+    const BatchQueue::Batch batch = queue_.PopSmall(absl::Now());
+    Drop(batch.dropped, lock);
     if (!batch.slices.empty()) Run(batch.slices, backend);
   }
+}
+
+void Batcher::Drop(const std::vector<BatchQueue::Slice>& slices,
+                   std::unique_lock<std::mutex>& lock) {
+  // A client cancels at its own deadline, which is a little before the one that it sent.
+  constexpr absl::Duration kClientsLead = absl::Milliseconds(50);
+  std::vector<JobPtr> done;
+  for (const BatchQueue::Slice& slice : slices) {
+    Job& job = *slice.job;
+    job.expired = job.status.ok() && job.deadline <= absl::Now() + kClientsLead;
+    job.status.Update(job.expired
+                          ? absl::DeadlineExceededError("the job's deadline passed while it waited")
+                          : absl::CancelledError("the job was cancelled"));
+    Retire(slice, done);
+  }
+  lock.unlock();
+  Deliver(std::move(done));
 }
 
 void Batcher::Run(const std::vector<BatchQueue::Slice>& slices, Backend& backend) {

@@ -12,7 +12,8 @@
 namespace cans::server {
 
 // One queue feeds a worker for each device, and a worker has a thread for each batch that its
-// device can run at once. Thread-safe. The backends and the cache must outlive it.
+// device can run at once. While all of them are busy with large matrices, an express worker takes
+// the small ones. Thread-safe. The backends and the cache must outlive it.
 class Batcher {
  public:
   struct Hooks {
@@ -20,18 +21,25 @@ class Batcher {
     std::function<void(const absl::Status& cause)> device_lost;  // May be called more than once.
   };
 
+  // `express` may be null. It must give the same bits as the backends.
   Batcher(BatchQueue::Options options, const std::vector<Backend*>& backends, ScheduleCache& cache,
-          Hooks hooks);
+          Hooks hooks, Backend* express = nullptr);
   // Fails the jobs still waiting with kUnavailable.
   ~Batcher();
 
   // Calls job->done exactly once, perhaps before returning.
   void Submit(JobPtr job);
 
+  // Answers the waiting jobs that have expired or been cancelled. Does not block.
+  void Sweep();
+
   size_t waiting() const;
 
  private:
-  void Work(Backend& backend);
+  void Serve(Backend& backend);
+  void ServeExpress(Backend& backend);
+  // Takes the lock held, and leaves it released.
+  void Drop(const std::vector<BatchQueue::Slice>& slices, std::unique_lock<std::mutex>& lock);
   void Run(const std::vector<BatchQueue::Slice>& slices, Backend& backend);
   // Requires the lock. Adds the job to `done` if this was its last slice.
   static void Retire(const BatchQueue::Slice& slice, std::vector<JobPtr>& done);
@@ -42,6 +50,8 @@ class Batcher {
   mutable std::mutex mutex_;  // Guards the queue, and the status, report and times of its jobs.
   std::condition_variable changed_;
   BatchQueue queue_;
+  std::condition_variable express_needed_;
+  int workers_free_of_large_ = 0;
   bool stopping_ = false;
   std::vector<std::thread> threads_;
 };

@@ -67,4 +67,10 @@ absl::StatusOr<Devices> OpenDevices(const Options& options,
   return devices;
 }
 
+std::unique_ptr<Backend> OpenExpressDevice(const Options& options, const Backend& device,
+                                           const std::shared_ptr<BufferPool>& buffers) {
+  if (device.info().name != "cpu") return nullptr;
+  return cpu::MakeBackend(**cpu::FindKernels(options.cpu_isa), 1, buffers);
+}
+
 }  // namespace cans::server

@@ -16,6 +16,11 @@
 
 namespace cans::server {
 
+// The multiply-adds in one product with a plan's matrix.
+inline double Work(const Plan& plan) { return plan.costs.apply / 2; }
+// A matrix of no more work than this, about 256 × 256, takes a few milliseconds on one core.
+inline constexpr double kSmallWork = 0x1p24;
+
 // Who sent a job. All the jobs of one call share it.
 struct Caller {
   std::string client;  // Takes one turn in the queue, however many calls it has.
@@ -41,7 +46,8 @@ struct Job final : Interrupt {
   std::vector<int64_t> shape;
   MatrixStack stack;
   Plan plan;
-  std::string key;  // Jobs with equal keys have equal plans, and can share a batch.
+  bool small = false;  // Its matrices may run on the express worker.
+  std::string key;     // Jobs with equal keys have equal plans, and can share a batch.
   std::shared_ptr<Caller> caller;
   absl::Time deadline = absl::InfiniteFuture();
 
@@ -50,6 +56,7 @@ struct Job final : Interrupt {
 
   absl::Time arrived, submitted, finished;
   int64_t unfinished = 0;  // Matrices.
+  bool expired = false;    // Its deadline passed while it waited.
   absl::Status status;
   Report report;
   std::function<void(std::shared_ptr<Job>)> done;  // Must not block.

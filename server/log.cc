@@ -40,7 +40,7 @@ void StartLogging(Level level, bool json) {
 
 bool Logs(Level level) { return sink != nullptr && sink->logger.should_log(ToSpdlog(level)); }
 
-void Log(Level level, const std::string& message, LogFields fields) {
+void Log(Level level, const std::string& message, const LogFields& fields) {
   if (!Logs(level)) return;
   const std::string quoted = Quote(message);
   std::string line = sink->json ? "\"message\":" + quoted : quoted.substr(1, quoted.size() - 2);

@@ -9,8 +9,9 @@
 #include "core/base/status.h"
 #include "core/polar/self_test.h"
 #include "server/devices.h"
-#include "server/flags.h"
 #include "server/server.h"
+#include "server/settings/config_file.h"
+#include "server/settings/flags.h"
 
 namespace cans::server {
 namespace {
@@ -30,13 +31,29 @@ absl::Status PrintSelfTest(const Options& options) {
   return absl::OkStatus();
 }
 
-absl::Status Serve(const Options& options, bool exit_with_parent) {
+absl::Status PrintSettings(const Settings& settings) {
+  CANS_RETURN_IF_ERROR(Server::Check(settings.options));
+  std::fputs(WriteConfig(settings).c_str(), stdout);
+  return absl::OkStatus();
+}
+
+void LogSettings(const Settings& settings) {
+  LogFields fields;
+  for (const Setting& setting : AllSettings()) {
+    if (std::string value = setting.show(settings); !value.empty())
+      fields.emplace_back(setting.name.c_str(), std::move(value));
+  }
+  Log(Level::kInfo, "settings", fields);
+}
+
+absl::Status Serve(const Settings& settings) {
   const pid_t parent = getppid();
   // Blocked before any thread starts, so that only sigtimedwait receives them.
   sigset_t signals;
   sigemptyset(&signals);
   sigaddset(&signals, SIGTERM);
   sigaddset(&signals, SIGINT);
+  sigaddset(&signals, SIGHUP);
   pthread_sigmask(SIG_BLOCK, &signals, nullptr);
   std::signal(SIGPIPE, SIG_IGN);
 
@@ -46,9 +63,14 @@ absl::Status Serve(const Options& options, bool exit_with_parent) {
     Log(Level::kError, "a device is lost", {{"cause", std::string(cause.message())}});
     kill(getpid(), SIGTERM);
   };
-  CANS_ASSIGN_OR_RETURN(const std::unique_ptr<Server> server, Server::Start(options, device_lost));
+  CANS_ASSIGN_OR_RETURN(const std::unique_ptr<Server> server,
+                        Server::Start(settings.options, device_lost));
+  LogSettings(settings);
   const timespec poll = {.tv_nsec = 250'000'000};
-  while (sigtimedwait(&signals, nullptr, &poll) < 0 && !(exit_with_parent && getppid() != parent)) {
+  while (!(settings.exit_with_parent && getppid() != parent)) {
+    const int signal = sigtimedwait(&signals, nullptr, &poll);
+    if (signal == SIGHUP) server->Reload();
+    if (signal == SIGTERM || signal == SIGINT) break;
   }
   Log(Level::kInfo, "draining");
   if (!server->Drain())
@@ -57,10 +79,11 @@ absl::Status Serve(const Options& options, bool exit_with_parent) {
               : absl::OkStatus();
 }
 
-int Main(const Flags& flags) {
+int Main(const Settings& flags) {
   StartLogging(flags.log_level, flags.json_logs);
-  const absl::Status status =
-      flags.self_test ? PrintSelfTest(flags.options) : Serve(flags.options, flags.exit_with_parent);
+  const absl::Status status = flags.check_config
+                                  ? PrintSettings(flags)
+                                  : (flags.self_test ? PrintSelfTest(flags.options) : Serve(flags));
   if (status.ok()) return 0;
   Log(Level::kError, "exiting", {{"cause", std::string(status.message())}});
   return absl::IsInvalidArgument(status) ? 2 : 1;
@@ -71,6 +94,6 @@ int Main(const Flags& flags) {
 
 int main(int argc, char** argv) {
   const auto parsed = cans::server::ParseFlags(argc, argv);
-  const auto* flags = std::get_if<cans::server::Flags>(&parsed);
+  const auto* flags = std::get_if<cans::server::Settings>(&parsed);
   return flags != nullptr ? cans::server::Main(*flags) : *std::get_if<int>(&parsed);
 }

@@ -7,7 +7,7 @@
 namespace cans::server {
 
 absl::StatusOr<MemoryBudget::Reservation> MemoryBudget::Reserve(
-    Need need, absl::Time give_up, const std::atomic<bool>& cancelled) {
+    Need need, const Claimant& claimant, const std::atomic<bool>& cancelled) {
   constexpr auto kCancelPoll = std::chrono::milliseconds(20);
   if (need.workspace > limit_ / workers_ || need.data > limit_ - need.workspace * workers_) {
     return absl::ResourceExhaustedError(
@@ -16,35 +16,43 @@ absl::StatusOr<MemoryBudget::Reservation> MemoryBudget::Reserve(
                      "; send less at once, or raise --memory-budget"));
   }
   std::unique_lock lock(mutex_);
-  const auto place = line_.emplace(line_.end());
+  const auto place = line_.emplace(line_.end(), claimant);
+  absl::Time give_up = absl::Now() + claimant.patience;
   absl::Status status;
   while (status.ok()) {
+    if (IsBehindItsOwn(*place))
+      give_up = absl::InfiniteFuture();
+    else
+      give_up = std::min(give_up, absl::Now() + claimant.patience);
     if (closed_) {
       status = absl::UnavailableError("the server is shutting down");
     } else if (cancelled) {
       status = absl::CancelledError("the job was cancelled");
     } else if (place == line_.begin() && TotalWith(need) <= limit_) {
       break;
-    } else if (absl::Now() >= give_up) {
+    } else if (absl::Now() >= std::min(give_up, claimant.deadline)) {
       status = Retryable(absl::ResourceExhaustedError(
           absl::StrCat("the server is full: other jobs hold ", TotalWith({}), " of its ", limit_,
                        " bytes; try again")));
     } else {
-      place->wait_for(lock, kCancelPoll);
+      place->turn.wait_for(lock, kCancelPoll);
     }
   }
   line_.erase(place);
-  if (!line_.empty()) line_.front().notify_one();
+  if (!line_.empty()) line_.front().turn.notify_one();
   if (!status.ok()) return status;
   data_ += need.data;
+  ++held_[claimant.client];
   workspaces_.insert(need.workspace);
-  return Reservation(this, [budget = shared_from_this(), need](void*) { budget->Release(need); });
+  return Reservation(this, [budget = shared_from_this(), need, client = claimant.client](void*) {
+    budget->Release(need, client);
+  });
 }
 
 void MemoryBudget::Close() {
   const std::lock_guard lock(mutex_);
   closed_ = true;
-  if (!line_.empty()) line_.front().notify_one();
+  if (!line_.empty()) line_.front().turn.notify_one();
 }
 
 bool MemoryBudget::AwaitIdle(absl::Time deadline) {
@@ -58,16 +66,27 @@ size_t MemoryBudget::reserved() const {
   return TotalWith({});
 }
 
+bool MemoryBudget::IsBehindItsOwn(const Waiter& waiter) const {
+  const std::string& client = waiter.claimant.client;
+  size_t stalled = 0;
+  for (const Waiter& other : line_) {
+    if (other.claimant.client == client) stalled += other.claimant.stalled;
+  }
+  const auto held = held_.find(client);
+  return held != held_.end() && held->second > stalled;
+}
+
 size_t MemoryBudget::TotalWith(Need need) const {
   const size_t largest = workspaces_.empty() ? 0 : *workspaces_.rbegin();
   return data_ + need.data + workers_ * std::max(largest, need.workspace);
 }
 
-void MemoryBudget::Release(Need need) {
+void MemoryBudget::Release(Need need, const std::string& client) {
   const std::lock_guard lock(mutex_);
+  if (--held_[client] == 0) held_.erase(client);
   data_ -= need.data;
   workspaces_.erase(workspaces_.find(need.workspace));
-  if (!line_.empty()) line_.front().notify_one();
+  if (!line_.empty()) line_.front().turn.notify_one();
   if (workspaces_.empty()) changed_.notify_all();
 }
 

@@ -4,6 +4,7 @@
 #include <atomic>
 #include <condition_variable>
 #include <list>
+#include <map>
 #include <memory>
 #include <mutex>
 #include <set>
@@ -22,13 +23,20 @@ class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
     size_t data = 0;
     size_t workspace = 0;
   };
+  struct Claimant {
+    std::string client;
+    size_t stalled = 0;  // Of the client's reservations, those that cannot end during this wait.
+    // How long to wait for other clients. Time behind the client's own backlog does not count.
+    absl::Duration patience = absl::InfiniteDuration();
+    absl::Time deadline = absl::InfiniteFuture();
+  };
   using Reservation = std::shared_ptr<void>;
 
   MemoryBudget(size_t limit, int workers) : limit_(limit), workers_(workers) {}
 
-  // Waits in line for room until `give_up`, or until `cancelled` is set. A need that could never be
-  // met fails at once, and is the one kResourceExhausted that is not retryable.
-  absl::StatusOr<Reservation> Reserve(Need need, absl::Time give_up,
+  // Waits in line for room, until the claimant gives up or `cancelled` is set. A need that could
+  // never be met fails at once, and is the one kResourceExhausted that is not retryable.
+  absl::StatusOr<Reservation> Reserve(Need need, const Claimant& claimant,
                                       const std::atomic<bool>& cancelled);
 
   // Fails those waiting, and all later calls, with kUnavailable.
@@ -40,8 +48,16 @@ class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
   size_t reserved() const;
 
  private:
+  struct Waiter {
+    explicit Waiter(const Claimant& claimant) : claimant(claimant) {}
+
+    const Claimant& claimant;
+    std::condition_variable turn;
+  };
+
+  bool IsBehindItsOwn(const Waiter& waiter) const;
   size_t TotalWith(Need need) const;
-  void Release(Need need);
+  void Release(Need need, const std::string& client);
 
   const size_t limit_;
   const size_t workers_;
@@ -50,7 +66,8 @@ class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
   size_t data_ = 0;
   std::multiset<size_t> workspaces_;
   // First come, first served, so that small jobs cannot starve a large one. Each waits on its own.
-  std::list<std::condition_variable> line_;
+  std::list<Waiter> line_;
+  std::map<std::string, size_t> held_;  // Reservations, by client.
   bool closed_ = false;
 };
 

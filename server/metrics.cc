@@ -2,6 +2,7 @@
 
 #include <prometheus/counter.h>
 #include <prometheus/exposer.h>
+#include <prometheus/gauge.h>
 #include <prometheus/histogram.h>
 #include <prometheus/registry.h>
 #include <unistd.h>
@@ -102,6 +103,17 @@ struct Metrics::State {
       Counter("cans_nonfinite_results_total", "Jobs that failed on NaN or Inf.");
   prometheus::Counter& unconverged =
       Counter("cans_unconverged_results_total", "Results that missed their tolerance.");
+  prometheus::Counter& expired =
+      Counter("cans_expired_jobs_total", "Jobs whose deadline passed while they waited.");
+  prometheus::Counter& reloads =
+      Counter("cans_reloads_total", "Reloads of the certificate and tokens.");
+  prometheus::Counter& failed_reloads =
+      Counter("cans_failed_reloads_total", "Reloads that kept the old files.");
+  prometheus::Gauge& expiry = prometheus::BuildGauge()
+                                  .Name("cans_certificate_expiry_timestamp_seconds")
+                                  .Help("When the certificate expires. Zero without TLS.")
+                                  .Register(*registry)
+                                  .Add({});
   prometheus::Histogram& receive =
       Seconds("cans_receive_duration_seconds",
               "From a job's header to its last byte, backpressure included.");
@@ -164,6 +176,20 @@ void Metrics::CountRequest(Operation operation, absl::StatusCode code) {
 void Metrics::StopServing() { state_->exposer = nullptr; }
 
 void Metrics::CountNonFinite() { state_->nonfinite.Increment(); }
+
+void Metrics::CountReload(bool succeeded) {
+  state_->reloads.Increment();
+  if (!succeeded) state_->failed_reloads.Increment();
+}
+
+void Metrics::SetCertificateExpiry(std::optional<absl::Time> expiry) {
+  state_->expiry.Set(static_cast<double>(absl::ToUnixSeconds(expiry.value_or(absl::UnixEpoch()))));
+}
+
+void Metrics::RecordExpired(const Job& job) {
+  state_->expired.Increment();
+  state_->queue.Observe(job.report.queue_seconds);
+}
 
 void Metrics::RecordBatch(std::span<const Outcome> outcomes) {
   state_->batch.Observe(static_cast<double>(outcomes.size()));

@@ -3,11 +3,13 @@
 
 #include <functional>
 #include <memory>
+#include <optional>
 #include <span>
 #include <string>
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "absl/time/time.h"
 #include "core/polar/outcome.h"
 #include "core/schedule/cache.h"
 
@@ -38,6 +40,10 @@ class Metrics {
 
   void CountRequest(Operation operation, absl::StatusCode code);
   void CountNonFinite();
+  void CountReload(bool succeeded);
+  void SetCertificateExpiry(std::optional<absl::Time> expiry);
+  // For a job whose deadline passed before it ran.
+  void RecordExpired(const Job& job);
   void RecordBatch(std::span<const Outcome> outcomes);
   // For a job whose result has been sent.
   void RecordResult(const Job& job);

@@ -1,4 +1,4 @@
-// Everything that configures a server. The flags in flags.cc describe each field for operators.
+// Everything that configures a server. The table in settings/ describes each field for operators.
 #pragma once
 
 #include <cstddef>

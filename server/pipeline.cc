@@ -1,6 +1,6 @@
 #include "server/pipeline.h"
 
-#include "core/backend/cpu/thread_pool.h"
+#include "core/base/machine.h"
 #include "core/polar/report.h"
 #include "core/schedule/remez.h"
 #include "proto/frame.h"
@@ -21,7 +21,7 @@ int ConcurrentBatches(const Devices& devices) {
 size_t BatchBytes(const Options& options, const Backend& backend) {
   if (options.max_batch_bytes > 0) return options.max_batch_bytes;
   if (backend.info().name != "cpu") return size_t{64} << 20;
-  return (size_t{1} << 20) * (options.threads > 0 ? options.threads : cpu::AvailableCores());
+  return (size_t{1} << 20) * (options.threads > 0 ? options.threads : AvailableCores());
 }
 
 }  // namespace
@@ -31,6 +31,7 @@ Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices
     : options_(std::move(options)),
       buffers_(std::move(buffers)),
       devices_(std::move(devices)),
+      express_(OpenExpressDevice(options_, *devices_.front(), buffers_)),
       budget_(std::make_shared<MemoryBudget>(options_.memory_budget, ConcurrentBatches(devices_))),
       admission_(backends(), cache_, budget_, buffers_, options_.admission_timeout),
       metrics_(
@@ -40,7 +41,9 @@ Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices
                           .max_delay = options_.max_batch_delay},
       backends(), cache_,
       Batcher::Hooks{[this](std::span<const Outcome> outcomes) { metrics_->RecordBatch(outcomes); },
-                     std::move(device_lost)});
+                     std::move(device_lost)},
+      express_.get());
+  sweeping_ = watchdog_.Watch([this] { batcher_->Sweep(); });
 }
 
 // A scrape reads the batcher, and the batcher records metrics, so the endpoint closes first.
@@ -83,6 +86,7 @@ void Pipeline::Record(const Job& job, const absl::Status& answer) {
   metrics_->CountRequest(job.retraction ? Operation::kRetract : Operation::kOrthogonalize,
                          answer.code());
   if (answer.ok()) metrics_->RecordResult(job);
+  if (job.expired) metrics_->RecordExpired(job);
   // A caller's own mistakes must not be able to fill the log.
   const Level level = absl::IsInternal(answer) ? Level::kError : Level::kDebug;
   if (!Logs(level)) return;

@@ -27,8 +27,9 @@ class Pipeline {
   // Takes one of the max_streams places, for as long as the result lives.
   absl::StatusOr<std::shared_ptr<void>> OpenStream();
 
-  JobPtr Admit(const v1::JobHeader& header, std::shared_ptr<Caller> caller) const {
-    return admission_.Admit(header, std::move(caller));
+  JobPtr Admit(const v1::JobHeader& header, std::shared_ptr<Caller> caller,
+               size_t uploads = 0) const {
+    return admission_.Admit(header, std::move(caller), uploads);
   }
   void Submit(JobPtr job) { batcher_->Submit(std::move(job)); }
 
@@ -45,6 +46,7 @@ class Pipeline {
   const Options options_;
   const std::shared_ptr<BufferPool> buffers_;
   const Devices devices_;
+  const std::unique_ptr<Backend> express_;  // Null on GPUs.
   ScheduleCache cache_;
   const std::shared_ptr<MemoryBudget> budget_;
   const Admission admission_;
@@ -52,6 +54,7 @@ class Pipeline {
   Watchdog watchdog_;
   std::unique_ptr<Metrics> metrics_;
   std::unique_ptr<Batcher> batcher_;
+  Watchdog::Registration sweeping_;
 };
 
 }  // namespace cans::server

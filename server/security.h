@@ -2,36 +2,49 @@
 #pragma once
 
 #include <array>
-#include <memory>
+#include <mutex>
+#include <optional>
 #include <vector>
 
-#include "absl/status/statusor.h"
-#include "server/options.h"
-
-namespace grpc {
-class ServerCredentials;
-}
+#include "server/tls.h"
 
 namespace cans::server {
 
-// Refuses to listen beyond loopback without TLS, unless the options say insecure.
-absl::StatusOr<std::shared_ptr<grpc::ServerCredentials>> MakeCredentials(const Options& options);
-
-// Immutable.
-class TokenChecker {
+// Holds the certificate and the tokens. Thread-safe.
+class Security {
  public:
-  // With an empty path, every caller is let in.
-  static absl::StatusOr<TokenChecker> Load(const std::string& path);
+  // Refuses to listen beyond loopback without TLS, unless the options say insecure.
+  static absl::StatusOr<std::unique_ptr<Security>> Load(const Options& options);
+
+  // Reads the files again. If any is bad, or the new certificate has expired, nothing changes.
+  absl::Status Reload();
+
+  // They refer to this object, which must outlive the gRPC server.
+  std::shared_ptr<grpc::ServerCredentials> credentials() const { return credentials_; }
+
+  // Nothing without TLS.
+  std::optional<absl::Time> CertificateExpiry() const;
 
   // Takes the "authorization" metadata. Its time does not depend on how near a guess is.
-  absl::Status Check(absl::string_view authorization) const;
+  absl::Status Authenticate(absl::string_view authorization) const;
 
  private:
   using Digest = std::array<unsigned char, 32>;
+  struct Secrets {
+    std::shared_ptr<const TlsFiles> tls;  // May be null.
+    std::vector<Digest> tokens;           // Comparing digests hides the tokens' lengths too.
+  };
+
+  explicit Security(Options options) : options_(std::move(options)) {}
 
   static Digest Hash(absl::string_view text);
+  absl::StatusOr<std::shared_ptr<const Secrets>> Read() const;
+  std::shared_ptr<const Secrets> secrets() const;
 
-  std::vector<Digest> digests_;  // Comparing digests hides the tokens' lengths too.
+  const Options options_;
+  std::shared_ptr<grpc::ServerCredentials> credentials_;
+  mutable std::mutex mutex_;
+  std::shared_ptr<const Secrets> secrets_;
 };
 
 }  // namespace cans::server

@@ -5,18 +5,17 @@
 #include <grpcpp/resource_quota.h>
 #include <grpcpp/server.h>
 #include <grpcpp/server_builder.h>
-#include <sys/socket.h>
-#include <sys/un.h>
-#include <unistd.h>
 
 #include <climits>
 
 #include "absl/strings/numbers.h"
 #include "absl/time/clock.h"
+#include "core/backend/cpu/isa.h"
 #include "proto/frame.h"
 #include "proto/grpc_runtime.h"
 #include "server/log.h"
 #include "server/service.h"
+#include "server/sockets.h"
 
 namespace cans::server {
 namespace {
@@ -26,17 +25,6 @@ constexpr int kSpareThreads = 64;  // Beyond max_streams, for lookups and refusa
 
 bool IsUnix(const std::string& address) { return address.starts_with("unix"); }
 
-// gRPC would delete another server's socket file, and take its place without a word.
-bool SocketIsInUse(const std::string& address) {
-  if (!address.starts_with("unix:")) return false;
-  sockaddr_un target = {.sun_family = AF_UNIX};
-  address.copy(target.sun_path, sizeof(target.sun_path) - 1, std::strlen("unix:"));
-  const int probe = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0);
-  const bool answered = connect(probe, reinterpret_cast<sockaddr*>(&target), sizeof(target)) == 0;
-  close(probe);
-  return answered;
-}
-
 absl::Status CheckHostAndPort(const std::string& address) {
   const size_t colon = address.rfind(':');
   uint32_t port = 0;
@@ -45,6 +33,23 @@ absl::Status CheckHostAndPort(const std::string& address) {
     return absl::OkStatus();
   }
   return Invalid("address \"", address, "\" is not HOST:PORT");
+}
+
+// All that can be told from the options and their files, without opening a device or a port.
+absl::StatusOr<std::unique_ptr<Security>> Validate(const Options& options) {
+  if (!options.listen.empty() && !IsUnix(options.listen))
+    CANS_RETURN_IF_ERROR(CheckHostAndPort(options.listen));
+  if (!options.health_listen.empty()) CANS_RETURN_IF_ERROR(CheckHostAndPort(options.health_listen));
+  if (options.metrics_listen != "off")
+    CANS_RETURN_IF_ERROR(CheckHostAndPort(options.metrics_listen));
+  CANS_RETURN_IF_ERROR(cpu::FindKernels(options.cpu_isa).status());
+  wire::KeepGrpcRunning();
+  CANS_ASSIGN_OR_RETURN(std::unique_ptr<Security> security, Security::Load(options));
+  if (const auto expiry = security->CertificateExpiry(); expiry && *expiry < absl::Now()) {
+    Log(Level::kError, "the certificate has expired, and clients will refuse it",
+        {{"file", options.tls_cert}, {"expiry", absl::FormatTime(*expiry, absl::UTCTimeZone())}});
+  }
+  return security;
 }
 
 absl::Status CannotListen(const std::string& address, const char* flag) {
@@ -87,9 +92,13 @@ void Configure(const Options& options, grpc::ServerBuilder& builder) {
 
 }  // namespace
 
+absl::Status Server::Check(const Options& options) { return Validate(options).status(); }
+
+Server::Server() = default;
+
 absl::StatusOr<std::unique_ptr<Server>> Server::Start(
     const Options& options, std::function<void(const absl::Status&)> device_lost) {
-  CANS_ASSIGN_OR_RETURN(TokenChecker tokens, TokenChecker::Load(options.token_file));
+  CANS_ASSIGN_OR_RETURN(std::unique_ptr<Security> security, Validate(options));
   auto buffers = std::make_shared<BufferPool>(options.memory_budget);
   CANS_ASSIGN_OR_RETURN(Devices devices, OpenDevices(options, buffers));
 
@@ -101,13 +110,14 @@ absl::StatusOr<std::unique_ptr<Server>> Server::Start(
         if (device_lost) device_lost(cause);
       });
   server->budget_ = &server->pipeline_->budget();
-  server->service_ = MakeService(*server->pipeline_, std::move(tokens));
+  server->security_ = std::move(security);
+  server->pipeline_->metrics().SetCertificateExpiry(server->security_->CertificateExpiry());
+  server->service_ = MakeService(*server->pipeline_, *server->security_);
   CANS_RETURN_IF_ERROR(server->Listen(options));
   if (!options.health_listen.empty())
     CANS_RETURN_IF_ERROR(server->ListenForProbes(options.health_listen));
   std::string metrics_address;
   if (options.metrics_listen != "off") {
-    CANS_RETURN_IF_ERROR(CheckHostAndPort(options.metrics_listen));
     CANS_ASSIGN_OR_RETURN(const int port,
                           server->pipeline_->metrics().Serve(options.metrics_listen));
     metrics_address = WithPort(options.metrics_listen, port);
@@ -127,7 +137,14 @@ Server::~Server() {
   if (grpc_ == nullptr) return;
   StopAdmitting();
   // Idle streams and health watches never end by themselves. The workers must still be running.
-  grpc_->Shutdown(absl::ToChronoTime(absl::Now() + absl::Milliseconds(address_.empty() ? 0 : 250)));
+  const absl::Time cancel_at = absl::Now() + absl::Milliseconds(address_.empty() ? 0 : 250);
+  if (cutter_ != nullptr) {
+    cutting_ = pipeline_->watchdog().Watch([this, cancel_at] {
+      if (absl::Now() > cancel_at) cutter_->CutBlocked();
+    });
+  }
+  grpc_->Shutdown(absl::ToChronoTime(cancel_at));
+  cutting_ = nullptr;
   if (health_ != nullptr) health_->Shutdown(absl::ToChronoTime(absl::Now()));
   pipeline_ = nullptr;
 }
@@ -136,13 +153,21 @@ std::shared_ptr<grpc::Channel> Server::InProcessChannel() {
   return grpc_->InProcessChannel(grpc::ChannelArguments());
 }
 
+void Server::Reload() {
+  const absl::Status status = security_->Reload();
+  pipeline_->metrics().SetCertificateExpiry(security_->CertificateExpiry());
+  pipeline_->metrics().CountReload(status.ok());
+  if (status.ok()) return Log(Level::kInfo, "reloaded the certificate and tokens");
+  Log(Level::kError, "keeping the old certificate and tokens",
+      {{"cause", std::string(status.message())}});
+}
+
 bool Server::Drain() {
   StopAdmitting();
   return budget_->AwaitIdle(absl::Now() + pipeline_->options().shutdown_timeout);
 }
 
 absl::Status Server::Listen(const Options& options) {
-  wire::KeepGrpcRunning();
   grpc::EnableDefaultHealthCheckService(true);
   grpc::reflection::InitProtoReflectionServerBuilderPlugin();  // Or else the linker drops it.
 
@@ -150,20 +175,20 @@ absl::Status Server::Listen(const Options& options) {
   Configure(options, builder);
   builder.RegisterService(service_.get());
   int port = 0;
-  if (!options.listen.empty()) {
-    if (!IsUnix(options.listen)) CANS_RETURN_IF_ERROR(CheckHostAndPort(options.listen));
-    CANS_ASSIGN_OR_RETURN(const auto credentials, MakeCredentials(options));
-    builder.AddListeningPort(options.listen, credentials, &port);
-  }
+  if (!options.listen.empty())
+    builder.AddListeningPort(options.listen, security_->credentials(), &port);
   if (!SocketIsInUse(options.listen)) grpc_ = builder.BuildAndStart();
   if (grpc_ == nullptr) return CannotListen(options.listen, "--listen");
-  if (!options.listen.empty()) address_ = WithPort(options.listen, port);
+  if (!options.listen.empty()) {
+    address_ = WithPort(options.listen, port);
+    cutter_ = std::make_unique<StallCutter>(address_, options.stall_timeout);
+    cutting_ = pipeline_->watchdog().Watch([this] { cutter_->Check(absl::Now()); });
+  }
   grpc_->GetHealthCheckService()->SetServingStatus(kServiceName, true);
   return absl::OkStatus();
 }
 
 absl::Status Server::ListenForProbes(const std::string& address) {
-  CANS_RETURN_IF_ERROR(CheckHostAndPort(address));
   grpc::ServerBuilder builder;
   builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
   builder.SetMaxReceiveMessageSize(1024).SetResourceQuota(grpc::ResourceQuota().SetMaxThreads(4));

@@ -49,8 +49,7 @@ absl::Status CheckTensors(const v1::Tensor& input, const v1::Tensor* step) {
 
 class Service final : public v1::Orthogonalizer::Service {
  public:
-  Service(Pipeline& pipeline, TokenChecker tokens)
-      : pipeline_(pipeline), tokens_(std::move(tokens)) {
+  Service(Pipeline& pipeline, const Security& security) : pipeline_(pipeline), security_(security) {
     // Process, the first method, takes its messages as raw buffers: see proto/frame.h.
     MarkMethodStreamed(
         0, new grpc::internal::BidiStreamingHandler<Service, grpc::ByteBuffer, grpc::ByteBuffer>(
@@ -104,7 +103,7 @@ class Service final : public v1::Orthogonalizer::Service {
   }
 
   absl::Status Authenticate(const grpc::ServerContext& context) const {
-    return tokens_.Check(Metadata(context, "authorization"));
+    return security_.Authenticate(Metadata(context, "authorization"));
   }
 
   grpc::Status Counted(grpc::ServerContext& context, Operation operation,
@@ -158,13 +157,13 @@ class Service final : public v1::Orthogonalizer::Service {
   }
 
   Pipeline& pipeline_;
-  const TokenChecker tokens_;
+  const Security& security_;
 };
 
 }  // namespace
 
-std::shared_ptr<grpc::Service> MakeService(Pipeline& pipeline, TokenChecker tokens) {
-  return std::make_shared<Service>(pipeline, std::move(tokens));
+std::shared_ptr<grpc::Service> MakeService(Pipeline& pipeline, const Security& security) {
+  return std::make_shared<Service>(pipeline, security);
 }
 
 }  // namespace cans::server

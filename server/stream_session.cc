@@ -71,8 +71,9 @@ class Session {
       const absl::Time paused = absl::Now();
       admitting_ = true;
       answered_.wait(lock, [&] { return assembler_.unanswered() < kMaxJobsPerStream; });
+      const size_t uploads = assembler_.uploads();
       lock.unlock();
-      JobPtr job = pipeline_.Admit(request.header(), caller_);
+      JobPtr job = pipeline_.Admit(request.header(), caller_, uploads);
       job->id = request.id();
       lock.lock();
       admitting_ = false;

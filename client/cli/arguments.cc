@@ -4,7 +4,7 @@
 
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_split.h"
-#include "server/duration_flag.h"
+#include "client/cli/duration_flag.h"
 
 namespace cans::cli {
 namespace {
@@ -66,6 +66,7 @@ class Parser {
   std::variant<Arguments, int> Parse(int argc, char** argv) {
     try {
       app_.parse(argc, argv);
+      RefuseEmptyProtections();
       Resolve();
     } catch (const CLI::ParseError& error) {
       return app_.exit(error) == 0 ? kDone : kBadInput;
@@ -169,6 +170,22 @@ class Parser {
     app.add_flag("--exact", exact_, "Exact mode (default: budget mode)");
     app.add_flag("--csv", b.csv, "Print CSV")->excludes("--json");
     AddMode(app);
+  }
+
+  // An unset variable must not turn TLS off.
+  void RefuseEmptyProtections() const {
+    const bool on =
+        use_tls_ || !(tls_.ca_file + tls_.cert_file + tls_.key_file + tls_.server_name).empty();
+    for (const CLI::Option* option : app_.get_subcommands().front()->get_options()) {
+      if (!option->get_name().starts_with("--tls")) continue;
+      const char* variable = std::getenv(option->get_envname().c_str());
+      const bool given = option->count() > 0;
+      if (given ? option->results().back().empty()
+                : !on && !a_.client.target.empty() && variable != nullptr && *variable == '\0') {
+        throw CLI::ValidationError(given ? option->get_name() : option->get_envname(),
+                                   "is empty; give a value, or leave it out");
+      }
+    }
   }
 
   void Resolve() {

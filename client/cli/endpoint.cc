@@ -1,7 +1,6 @@
 #include "client/cli/endpoint.h"
 
-#include <unistd.h>
-
+#include "core/base/machine.h"
 #include "proto/text_file.h"
 
 namespace cans::cli {
@@ -21,7 +20,7 @@ absl::StatusOr<Endpoint> Endpoint::Open(const Arguments& arguments) {
       .listen = "",
       .metrics_listen = "off",
       .backend = arguments.command == Arguments::Command::kSchedule ? "cpu" : "auto",
-      .memory_budget = static_cast<size_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE)) / 4 * 3,
+      .memory_budget = AvailableMemory() / 4 * 3,
       .max_streams = 2048,
       .admission_timeout = absl::InfiniteDuration(),
       .stall_timeout = absl::InfiniteDuration()};

@@ -56,6 +56,6 @@ int main(int argc, char** argv) {
   std::signal(SIGXFSZ, SIG_IGN);
   const absl::StatusOr<int> status = cli::Run(*arguments);
   if (status.ok()) return std::fflush(stdout) == 0 ? *status : cli::kFailure;
-  std::fprintf(stderr, "cans: %s\n", std::string(status.status().message()).c_str());
+  cli::PrintError(status.status().message());
   return absl::IsInvalidArgument(status.status()) ? cli::kBadInput : cli::kFailure;
 }

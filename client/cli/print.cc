@@ -3,7 +3,6 @@
 #include <cmath>
 #include <nlohmann/json.hpp>
 
-#include "absl/strings/escaping.h"
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"
 
@@ -11,6 +10,23 @@ namespace cans::cli {
 namespace {
 
 using Json = nlohmann::ordered_json;
+
+std::string Harmless(absl::string_view text) {
+  std::string shown;
+  for (size_t i = 0; i < text.size(); ++i) {
+    const auto byte = static_cast<unsigned char>(text[i]);
+    const auto following = static_cast<unsigned char>(i + 1 < text.size() ? text[i + 1] : 0);
+    if (byte == 0xc2 && following >= 0x80 && following < 0xa0) {  // The second set of controls.
+      absl::StrAppendFormat(&shown, "\\u%04x", following);
+      ++i;
+    } else if (byte < 0x20 || byte == 0x7f) {
+      absl::StrAppendFormat(&shown, "\\x%02x", byte);
+    } else {
+      shown += text[i];
+    }
+  }
+  return shown;
+}
 
 void Print(const Json& json) {
   absl::PrintF("%s\n", json.dump(2, ' ', false, Json::error_handler_t::replace));
@@ -96,6 +112,10 @@ std::string Verdict(const Report& r) {
 
 }  // namespace
 
+void PrintError(absl::string_view message) {
+  absl::FPrintF(stderr, "cans: %s\n", Harmless(message));
+}
+
 void PrintTransform(const std::vector<TensorReport>& reports, size_t passed_through,
                     const std::string& output, bool as_json) {
   if (as_json) {
@@ -108,13 +128,12 @@ void PrintTransform(const std::vector<TensorReport>& reports, size_t passed_thro
   }
   for (const auto& [name, dtype, shape, r] : reports) {
     absl::PrintF("%s: %s %s\n  %d steps, %d products in %s on %s, %.1f ms (%s)\n  %s\n",
-                 absl::Utf8SafeCHexEscape(name), Name(dtype), absl::StrJoin(shape, " x "), r.steps,
-                 r.matmuls, Name(r.precision), r.backend, r.compute_seconds * 1e3, Name(r.method),
-                 Verdict(r));
+                 Harmless(name), Name(dtype), absl::StrJoin(shape, " x "), r.steps, r.matmuls,
+                 Name(r.precision), r.backend, r.compute_seconds * 1e3, Name(r.method), Verdict(r));
   }
   if (passed_through > 0)
     absl::PrintF("copied unchanged (not floating-point matrices): %d\n", passed_through);
-  absl::PrintF("wrote %s\n", output);
+  absl::PrintF("wrote %s\n", Harmless(output));
 }
 
 void PrintSchedule(const Schedule& s, bool as_json) {

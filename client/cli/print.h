@@ -1,6 +1,7 @@
 // The commands' output, for people or as JSON. docs/cli.md lists the JSON fields.
 #pragma once
 
+#include "absl/strings/string_view.h"
 #include "cans/server_info.h"
 #include "cans/types.h"
 
@@ -12,6 +13,10 @@ struct TensorReport {
   std::vector<int64_t> shape;  // As sent: after any flattening.
   Report report;
 };
+
+// To standard error, with any control characters escaped: a file's text must not drive the
+// terminal.
+void PrintError(absl::string_view message);
 
 void PrintTransform(const std::vector<TensorReport>& reports, size_t passed_through,
                     const std::string& output, bool as_json);

@@ -1,34 +1,34 @@
 #include "client/cli/transform.h"
 
+#include <unistd.h>
+
+#include <deque>
 #include <numeric>
 
-#include "absl/strings/escaping.h"
+#include "absl/strings/match.h"
 #include "client/cli/endpoint.h"
-#include "client/cli/files/disk.h"
+#include "client/cli/files/input.h"
+#include "client/cli/files/output.h"
 #include "client/cli/print.h"
 #include "client/cli/progress.h"
+#include "client/cli/tasks.h"
 #include "core/base/element.h"
 #include "core/base/shape.h"
 
 namespace cans::cli {
 namespace {
 
-struct Task {
-  std::string name;
-  Tensor* tensor;  // In the file. The result replaces it.
-  std::optional<Tensor> step;
-  Client::Future future;
-};
+// Enough in flight to keep a server's batches full. Larger tensors go two for each server.
+constexpr size_t kWindowBytes = size_t{16} << 20;
+constexpr size_t kWindowTensors = 512;
 
-absl::StatusOr<Tensor> Reshape(Tensor tensor, std::vector<int64_t> shape) {
+absl::StatusOr<Tensor> Flatten(Tensor tensor) {
   const auto owner = std::make_shared<Tensor>(std::move(tensor));
-  return Tensor::Share(owner->dtype(), std::move(shape), {owner, owner->bytes().data()});
-}
-
-absl::StatusOr<Tensor> Flatten(const Tensor& tensor) {
-  const std::vector<int64_t>& shape = tensor.shape();
-  return Reshape(tensor, {shape[0], std::accumulate(shape.begin() + 1, shape.end(), int64_t{1},
-                                                    std::multiplies())});
+  const std::vector<int64_t>& shape = owner->shape();
+  return Tensor::Share(
+      owner->dtype(),
+      {shape[0], std::accumulate(shape.begin() + 1, shape.end(), int64_t{1}, std::multiplies())},
+      {owner, owner->bytes().data()});
 }
 
 absl::StatusOr<Tensor> Convert(const Tensor& from, DType dtype) {
@@ -40,77 +40,70 @@ absl::StatusOr<Tensor> Convert(const Tensor& from, DType dtype) {
   return to;
 }
 
-// Integers and booleans in a checkpoint are indices and masks, so they pass through.
-absl::StatusOr<std::vector<Task>> FindMatrices(TensorFile& file, const std::string& path) {
-  std::vector<Task> tasks;
-  for (auto& [name, value] : file.entries) {
-    if (auto* tensor = std::get_if<Tensor>(&value)) {
-      if (tensor->shape().size() >= 2)
-        tasks.push_back({file.format == TensorFile::Format::kNpy ? path : name, tensor});
-      continue;
-    }
-    const auto& [dtype, shape, bytes] = std::get<TensorFile::Opaque>(value);
-    if (shape.size() >= 2 && !dtype.starts_with("I") && !dtype.starts_with("U") &&
-        dtype != "BOOL") {
-      return Invalid(absl::Utf8SafeCHexEscape(name), ": type ", absl::CHexEscape(dtype),
-                     dtype.starts_with("C") ? " is complex" : " is not supported",
-                     "; use BF16, F16, F32 or F64");
-    }
-  }
-  if (tasks.empty())
-    return Invalid(path, " has no matrix: no floating-point tensor of two or more dimensions");
-  return tasks;
+TensorFile::Format FormatFor(const std::string& path, const TensorFile& input) {
+  if (absl::EndsWithIgnoreCase(path, ".npy")) return TensorFile::Format::kNpy;
+  return absl::EndsWithIgnoreCase(path, ".safetensors") ? TensorFile::Format::kSafetensors
+                                                        : input.format;
 }
 
-// Pairs by name, unless a .npy file leaves only one way to pair. A step takes its point's type.
-absl::Status AttachSteps(const std::string& path, TensorFile::Format point_format,
-                         std::vector<Task>& tasks) {
-  CANS_ASSIGN_OR_RETURN(TensorFile file, ReadTensorFile(path));
-  CANS_ASSIGN_OR_RETURN(const std::vector<Task> steps, FindMatrices(file, path));
-  if (steps.size() != tasks.size())
-    return Invalid("there are ", tasks.size(), " points, but ", steps.size(), " steps in ", path);
-  const bool named = file.format == point_format &&
-                     point_format == TensorFile::Format::kSafetensors && tasks.size() > 1;
-  for (Task& task : tasks) {
-    const auto step = named ? std::ranges::find(steps, task.name, &Task::name) : steps.begin();
-    if (step == steps.end())
-      return Invalid(path, " has no step for ", absl::Utf8SafeCHexEscape(task.name));
-    CANS_ASSIGN_OR_RETURN(task.step, Convert(*step->tensor, task.tensor->dtype()));
-    CANS_RETURN_IF_ERROR(WithContext(absl::Utf8SafeCHexEscape(task.name),
-                                     CheckStepMatches(*task.tensor, *task.step)));
-  }
-  return absl::OkStatus();
-}
-
-absl::Status Submit(const Arguments& arguments, Client& client, Task& task) {
-  Tensor input = *task.tensor;
-  if (arguments.flatten) {
-    CANS_ASSIGN_OR_RETURN(input, Flatten(input));
-    if (task.step) {
-      CANS_ASSIGN_OR_RETURN(task.step, Flatten(*task.step));
-    }
+// A step takes its point's type.
+absl::StatusOr<Client::Future> Submit(const Arguments& arguments, Client& client,
+                                      const Task& task) {
+  const auto load = [&](const TensorFile::Entry& entry) -> absl::StatusOr<Tensor> {
+    CANS_ASSIGN_OR_RETURN(Tensor tensor, entry.LoadTensor());
+    CANS_ASSIGN_OR_RETURN(tensor, Convert(tensor, *task.entry->dtype()));
+    return arguments.flatten ? Flatten(std::move(tensor)) : tensor;
+  };
+  CANS_ASSIGN_OR_RETURN(const Tensor input, load(*task.entry));
+  std::optional<Tensor> step;
+  if (task.step != nullptr) {
+    CANS_ASSIGN_OR_RETURN(step, load(*task.step));
   }
   const CallOptions call{task.name, arguments.call_timeout()};
-  task.future = arguments.command == Arguments::Command::kRetract
-                    ? client.RetractAsync(input, task.step, arguments.retract, call)
-                    : client.OrthogonalizeAsync(input, arguments.orthogonalize, call);
-  return absl::OkStatus();
+  return arguments.command == Arguments::Command::kRetract
+             ? client.RetractAsync(input, step, arguments.retract, call)
+             : client.OrthogonalizeAsync(input, arguments.orthogonalize, call);
 }
 
-absl::StatusOr<std::vector<TensorReport>> Collect(std::vector<Task>& tasks) {
+// Writes the entries in order, while a window of the next ones is in flight.
+absl::StatusOr<std::vector<TensorReport>> Stream(const Arguments& arguments,
+                                                 const std::vector<Task>& tasks, Client& client,
+                                                 const Output& output) {
+  const size_t servers = 1 + std::ranges::count(arguments.client.target, ',');
   double total = 1;
-  for (const Task& task : tasks) total += static_cast<double>(task.tensor->bytes().size());
-  double done = 0;
+  for (const Task& task : tasks) total += static_cast<double>(task.entry->size);
+  double written = 0;
   ProgressBar progress;
   std::vector<TensorReport> reports;
-  for (Task& task : tasks) {
-    do {
-      progress.Show(done / total, absl::StrCat(reports.size(), " of ", tasks.size(), " tensors"));
-    } while (task.future.wait_for(std::chrono::milliseconds(100)) != std::future_status::ready);
-    CANS_ASSIGN_OR_RETURN(const Result result, task.future.get());
-    CANS_ASSIGN_OR_RETURN(*task.tensor, Reshape(result.tensor, task.tensor->shape()));
-    reports.push_back({task.name, result.tensor.dtype(), result.tensor.shape(), result.report});
-    done += static_cast<double>(result.tensor.bytes().size());
+  std::deque<Client::Future> in_flight;
+  size_t bytes_in_flight = 0;
+  auto next = tasks.begin();
+  for (const Task& task : tasks) {
+    const auto has_room = [&] {
+      return in_flight.size() < 2 * servers ||
+             (bytes_in_flight < servers * kWindowBytes && in_flight.size() < kWindowTensors);
+    };
+    for (; next != tasks.end() && has_room(); ++next) {
+      if (!next->is_matrix) continue;
+      CANS_ASSIGN_OR_RETURN(in_flight.emplace_back(), Submit(arguments, client, *next));
+      bytes_in_flight += next->entry->size;
+    }
+    if (task.is_matrix) {
+      do {
+        progress.Show(written / total,
+                      absl::StrCat(&task - tasks.data(), " of ", tasks.size(), " tensors"));
+      } while (in_flight.front().wait_for(std::chrono::milliseconds(100)) !=
+               std::future_status::ready);
+      CANS_ASSIGN_OR_RETURN(const Result result, in_flight.front().get());
+      in_flight.pop_front();
+      bytes_in_flight -= task.entry->size;
+      CANS_RETURN_IF_ERROR(output.Append(result.tensor.bytes()));
+      reports.push_back({task.name, result.tensor.dtype(), result.tensor.shape(), result.report});
+    } else {
+      CANS_ASSIGN_OR_RETURN(const Bytes bytes, task.entry->load());
+      CANS_RETURN_IF_ERROR(output.Append({bytes.data.get(), bytes.size}));
+    }
+    written += static_cast<double>(task.entry->size);
   }
   return reports;
 }
@@ -118,23 +111,28 @@ absl::StatusOr<std::vector<TensorReport>> Collect(std::vector<Task>& tasks) {
 }  // namespace
 
 absl::StatusOr<int> RunTransform(const Arguments& arguments) {
-  CANS_ASSIGN_OR_RETURN(TensorFile file, ReadTensorFile(arguments.input));
-  CANS_ASSIGN_OR_RETURN(std::vector<Task> tasks, FindMatrices(file, arguments.input));
-  if (!arguments.step.empty())
-    CANS_RETURN_IF_ERROR(AttachSteps(arguments.step, file.format, tasks));
-  CANS_RETURN_IF_ERROR(CheckWritable(arguments.output, file));
+  CANS_ASSIGN_OR_RETURN(const TensorFile file, OpenTensorFile(arguments.input));
+  CANS_ASSIGN_OR_RETURN(std::vector<Task> tasks, FindTasks(file, arguments.input));
+  TensorFile steps;
+  if (!arguments.step.empty()) {
+    CANS_ASSIGN_OR_RETURN(steps, OpenTensorFile(arguments.step));
+    CANS_RETURN_IF_ERROR(AttachSteps(steps, arguments.step, file.format, tasks));
+  }
+  const absl::StatusOr<std::string> header = EncodeHeader(file, FormatFor(arguments.output, file));
+  CANS_RETURN_IF_ERROR(WithContext(arguments.output, header.status()));
+  CANS_ASSIGN_OR_RETURN(const Output output, Output::Open(arguments.output));
+  if (output.is_standard_output()) dup2(STDERR_FILENO, STDOUT_FILENO);  // For the report.
+  CANS_RETURN_IF_ERROR(output.Append(std::as_bytes(std::span(*header))));
 
   CANS_ASSIGN_OR_RETURN(const Endpoint endpoint, Endpoint::Open(arguments));
   CANS_ASSIGN_OR_RETURN(Client client, endpoint.Connect());
-  for (Task& task : tasks) CANS_RETURN_IF_ERROR(Submit(arguments, client, task));
-  CANS_ASSIGN_OR_RETURN(const std::vector<TensorReport> reports, Collect(tasks));
-  CANS_RETURN_IF_ERROR(WriteTensorFile(arguments.output, file));
+  CANS_ASSIGN_OR_RETURN(const std::vector<TensorReport> reports,
+                        Stream(arguments, tasks, client, output));
+  CANS_RETURN_IF_ERROR(output.Commit());
 
-  PrintTransform(reports, file.entries.size() - tasks.size(), arguments.output, arguments.json);
-  return std::ranges::all_of(reports,
-                             [](const TensorReport& each) { return each.report.converged; })
-             ? kDone
-             : kNotConverged;
+  PrintTransform(reports, tasks.size() - reports.size(), arguments.output, arguments.json);
+  const auto converged = [](const TensorReport& each) { return each.report.converged; };
+  return std::ranges::all_of(reports, converged) ? kDone : kNotConverged;
 }
 
 }  // namespace cans::cli

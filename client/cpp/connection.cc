@@ -16,6 +16,9 @@ namespace cans::client {
 namespace {
 
 constexpr int kMaxStreams = 64;
+// Longer than the five seconds after which gRPC reads the sockets of an idle client.
+constexpr int kSilenceMs = 7000;
+constexpr absl::Duration kPoll = absl::Milliseconds(5);
 // What gRPC itself answers when the server has no thread left to refuse with.
 constexpr char kThreadsExhausted[] = "Server Threadpool Exhausted";
 
@@ -45,12 +48,16 @@ grpc::ChannelArguments Arguments(const Target& target, const std::optional<TlsOp
   arguments.SetInt(GRPC_ARG_INITIAL_RECONNECT_BACKOFF_MS, 100);
   arguments.SetInt(GRPC_ARG_MAX_RECONNECT_BACKOFF_MS, 1000);
   arguments.SetInt(GRPC_ARG_DNS_MIN_TIME_BETWEEN_RESOLUTIONS_MS, 2000);
-  // Pings find a server that has vanished without closing its socket.
-  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIME_MS, 20'000);
+  // Pings find a server that has frozen, or vanished without closing its socket. A frozen one still
+  // accepts connections, which the last setting gives up on.
+  for (const char* key : {GRPC_ARG_KEEPALIVE_TIME_MS, GRPC_ARG_KEEPALIVE_TIMEOUT_MS,
+                          GRPC_ARG_MIN_RECONNECT_BACKOFF_MS}) {
+    arguments.SetInt(key, kSilenceMs);
+  }
   arguments.SetInt(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0);
   arguments.SetInt(GRPC_ARG_HTTP2_MAX_FRAME_SIZE, static_cast<int>(wire::kChunkBytes));
-  const std::string& name = tls && !tls->server_name.empty() ? tls->server_name : target.authority;
-  if (tls && !name.empty()) arguments.SetSslTargetNameOverride(name);
+  if (target.direct) arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
+  if (tls && !tls->server_name.empty()) arguments.SetSslTargetNameOverride(tls->server_name);
   return arguments;
 }
 
@@ -66,19 +73,22 @@ absl::StatusOr<std::unique_ptr<Connection>> Connection::Open(
   std::unique_ptr<Connection> connection(new Connection);
   connection->options_ = options;
   if (channel == nullptr) {
-    CANS_ASSIGN_OR_RETURN(const Target target, ResolveTarget(options.target));
+    CANS_ASSIGN_OR_RETURN(const std::vector<Target> targets, ResolveTargets(options.target));
     CANS_ASSIGN_OR_RETURN(const auto credentials, Credentials(options.tls));
-    channel = grpc::CreateCustomChannel(target.uri, credentials, Arguments(target, options.tls));
+    for (const Target& target : targets) {
+      channel = grpc::CreateCustomChannel(target.uri, credentials, Arguments(target, options.tls));
+      connection->routes_.insert(connection->routes_.end(), target.replicas,
+                                 {channel, v1::Orthogonalizer::NewStub(channel)});
+    }
     connection->owns_channel_ = true;
-    connection->replicas_ = target.replicas;
   } else {
     connection->options_.target = "the server";
+    connection->routes_.push_back({channel, v1::Orthogonalizer::NewStub(channel)});
   }
-  connection->streams_ =
-      options.streams > 0 ? options.streams : std::min(connection->replicas_, kMaxStreams);
-  connection->stub_ = v1::Orthogonalizer::NewStub(channel);
-  connection->channel_ = std::move(channel);
+  const int replicas = static_cast<int>(connection->routes_.size());
+  connection->streams_ = options.streams > 0 ? options.streams : std::min(replicas, kMaxStreams);
   std::random_device random;
+  connection->turn_ = random();  // So that many clients do not all begin with one replica.
   connection->client_id_ = absl::StrCat(absl::Hex(random()), absl::Hex(random()));
   return connection;
 }
@@ -109,11 +119,12 @@ absl::Status Connection::Call(
     absl::FunctionRef<grpc::Status(Stub&, grpc::ClientContext*)> attempt) const {
   const absl::Time deadline = absl::Now() + timeout;
   Backoff backoff(options_.retry_for, deadline);
+  if (routes_.size() > 1) Reconnect(std::min(deadline, absl::Now() + absl::Seconds(1)));
   while (true) {
     grpc::ClientContext context;
     Prepare(context);
     if (deadline != absl::InfiniteFuture()) context.set_deadline(absl::ToChronoTime(deadline));
-    absl::Status status = StatusOf(attempt(*stub_, &context), context);
+    absl::Status status = StatusOf(attempt(*NextRoute().stub, &context), context);
     const std::optional<absl::Time> next = backoff.Next(status, absl::Now());
     if (!next) return status;
     if (!Reconnect(*next)) absl::SleepFor(*next - absl::Now());
@@ -121,26 +132,48 @@ absl::Status Connection::Call(
 }
 
 bool Connection::Reconnect(absl::Time deadline) const {
-  if (!owns_channel_ || channel_->GetState(true) != GRPC_CHANNEL_TRANSIENT_FAILURE) return false;
-  channel_->WaitForConnected(absl::ToChronoTime(deadline));
+  if (!owns_channel_ || AnyIn(GRPC_CHANNEL_READY)) return false;
+  if (routes_.size() == 1 && !AnyIn(GRPC_CHANNEL_TRANSIENT_FAILURE)) return false;
+  for (size_t i = 0; absl::Now() < deadline && !AnyIn(GRPC_CHANNEL_READY); ++i) {
+    const absl::Time until =
+        routes_.size() == 1 ? deadline : std::min(deadline, absl::Now() + kPoll);
+    routes_[i % routes_.size()].channel->WaitForConnected(absl::ToChronoTime(until));
+  }
   return true;
 }
 
 void Connection::AwaitReplicas() {
-  if (replicas_ == 1) return;
+  if (routes_.size() == 1) return;
   std::call_once(awaited_, [&] {
     const absl::Time deadline = absl::Now() + absl::Milliseconds(300);
-    std::set<std::string> seen;
-    while (std::ssize(seen) < replicas_ && absl::Now() < deadline) {
+    std::set<std::pair<const Stub*, std::string>> seen;
+    for (size_t i = 0; seen.size() < routes_.size() && absl::Now() < deadline; ++i) {
+      const Route& route = routes_[i % routes_.size()];
+      if (!route.channel->WaitForConnected(absl::ToChronoTime(absl::Now() + kPoll))) continue;
       grpc::ClientContext context;
       Prepare(context);
       context.set_deadline(absl::ToChronoTime(deadline));
       v1::GetServerInfoResponse info;
-      if (!stub_->GetServerInfo(&context, {}, &info).ok() || !seen.insert(context.peer()).second) {
-        absl::SleepFor(absl::Milliseconds(5));
+      if (!route.stub->GetServerInfo(&context, {}, &info).ok() ||
+          !seen.emplace(route.stub.get(), context.peer()).second) {
+        absl::SleepFor(kPoll);
       }
     }
   });
+}
+
+const Connection::Route& Connection::NextRoute() const {
+  if (routes_.size() == 1) return routes_.front();
+  for (size_t i = 0; i < routes_.size(); ++i) {
+    const Route& route = routes_[turn_++ % routes_.size()];
+    if (route.channel->GetState(true) == GRPC_CHANNEL_READY) return route;
+  }
+  return routes_[turn_++ % routes_.size()];
+}
+
+bool Connection::AnyIn(grpc_connectivity_state state) const {
+  return std::ranges::count(routes_, state,
+                            [](const Route& route) { return route.channel->GetState(true); }) > 0;
 }
 
 }  // namespace cans::client

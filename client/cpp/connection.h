@@ -1,6 +1,7 @@
-// The channel to the servers, and what every call on it needs.
+// The channels to the servers, and what every call on them needs.
 #pragma once
 
+#include <atomic>
 #include <mutex>
 
 #include "absl/functional/function_ref.h"
@@ -14,11 +15,12 @@ class Connection {
  public:
   using Stub = v1::Orthogonalizer::Stub;
 
-  // With a null channel, opens one to the options' target.
+  // With a null channel, opens one to each name in the options' target.
   static absl::StatusOr<std::unique_ptr<Connection>> Open(const ClientOptions& options,
                                                           std::shared_ptr<grpc::Channel> channel);
 
-  grpc::Channel& channel() const { return *channel_; }
+  // The next in turn, among those that are connected if any is.
+  grpc::Channel& NextChannel() const { return *NextRoute().channel; }
   int streams() const { return streams_; }
   absl::Duration retry_for() const { return options_.retry_for; }
 
@@ -40,14 +42,21 @@ class Connection {
   void AwaitReplicas();
 
  private:
+  struct Route {
+    std::shared_ptr<grpc::Channel> channel;
+    std::shared_ptr<Stub> stub;
+  };
+
   Connection() = default;
 
+  const Route& NextRoute() const;
+  bool AnyIn(grpc_connectivity_state state) const;
+
   ClientOptions options_;
-  std::shared_ptr<grpc::Channel> channel_;
-  std::unique_ptr<Stub> stub_;
+  std::vector<Route> routes_;  // One for each replica. Those of one name share its channel.
+  mutable std::atomic<size_t> turn_ = 0;
   std::string client_id_;
   bool owns_channel_ = false;  // An in-process channel has no state to ask for.
-  int replicas_ = 1;
   int streams_ = 1;
   std::once_flag awaited_;
 };

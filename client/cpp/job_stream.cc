@@ -26,7 +26,7 @@ JobStream::JobStream(const Connection& connection, AttemptSink sink)
                                          grpc::internal::RpcMethod::BIDI_STREAMING);
   stream_.reset(
       grpc::internal::ClientReaderWriterFactory<grpc::ByteBuffer, grpc::ByteBuffer>::Create(
-          &connection.channel(), method, &context_));
+          &connection.NextChannel(), method, &context_));
   reader_ = std::thread([this] { Read(); });
 }
 

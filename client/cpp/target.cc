@@ -4,64 +4,104 @@
 #include <netdb.h>
 
 #include <algorithm>
+#include <optional>
 #include <set>
 
+#include "absl/strings/ascii.h"
+#include "absl/strings/match.h"
 #include "absl/strings/numbers.h"
-#include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
 #include "core/base/status.h"
 
 namespace cans::client {
 namespace {
 
-// The addresses of HOST:PORT, in gRPC's IPv6 form so that both families can share a list. A host
-// with both kinds is taken to have each replica under both, so only the IPv4 ones count.
-absl::StatusOr<std::set<std::string>> Addresses(const std::string& entry) {
+constexpr char kLoopback[] = "localhost,127.0.0.0/8,::1";
+
+std::string HostOf(absl::string_view host) {
+  return absl::AsciiStrToLower(absl::StripSuffix(absl::StripPrefix(host, "["), "]"));
+}
+
+// The bytes of an IP address, or nothing if it is a name.
+std::optional<std::string> ParseAddress(const std::string& host) {
+  std::string bytes(sizeof(in6_addr), '\0');
+  if (inet_pton(AF_INET, host.c_str(), bytes.data()) == 1) return bytes.substr(0, sizeof(in_addr));
+  return inet_pton(AF_INET6, host.c_str(), bytes.data()) == 1 ? std::optional(bytes) : std::nullopt;
+}
+
+bool IsInNetwork(const std::string& address, absl::string_view network) {
+  const std::pair<absl::string_view, absl::string_view> parts = absl::StrSplit(network, '/');
+  const std::optional<std::string> base = ParseAddress(HostOf(parts.first));
+  size_t bits = 8 * address.size();
+  if (!base || base->size() != address.size() ||
+      (!parts.second.empty() && !absl::SimpleAtoi(parts.second, &bits)))
+    return false;
+  for (size_t bit = 0; bit < std::min(bits, 8 * address.size()); ++bit) {
+    if (((address[bit / 8] ^ (*base)[bit / 8]) & (0x80 >> bit % 8)) != 0) return false;
+  }
+  return true;
+}
+
+// A host with both kinds of address is taken to have each replica under both.
+int CountAddresses(const std::string& host) {
+  const addrinfo hints = {.ai_socktype = SOCK_STREAM};
+  addrinfo* found = nullptr;
+  if (getaddrinfo(host.c_str(), nullptr, &hints, &found) != 0) return 1;
+  std::set<std::string> v4;
+  std::set<std::string> v6;
+  for (const addrinfo* each = found; each != nullptr; each = each->ai_next) {
+    (each->ai_family == AF_INET ? v4 : v6)
+        .emplace(reinterpret_cast<const char*>(each->ai_addr), each->ai_addrlen);
+  }
+  freeaddrinfo(found);
+  return static_cast<int>(v4.empty() ? v6.size() : v4.size());
+}
+
+absl::StatusOr<Target> ResolveName(const std::string& entry) {
   const size_t colon = entry.rfind(':');
   uint32_t port = 0;
   if (colon == std::string::npos || colon == 0 ||
       !absl::SimpleAtoi(entry.substr(colon + 1), &port) || port == 0 || port > 65535) {
     return Invalid("server \"", entry, "\" is not HOST:PORT or unix:PATH");
   }
-  const std::string host(
-      absl::StripSuffix(absl::StripPrefix(absl::string_view(entry).substr(0, colon), "["), "]"));
-  const addrinfo hints = {
-      .ai_flags = AI_V4MAPPED | AI_ALL, .ai_family = AF_INET6, .ai_socktype = SOCK_STREAM};
-  addrinfo* found = nullptr;
-  std::set<std::string> v4;
-  std::set<std::string> v6;
-  if (getaddrinfo(host.c_str(), nullptr, &hints, &found) != 0) return v4;
-  for (const addrinfo* each = found; each != nullptr; each = each->ai_next) {
-    const in6_addr& address = reinterpret_cast<const sockaddr_in6*>(each->ai_addr)->sin6_addr;
-    char text[INET6_ADDRSTRLEN];
-    inet_ntop(AF_INET6, &address, text, sizeof(text));
-    (IN6_IS_ADDR_V4MAPPED(&address) ? v4 : v6).insert(absl::StrCat("[", text, "]:", port));
+  bool direct = IsExemptFromProxy(entry, kLoopback);
+  for (const char* variable : {"no_proxy", "NO_PROXY"}) {
+    if (const char* list = std::getenv(variable)) direct |= IsExemptFromProxy(entry, list);
   }
-  freeaddrinfo(found);
-  return v4.empty() ? v6 : v4;
+  return Target{"dns:///" + entry, CountAddresses(HostOf(entry.substr(0, colon))), direct};
 }
 
 }  // namespace
 
-absl::StatusOr<Target> ResolveTarget(const std::string& target) {
-  for (const char* scheme : {"unix:", "unix-abstract:", "ipv4:", "ipv6:", "xds:"}) {
-    if (target.starts_with(scheme))
-      return Target{target, "", 1 + static_cast<int>(std::ranges::count(target, ','))};
-  }
-  if (target.starts_with("dns://") && !target.starts_with("dns:///")) return Target{target};
-  const std::vector<std::string> entries = absl::StrSplit(absl::StripPrefix(target, "dns:///"),
-                                                          absl::ByAnyChar(", "), absl::SkipEmpty());
+absl::StatusOr<std::vector<Target>> ResolveTargets(const std::string& target) {
+  const bool own_resolver = target.starts_with("dns://") && !target.starts_with("dns:///");
+  if (own_resolver || target.starts_with("xds:")) return std::vector<Target>{{target}};
+  if (target.starts_with("unix:") || target.starts_with("unix-abstract:"))
+    return std::vector<Target>{{target, 1, true}};
+  absl::string_view list = absl::StripPrefix(target, "dns:///");
+  if (absl::ConsumePrefix(&list, "ipv4:") || absl::ConsumePrefix(&list, "ipv6:"))
+    list = absl::StripPrefix(list, "///");
+  const std::set<std::string> entries =
+      absl::StrSplit(list, absl::ByAnyChar(", "), absl::SkipEmpty());
   if (entries.empty()) return Invalid("the server's address is empty");
-  std::set<std::string> all;
+  std::vector<Target> targets;
   for (const std::string& entry : entries) {
-    CANS_ASSIGN_OR_RETURN(std::set<std::string> addresses, Addresses(entry));
-    all.merge(addresses);
+    CANS_ASSIGN_OR_RETURN(targets.emplace_back(), ResolveName(entry));
   }
-  const int replicas = std::max(1, static_cast<int>(all.size()));
-  // gRPC keeps one name up to date by itself, but takes a list only as fixed addresses.
-  if (entries.size() == 1) return Target{"dns:///" + entries.front(), "", replicas};
-  if (all.empty()) return absl::UnavailableError(absl::StrCat("no name in ", target, " resolves"));
-  return Target{"ipv6:" + absl::StrJoin(all, ","), entries.front(), replicas};
+  return targets;
+}
+
+bool IsExemptFromProxy(const std::string& host_and_port, absl::string_view list) {
+  const size_t colon = host_and_port.rfind(':');
+  const std::string host = HostOf(host_and_port.substr(0, colon));
+  const std::optional<std::string> address = ParseAddress(host);
+  for (absl::string_view item : absl::StrSplit(list, absl::ByAnyChar(", "), absl::SkipEmpty())) {
+    if (item == "*" || (address && IsInNetwork(*address, item))) return true;
+    absl::ConsumeSuffix(&item, host_and_port.substr(colon));
+    const std::string name = HostOf(absl::StripPrefix(absl::StripPrefix(item, "*"), "."));
+    if (host == name || (!address && absl::EndsWith(host, "." + name))) return true;
+  }
+  return false;
 }
 
 }  // namespace cans::client

@@ -1,18 +1,24 @@
-// Turns a user's target into one that gRPC balances over.
+// Turns a user's target into those that gRPC connects to.
 #pragma once
 
 #include <string>
+#include <vector>
 
 #include "absl/status/statusor.h"
 
 namespace cans::client {
 
+// One name. It has a channel of its own, so that its certificate is checked against that name.
 struct Target {
   std::string uri;
-  std::string authority;  // Set if the URI no longer holds the host's name.
-  int replicas = 1;       // As far as is known now.
+  int replicas = 1;     // Its addresses, as far as is known now.
+  bool direct = false;  // No proxy is to be used.
 };
 
-absl::StatusOr<Target> ResolveTarget(const std::string& target);
+absl::StatusOr<std::vector<Target>> ResolveTargets(const std::string& target);
+
+// Whether `list`, in the form of no_proxy, names HOST:PORT. It may hold *, hosts with or without a
+// port, domains and networks.
+bool IsExemptFromProxy(const std::string& host_and_port, absl::string_view list);
 
 }  // namespace cans::client

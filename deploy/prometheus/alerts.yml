@@ -24,6 +24,18 @@ groups:
         for: 10m
         labels: { severity: warning }
         annotations: { summary: Jobs wait over ten seconds for a device. Add replicas. }
+      - alert: CansJobsExpire
+        expr: increase(cans_expired_jobs_total[10m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: Jobs time out before a device is free. Add replicas. }
+      - alert: CansCertificateExpires
+        expr: (cans_certificate_expiry_timestamp_seconds > 0) - time() < 7 * 86400
+        labels: { severity: warning }
+        annotations: { summary: The certificate expires within a week. Replace it and send SIGHUP. }
+      - alert: CansReloadFailed
+        expr: increase(cans_failed_reloads_total[10m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: A new certificate or token file was refused. The log has the cause. }
       - alert: CansNonFinite
         expr: increase(cans_nonfinite_results_total[10m]) > 0
         labels: { severity: warning }

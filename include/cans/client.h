@@ -26,7 +26,7 @@ struct TlsOptions {
   std::string ca_file;    // Default: the system's authorities.
   std::string cert_file;  // With key_file, for mutual TLS.
   std::string key_file;
-  std::string server_name;  // To expect in the certificate. Default: the first target's host.
+  std::string server_name;  // To expect in every certificate. Default: each server's own name.
 };
 
 struct ClientOptions {

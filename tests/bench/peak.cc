@@ -5,6 +5,7 @@
 
 #include "core/backend/cpu/isa.h"
 #include "core/backend/cpu/thread_pool.h"
+#include "core/base/machine.h"
 
 namespace {
 
@@ -48,7 +49,7 @@ double SpinWidest() {
 }  // namespace
 
 extern "C" double PeakGflops() {
-  static cans::cpu::ThreadPool pool(cans::cpu::AvailableCores());
+  static cans::cpu::ThreadPool pool(cans::AvailableCores());
   std::atomic<double> flops = 0;
   const auto start = std::chrono::steady_clock::now();
   pool.For(pool.threads(), [&](int64_t, int) { flops += SpinWidest(); });

@@ -7,7 +7,10 @@ target_compile_definitions(npy_fuzz PRIVATE CANS_FUZZ_PARSE=ParseNpy)
 add_executable(safetensors_fuzz files_fuzz.cc)
 target_compile_definitions(safetensors_fuzz PRIVATE CANS_FUZZ_PARSE=ParseSafetensors)
 
-foreach(target assembler_fuzz npy_fuzz safetensors_fuzz)
+add_executable(settings_fuzz settings_fuzz.cc)
+target_link_libraries(settings_fuzz PRIVATE cans_settings)
+
+foreach(target assembler_fuzz npy_fuzz safetensors_fuzz settings_fuzz)
   target_link_libraries(${target} PRIVATE cans_files)
   target_link_options(${target} PRIVATE -fsanitize=fuzzer)
 endforeach()

@@ -10,20 +10,20 @@
 namespace cans::cli {
 namespace {
 
-// In a buffer of the exact size, so that AddressSanitizer sees a read past its end.
-Bytes Own(absl::string_view text) {
-  Bytes bytes{
-      {static_cast<std::byte*>(std::malloc(text.size() + (text.empty() ? 1 : 0))), std::free},
-      text.size()};
-  std::memcpy(bytes.data.get(), text.data(), text.size());
-  return bytes;
+// Each read has a buffer of its exact size, so that AddressSanitizer sees a read past its end.
+Source Own(const std::string& text) {
+  return {text.size(), [text](size_t offset, size_t length) {
+            if (offset > text.size() || length > text.size() - offset) std::abort();
+            Bytes bytes = Bytes::Allocate(length);
+            std::memcpy(bytes.data.get(), text.data() + offset, length);
+            return bytes;
+          }};
 }
 
 std::string Write(const TensorFile& file) {
-  const Encoded encoded = Encode(file, file.format).value();
-  std::string text = encoded.header;
-  for (const auto piece : encoded.pieces)
-    text.append(reinterpret_cast<const char*>(piece.data()), piece.size());
+  std::string text = EncodeHeader(file, file.format).value();
+  for (const TensorFile::Entry& entry : file.entries)
+    text += std::string(entry.load().value().text());
   return text;
 }
 
@@ -33,7 +33,7 @@ std::string Write(const TensorFile& file) {
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   namespace cli = cans::cli;
   if (size == 0) return 0;
-  const cli::Bytes input = cli::Own({reinterpret_cast<const char*>(data), size});
+  const cli::Source input = cli::Own({reinterpret_cast<const char*>(data), size});
   const auto file = size > 8 ? cli::CANS_FUZZ_PARSE(input) : cli::ParseTensorFile(input);
   if (!file.ok()) return 0;
   const std::string written = cli::Write(*file);

@@ -8,6 +8,7 @@ import numpy as np
 import safetensors.numpy
 
 from support import raw
+from support.programs import DATA
 
 
 def npy(array):
@@ -25,6 +26,11 @@ half = a.astype("f2")
 seeds = {
     "npy": [npy(half), npy(a.astype(">i4").T), npy(a.astype("f8")[None])],
     "safetensors": [safetensors.numpy.save({"w": half, "ids": a}, {"key": "value"})],
+    "settings": [
+        (DATA / "released/cansd-1.0.toml").read_bytes(),
+        b"; a\nmemory_budget = 1.5GiB # b\ninsecure\n",
+        b"# a\nsecret\n",
+    ],
     "assembler": [
         stream(*raw.job(1, half, 5), *raw.job(2, half, has_step=True), raw.chunk(2, 12, bytes(12)))
     ],

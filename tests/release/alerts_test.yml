@@ -74,3 +74,33 @@ tests:
         exp_alerts:
           - exp_labels: { severity: info, instance: a }
             exp_annotations: { summary: A result missed its tolerance. The input is probably a zero matrix. }
+  - interval: 1m
+    input_series:
+      - { series: 'cans_expired_jobs_total{instance="a"}', values: 0x10 1x10 }
+    alert_rule_test:
+      - { alertname: CansJobsExpire, eval_time: 10m, exp_alerts: [] }
+      - alertname: CansJobsExpire
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: Jobs time out before a device is free. Add replicas. }
+  - interval: 1m
+    input_series:
+      - { series: 'cans_certificate_expiry_timestamp_seconds{instance="a"}', values: 0x10 500000x10 }
+    alert_rule_test:
+      - { alertname: CansCertificateExpires, eval_time: 10m, exp_alerts: [] }
+      - alertname: CansCertificateExpires
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: The certificate expires within a week. Replace it and send SIGHUP. }
+  - interval: 1m
+    input_series:
+      - { series: 'cans_failed_reloads_total{instance="a"}', values: 0x10 1x10 }
+    alert_rule_test:
+      - { alertname: CansReloadFailed, eval_time: 10m, exp_alerts: [] }
+      - alertname: CansReloadFailed
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: A new certificate or token file was refused. The log has the cause. }

@@ -73,7 +73,7 @@ TEST(MemoryBudget, CountsOneWorkspaceForEachWorker) {
   const auto budget = std::make_shared<MemoryBudget>(100, 2);
   const std::atomic<bool> never = false;
   const auto reserve = [&](MemoryBudget::Need need) {
-    return budget->Reserve(need, absl::InfinitePast(), never);
+    return budget->Reserve(need, {.deadline = absl::InfinitePast()}, never);
   };
   auto first = reserve({10, 30});
   const auto second = reserve({20, 5});
@@ -94,7 +94,7 @@ TEST(MemoryBudget, IsNeverOverdrawnByManyThreads) {
   for (size_t size = 10; size <= 100; size += 15) {
     threads.emplace_back([&, size] {
       for (int i = 0; i < 200; ++i) {
-        const auto held = budget->Reserve({size, 0}, absl::InfiniteFuture(), never);
+        const auto held = budget->Reserve({size, 0}, {}, never);
         EXPECT_TRUE(held.ok() && budget->reserved() <= 100);
       }
     });

@@ -34,6 +34,30 @@ absl::StatusOr<absl::string_view> ValueOf(absl::string_view dictionary, const ch
   return Invalid("the .npy header has no '", key, "'");
 }
 
+// NumPy also reads a type's letter, or its name. These are their sizes on 64-bit Linux.
+absl::string_view Canonical(absl::string_view type) {
+  constexpr std::pair<const char*, const char*> kAliases[] = {{"f2", "e float16 half"},
+                                                              {"f4", "f float32 single"},
+                                                              {"f8", "d float64 double float"},
+                                                              {"i1", "b int8"},
+                                                              {"i2", "h int16"},
+                                                              {"i4", "i int32"},
+                                                              {"i8", "l q int64 int"},
+                                                              {"u1", "B uint8"},
+                                                              {"u2", "H uint16"},
+                                                              {"u4", "I uint32"},
+                                                              {"u8", "L Q uint64"},
+                                                              {"b1", "? bool"},
+                                                              {"c8", "F"},
+                                                              {"c16", "D"}};
+  for (const auto& [canonical, aliases] : kAliases) {
+    for (const absl::string_view alias : absl::StrSplit(aliases, ' ')) {
+      if (alias == type) return canonical;
+    }
+  }
+  return type;
+}
+
 absl::Status ParseType(absl::string_view text, Header& header) {
   if (absl::StartsWith(text, "["))
     return Invalid("the array is structured; save a plain numeric one");
@@ -45,6 +69,7 @@ absl::Status ParseType(absl::string_view text, Header& header) {
     header.swapped = type[0] == '>';
     type.remove_prefix(1);
   }
+  type = Canonical(type);
   header.kind = type.empty() ? '?' : type[0];
   if (header.kind == 'c')
     return Invalid("the array is complex (", shown, "); only real matrices are supported");
@@ -100,15 +125,16 @@ void ConvertItem(const Header& header, const std::byte* from, std::byte* to) {
   std::memcpy(to, &value, sizeof(value));
 }
 
-absl::StatusOr<Tensor> ToTensor(const Header& header, const Bytes& data) {
-  DType dtype = DType::kF64;
-  if (header.kind == 'f' && header.item_size < 8)
-    dtype = header.item_size == 2 ? DType::kF16 : DType::kF32;
-  if (header.kind == 'f' && !header.swapped && !header.fortran)
-    return ViewTensor(dtype, header.shape, data);
+DType ResultType(const Header& header) {
+  if (header.kind != 'f' || header.item_size == 8) return DType::kF64;
+  return header.item_size == 2 ? DType::kF16 : DType::kF32;
+}
 
-  CANS_ASSIGN_OR_RETURN(Tensor tensor, Tensor::Allocate(dtype, header.shape));
+Bytes ToRowMajor(const Header& header, const Bytes& data) {
+  if (header.kind == 'f' && !header.swapped && !header.fortran) return data;
   const size_t count = data.size / header.item_size;
+  const size_t size = SizeOf(ResultType(header));
+  Bytes result = Bytes::Allocate(count * size);
   for (size_t i = 0; i < count; ++i) {
     size_t target = i;
     if (header.fortran) {  // The first index runs fastest in the file, and slowest in the tensor.
@@ -118,16 +144,16 @@ absl::StatusOr<Tensor> ToTensor(const Header& header, const Bytes& data) {
         rest /= side;
       }
     }
-    ConvertItem(header, data.data.get() + i * header.item_size,
-                &tensor.bytes()[target * SizeOf(dtype)]);
+    ConvertItem(header, data.data.get() + i * header.item_size, result.data.get() + target * size);
   }
-  return tensor;
+  return result;
 }
 
 }  // namespace
 
-absl::StatusOr<TensorFile> ParseNpy(const Bytes& bytes) {
-  const absl::string_view text = bytes.text();
+absl::StatusOr<TensorFile> ParseNpy(const Source& source) {
+  CANS_ASSIGN_OR_RETURN(const Bytes prefix, source.read(0, std::min<size_t>(source.size, 12)));
+  const absl::string_view text = prefix.text();
   if (text.size() < 12) return Invalid("the file is truncated inside its .npy header");
   const int version = static_cast<unsigned char>(text[6]);
   if (version < 1 || version > 3)
@@ -135,34 +161,40 @@ absl::StatusOr<TensorFile> ParseNpy(const Bytes& bytes) {
   const size_t start = version == 1 ? 10 : 12;
   uint32_t length = 0;
   std::memcpy(&length, &text[8], start - 8);
-  if (length > text.size() - start) return Invalid("the file is truncated inside its .npy header");
-  CANS_ASSIGN_OR_RETURN(const Header header, ParseHeader(text.substr(start, length)));
+  if (length > source.size - start) return Invalid("the file is truncated inside its .npy header");
+  CANS_ASSIGN_OR_RETURN(const Bytes dictionary, source.read(start, length));
+  CANS_ASSIGN_OR_RETURN(const Header header, ParseHeader(dictionary.text()));
 
   CANS_ASSIGN_OR_RETURN(const size_t needed, TensorBytes(header.item_size, header.shape));
-  const size_t present = text.size() - start - length;
+  const size_t present = source.size - start - length;
   if (present != needed) {
     return Invalid(present < needed ? "the file is truncated" : "the file goes on after its array",
                    ": shape [", absl::StrJoin(header.shape, ", "), "] needs ", needed,
                    " bytes, and there are ", present);
   }
-  CANS_ASSIGN_OR_RETURN(Tensor tensor, ToTensor(header, bytes.Part(start + length, needed)));
-  return TensorFile{TensorFile::Format::kNpy, {{"", std::move(tensor)}}};
+  const auto load = [=]() -> absl::StatusOr<Bytes> {
+    CANS_ASSIGN_OR_RETURN(const Bytes data, source.read(start + length, needed));
+    return ToRowMajor(header, data);
+  };
+  const DType dtype = ResultType(header);
+  const size_t size = needed / header.item_size * SizeOf(dtype);
+  return TensorFile{TensorFile::Format::kNpy, {{"", TypeName(dtype), header.shape, size, load}}};
 }
 
-absl::StatusOr<Encoded> EncodeNpy(const TensorFile& file) {
-  const Tensor* tensor =
-      file.entries.size() == 1 ? std::get_if<Tensor>(&file.entries[0].value) : nullptr;
-  if (tensor == nullptr || tensor->dtype() == DType::kBF16) {
+absl::StatusOr<std::string> NpyHeader(const TensorFile& file) {
+  const std::optional<DType> dtype =
+      file.entries.size() == 1 ? file.entries[0].dtype() : std::nullopt;
+  if (!dtype || dtype == DType::kBF16) {
     return Invalid("a .npy file holds one tensor of f16, f32 or f64; write .safetensors instead");
   }
-  std::string text = absl::StrCat("{'descr': '<f", SizeOf(tensor->dtype()),
-                                  "', 'fortran_order': False, 'shape': (");
-  for (const int64_t side : tensor->shape()) absl::StrAppend(&text, side, ", ");
+  std::string text =
+      absl::StrCat("{'descr': '<f", SizeOf(*dtype), "', 'fortran_order': False, 'shape': (");
+  for (const int64_t side : file.entries[0].shape) absl::StrAppend(&text, side, ", ");
   text += "), }";
   text.append(63 - (10 + text.size()) % 64, ' ') += '\n';  // The data starts on a multiple of 64.
   std::string header(kNpyMagic);
   header += {1, 0, static_cast<char>(text.size() & 0xff), static_cast<char>(text.size() >> 8)};
-  return Encoded{header + text, {tensor->bytes()}};
+  return header + text;
 }
 
 }  // namespace cans::cli

@@ -8,9 +8,9 @@ namespace cans::cli {
 inline constexpr absl::string_view kNpyMagic = "\x93NUMPY";
 
 // Takes either order and either byte order. Integers and booleans are read as f64.
-absl::StatusOr<TensorFile> ParseNpy(const Bytes& bytes);
+absl::StatusOr<TensorFile> ParseNpy(const Source& source);
 
 // Needs exactly one tensor, and not bf16, which NumPy does not have.
-absl::StatusOr<Encoded> EncodeNpy(const TensorFile& file);
+absl::StatusOr<std::string> NpyHeader(const TensorFile& file);
 
 }  // namespace cans::cli

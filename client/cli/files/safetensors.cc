@@ -13,7 +13,6 @@ namespace {
 using nlohmann::json;
 
 constexpr char kMetadataKey[] = "__metadata__";
-constexpr std::array<const char*, 4> kTypeNames = {"BF16", "F16", "F32", "F64"};  // By DType.
 constexpr uint64_t kMaxHeaderBytes = 100'000'000;  // The format's own limit.
 
 struct Located {
@@ -33,26 +32,26 @@ absl::StatusOr<std::vector<int64_t>> Sizes(const json& entry, const char* key) {
   return list->get<std::vector<int64_t>>();
 }
 
-absl::StatusOr<Located> ParseEntry(const std::string& name, const json& entry, const Bytes& data) {
+absl::StatusOr<Located> ParseEntry(const std::string& name, const json& entry,
+                                   const std::shared_ptr<const Source>& data) {
   if (!entry.is_object() || !entry.contains("dtype") || !entry["dtype"].is_string())
     return Invalid("it has no dtype");
   const std::string type = entry["dtype"];
   CANS_ASSIGN_OR_RETURN(std::vector<int64_t> shape, Sizes(entry, "shape"));
   CANS_ASSIGN_OR_RETURN(const std::vector<int64_t> offsets, Sizes(entry, "data_offsets"));
   if (offsets.size() != 2 || offsets[0] > offsets[1]) return Invalid("its offsets are not a range");
-  Located located{static_cast<size_t>(offsets[0]), static_cast<size_t>(offsets[1]), {name}};
-  if (located.end > data.size) {
-    return Invalid("the file is truncated: the data ends at byte ", data.size, " of ", located.end);
+  Located located{static_cast<size_t>(offsets[0]),
+                  static_cast<size_t>(offsets[1]),
+                  {name, type, std::move(shape)}};
+  if (located.end > data->size) {
+    return Invalid("the file is truncated: the data ends at byte ", data->size, " of ",
+                   located.end);
   }
-  const Bytes bytes = data.Part(located.begin, located.end - located.begin);
-  const auto* const known = std::ranges::find(kTypeNames, type);
-  if (known == kTypeNames.end()) {
-    located.entry.value = TensorFile::Opaque{type, std::move(shape), bytes};
-    return located;
+  const size_t size = located.entry.size = located.end - located.begin;
+  located.entry.load = [data, begin = located.begin, size] { return data->read(begin, size); };
+  if (const std::optional<DType> dtype = located.entry.dtype()) {
+    CANS_RETURN_IF_ERROR(CheckTensorBytes(*dtype, located.entry.shape, size));
   }
-  const auto dtype = static_cast<DType>(known - kTypeNames.begin());
-  CANS_RETURN_IF_ERROR(CheckTensorBytes(dtype, shape, bytes.size));
-  CANS_ASSIGN_OR_RETURN(located.entry.value, ViewTensor(dtype, std::move(shape), bytes));
   return located;
 }
 
@@ -62,25 +61,32 @@ absl::StatusOr<json> ParseJson(absl::string_view text) {
   const auto note_names = [&](int depth, json::parse_event_t event, const json& parsed) {
     if (depth == 1 && event == json::parse_event_t::key)
       repeated |= !names.insert(parsed.get<std::string>()).second;
-    return true;
+    return depth ==
+           0;  // Keeping values here would take quadratic time, so they have a pass of their own.
   };
-  json header = json::parse(text.begin(), text.end(), note_names, /*allow_exceptions=*/false);
+  json header = json::parse(text.begin(), text.end(), nullptr, /*allow_exceptions=*/false);
   if (!header.is_object()) return Invalid("the safetensors header is not valid JSON");
+  std::ignore = json::parse(text.begin(), text.end(), note_names);
   if (repeated) return Invalid("the safetensors header names a tensor twice");
   return header;
 }
 
 }  // namespace
 
-absl::StatusOr<TensorFile> ParseSafetensors(const Bytes& bytes) {
+absl::StatusOr<TensorFile> ParseSafetensors(const Source& source) {
   uint64_t length = 0;
-  std::memcpy(&length, bytes.data.get(), sizeof(length));
+  CANS_ASSIGN_OR_RETURN(const Bytes prefix, source.read(0, sizeof(length)));
+  std::memcpy(&length, prefix.data.get(), sizeof(length));
   if (length > kMaxHeaderBytes)
     return Invalid("unknown format: as safetensors, its header would have ", length, " bytes");
-  if (length > bytes.size - 8)
+  if (length > source.size - 8)
     return Invalid("the file is truncated inside its safetensors header");
-  CANS_ASSIGN_OR_RETURN(const json header, ParseJson(bytes.text().substr(8, length)));
-  const Bytes data = bytes.Part(8 + length, bytes.size - 8 - length);
+  CANS_ASSIGN_OR_RETURN(const Bytes text, source.read(8, length));
+  CANS_ASSIGN_OR_RETURN(const json header, ParseJson(text.text()));
+  const auto data = std::make_shared<const Source>(
+      Source{source.size - 8 - length, [source, length](size_t offset, size_t size) {
+               return source.read(8 + length + offset, size);
+             }});
 
   TensorFile file{.format = TensorFile::Format::kSafetensors};
   std::vector<Located> all;
@@ -104,37 +110,26 @@ absl::StatusOr<TensorFile> ParseSafetensors(const Bytes& bytes) {
     covered = each.end;
     file.entries.push_back(std::move(each.entry));
   }
-  if (covered != data.size)
-    return Invalid("the file goes on for ", data.size - covered, " bytes after its last tensor");
+  if (covered != data->size)
+    return Invalid("the file goes on for ", data->size - covered, " bytes after its last tensor");
   return file;
 }
 
-absl::StatusOr<Encoded> EncodeSafetensors(const TensorFile& file) {
+std::string SafetensorsHeader(const TensorFile& file) {
   json header = json::object();
   if (file.metadata) header[kMetadataKey] = *file.metadata;
-  Encoded encoded;
   size_t offset = 0;
-  const auto add = [&](const std::string& name, const std::string& type,
-                       const std::vector<int64_t>& shape, std::span<const std::byte> data) {
-    header[name] = {
-        {"dtype", type}, {"shape", shape}, {"data_offsets", {offset, offset + data.size()}}};
-    offset += data.size();
-    encoded.pieces.push_back(data);
-  };
-  for (const auto& [name, value] : file.entries) {
-    if (const auto* tensor = std::get_if<Tensor>(&value)) {
-      add(file.format == TensorFile::Format::kNpy ? "tensor" : name,
-          kTypeNames[static_cast<int>(tensor->dtype())], tensor->shape(), tensor->bytes());
-    } else {
-      const auto& opaque = std::get<TensorFile::Opaque>(value);
-      add(name, opaque.dtype, opaque.shape, {opaque.bytes.data.get(), opaque.bytes.size});
-    }
+  for (const TensorFile::Entry& entry : file.entries) {
+    header[file.format == TensorFile::Format::kNpy ? "tensor" : entry.name] = {
+        {"dtype", entry.type},
+        {"shape", entry.shape},
+        {"data_offsets", {offset, offset + entry.size}}};
+    offset += entry.size;
   }
   std::string text = header.dump();
   text.append((8 - text.size() % 8) % 8, ' ');
   const uint64_t length = text.size();
-  encoded.header.assign(reinterpret_cast<const char*>(&length), sizeof(length)) += text;
-  return encoded;
+  return std::string(reinterpret_cast<const char*>(&length), sizeof(length)) + text;
 }
 
 }  // namespace cans::cli

@@ -6,8 +6,8 @@
 namespace cans::cli {
 
 // The entries come in the order of their data. Requires more than eight bytes.
-absl::StatusOr<TensorFile> ParseSafetensors(const Bytes& bytes);
+absl::StatusOr<TensorFile> ParseSafetensors(const Source& source);
 
-absl::StatusOr<Encoded> EncodeSafetensors(const TensorFile& file);
+std::string SafetensorsHeader(const TensorFile& file);
 
 }  // namespace cans::cli

@@ -1,5 +1,8 @@
 #include "client/cli/files/tensor_file.h"
 
+#include <algorithm>
+#include <array>
+
 #include "absl/strings/match.h"
 #include "client/cli/files/npy.h"
 #include "client/cli/files/safetensors.h"
@@ -7,11 +10,35 @@
 
 namespace cans::cli {
 
-absl::StatusOr<TensorFile> ParseTensorFile(const Bytes& bytes) {
-  const absl::string_view text = bytes.text();
+namespace {
+
+constexpr std::array<const char*, 4> kTypeNames = {"BF16", "F16", "F32", "F64"};  // By DType.
+
+}  // namespace
+
+Bytes Bytes::Allocate(size_t size) {
+  return {{new std::byte[size], std::default_delete<std::byte[]>()}, size};
+}
+
+std::optional<DType> TensorFile::Entry::dtype() const {
+  const auto* const known = std::ranges::find(kTypeNames, type);
+  if (known == kTypeNames.end()) return std::nullopt;
+  return static_cast<DType>(known - kTypeNames.begin());
+}
+
+absl::StatusOr<Tensor> TensorFile::Entry::LoadTensor() const {
+  CANS_ASSIGN_OR_RETURN(const Bytes bytes, load());
+  return Tensor::Share(*dtype(), shape, bytes.data);
+}
+
+const char* TypeName(DType dtype) { return kTypeNames[static_cast<int>(dtype)]; }
+
+absl::StatusOr<TensorFile> ParseTensorFile(const Source& source) {
+  CANS_ASSIGN_OR_RETURN(const Bytes start, source.read(0, std::min<size_t>(source.size, 9)));
+  const absl::string_view text = start.text();
   if (text.empty()) return Invalid("the file is empty");
-  if (absl::StartsWith(kNpyMagic, text.substr(0, kNpyMagic.size()))) return ParseNpy(bytes);
-  if (text.size() > 8 && text[8] == '{') return ParseSafetensors(bytes);
+  if (absl::StartsWith(kNpyMagic, text.substr(0, kNpyMagic.size()))) return ParseNpy(source);
+  if (text.size() > 8 && text[8] == '{') return ParseSafetensors(source);
   if (absl::StartsWith(text, "PK\x03\x04")) {
     return Invalid(
         "this is a zip archive, such as .npz or a pickled PyTorch checkpoint; save it as .npy or "
@@ -24,14 +51,8 @@ absl::StatusOr<TensorFile> ParseTensorFile(const Bytes& bytes) {
   return Invalid("unknown format: not a .npy or .safetensors file");
 }
 
-absl::StatusOr<Encoded> Encode(const TensorFile& file, TensorFile::Format format) {
-  return format == TensorFile::Format::kNpy ? EncodeNpy(file) : EncodeSafetensors(file);
-}
-
-absl::StatusOr<Tensor> ViewTensor(DType dtype, std::vector<int64_t> shape, const Bytes& bytes) {
-  if (reinterpret_cast<uintptr_t>(bytes.data.get()) % SizeOf(dtype) == 0)
-    return Tensor::Share(dtype, std::move(shape), bytes.data);
-  return Tensor::Copy(dtype, std::move(shape), {bytes.data.get(), bytes.size});
+absl::StatusOr<std::string> EncodeHeader(const TensorFile& file, TensorFile::Format format) {
+  return format == TensorFile::Format::kNpy ? NpyHeader(file) : SafetensorsHeader(file);
 }
 
 }  // namespace cans::cli

@@ -1,6 +1,7 @@
-// The contents of a .npy or .safetensors file.
+// What a .npy or .safetensors file holds. The data stays in the file until it is asked for.
 #pragma once
 
+#include <functional>
 #include <map>
 #include <optional>
 #include <string>
@@ -10,29 +11,37 @@
 
 namespace cans::cli {
 
-// A whole file in memory. Entries share it.
 struct Bytes {
-  std::shared_ptr<std::byte> data;
-  size_t size = 0;
+  // Not initialized, and aligned for any element.
+  static Bytes Allocate(size_t size);
 
   absl::string_view text() const { return {reinterpret_cast<const char*>(data.get()), size}; }
-  // Requires a range inside these bytes.
-  Bytes Part(size_t offset, size_t length) const { return {{data, data.get() + offset}, length}; }
+
+  std::shared_ptr<std::byte> data;
+  size_t size = 0;
+};
+
+// An open file.
+struct Source {
+  size_t size = 0;
+  // Requires a range inside the file.
+  std::function<absl::StatusOr<Bytes>(size_t offset, size_t length)> read;
 };
 
 struct TensorFile {
   enum class Format { kNpy, kSafetensors };
 
-  // A safetensors entry of a type that is not computed on.
-  struct Opaque {
-    std::string dtype;
-    std::vector<int64_t> shape;
-    Bytes bytes;
-  };
-
   struct Entry {
+    // Nothing for a type that is not computed on.
+    std::optional<DType> dtype() const;
+    // Requires a dtype.
+    absl::StatusOr<Tensor> LoadTensor() const;
+
     std::string name;  // Empty in a .npy file.
-    std::variant<Tensor, Opaque> value;
+    std::string type;  // As safetensors spells it.
+    std::vector<int64_t> shape;
+    size_t size = 0;
+    std::function<absl::StatusOr<Bytes>()> load;  // Row-major and little-endian.
   };
 
   Format format = Format::kNpy;
@@ -40,19 +49,12 @@ struct TensorFile {
   std::optional<std::map<std::string, std::string>> metadata;
 };
 
-// A file to write: the header, then the pieces.
-struct Encoded {
-  std::string header;
-  std::vector<std::span<const std::byte>> pieces;
-};
+const char* TypeName(DType dtype);
 
-// Tells the format from the contents, not the name. All errors are kInvalidArgument.
-absl::StatusOr<TensorFile> ParseTensorFile(const Bytes& bytes);
+// Tells the format from the contents, not the name. A malformed file is kInvalidArgument.
+absl::StatusOr<TensorFile> ParseTensorFile(const Source& source);
 
-// The result refers to `file`.
-absl::StatusOr<Encoded> Encode(const TensorFile& file, TensorFile::Format format);
-
-// Shares `bytes` if they are aligned, and copies them otherwise. Requires the shape's size.
-absl::StatusOr<Tensor> ViewTensor(DType dtype, std::vector<int64_t> shape, const Bytes& bytes);
+// A file is this, and then each entry's data in order.
+absl::StatusOr<std::string> EncodeHeader(const TensorFile& file, TensorFile::Format format);
 
 }  // namespace cans::cli

@@ -4,6 +4,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "core/backend/cpu/cpu_workspace.h"
+#include "core/base/machine.h"
 
 namespace cans::cpu {
 namespace {

@@ -1,10 +1,6 @@
 #include "core/backend/cpu/thread_pool.h"
 
-#include <sched.h>
-
-#include <algorithm>
 #include <chrono>
-#include <fstream>
 
 namespace cans::cpu {
 namespace {
@@ -20,19 +16,6 @@ void SpinThenWait(const std::atomic<int>& value, int old) {
 }
 
 }  // namespace
-
-int AvailableCores() {
-  cpu_set_t mask;
-  int64_t cores = sched_getaffinity(0, sizeof(mask), &mask) == 0
-                      ? CPU_COUNT(&mask)
-                      : static_cast<int>(std::thread::hardware_concurrency());
-  int64_t quota = 0;
-  int64_t period = 0;
-  if (std::ifstream("/sys/fs/cgroup/cpu.max") >> quota >> period && quota > 0 && period > 0) {
-    cores = std::min(cores, (quota + period - 1) / period);
-  }
-  return static_cast<int>(std::max<int64_t>(cores, 1));
-}
 
 ThreadPool::ThreadPool(int threads, Team team) : team_(team), shares_(threads) {
   for (int thread = 1; thread < threads && team == nullptr; ++thread) {

@@ -10,9 +10,6 @@
 
 namespace cans::cpu {
 
-// The cores that this process may use, by its affinity mask and its cgroup's quota.
-int AvailableCores();
-
 // Runs the tasks of one loop at a time, on the caller and `threads - 1` helpers. Helpers spin for
 // the short gaps between one matrix's products, then sleep so as not to compete with the network.
 class ThreadPool {

@@ -4,6 +4,9 @@ kind: Deployment
 metadata:
   name: cans
 spec:
+  # An old pod goes first, so that a rollout needs no spare GPU or node.
+  strategy:
+    rollingUpdate: { maxSurge: 0, maxUnavailable: 1 }
   template:
     metadata:
       annotations: { prometheus.io/scrape: "true", prometheus.io/port: "9464" }
@@ -22,7 +25,6 @@ spec:
             - --listen=0.0.0.0:50051
             - --health-listen=0.0.0.0:50052
             - --metrics-listen=0.0.0.0:9464
-            - --memory-budget=8GiB
             - --shutdown-timeout=25s
             - --tls-cert=/etc/cans/tls/tls.crt
             - --tls-key=/etc/cans/tls/tls.key
@@ -34,7 +36,7 @@ spec:
           startupProbe: { grpc: { port: 50052 }, periodSeconds: 2, failureThreshold: 60 }
           readinessProbe: { grpc: { port: 50052 }, periodSeconds: 5, timeoutSeconds: 3 }
           livenessProbe: { grpc: { port: 50052 }, periodSeconds: 20, timeoutSeconds: 5 }
-          resources: # 1.25 × the budget + 128 MiB
+          resources: # The threads and the memory budget follow these limits.
             requests: { cpu: "8", memory: 10368Mi }
             limits: { cpu: "8", memory: 10368Mi }
           securityContext:

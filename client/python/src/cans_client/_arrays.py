@@ -44,7 +44,7 @@ def pack(array: object) -> Packed:
     dtype = np.dtype(np.float64) if source.dtype.kind in "iub" else source.dtype
     wire_type = _wire_type(dtype.name)
     little = dtype.newbyteorder("<") if dtype.byteorder == ">" else dtype
-    data = np.require(source, little, "CA").reshape(-1).view(np.uint8)
+    data = np.require(source, little, ["C", "A"]).reshape(-1).view(np.uint8)
     shape = source.shape
     return Packed(wire_type, shape, data, lambda out: out.view(little).reshape(shape))
 

@@ -8,15 +8,14 @@ import threading
 import warnings
 import weakref
 from collections.abc import Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
 from typing_extensions import Self, Unpack
 
-from cans_client import _in_process, _messages
+from cans_client import _credentials, _in_process, _messages
 from cans_client._arrays import Packed, pack
-from cans_client._connection import Settings, read_file
-from cans_client._deadline import Deadline
+from cans_client._connection import Settings
 from cans_client._errors import (
     CansError,
     InvalidArgumentError,
@@ -26,9 +25,9 @@ from cans_client._errors import (
 from cans_client._job import Backend, Job
 from cans_client._messages import OrthogonalizeOptions, RetractOptions
 from cans_client._remote import Remote
+from cans_client._submissions import Submissions
 from cans_client._types import ArrayT, Report, Result, Schedule, ServerInfo, Tls
 
-_MAX_FUTURES_RUNNING = 32
 _MAX_CACHED_SCHEDULES = 1024
 
 
@@ -72,7 +71,11 @@ class Client:
             in_process = _in_process.AVAILABLE and not configured
             self.__setstate__(Settings(None, None, None, retry_for, streams, in_process))
         else:
-            self.__setstate__(Settings(target, _tls(tls), _token(token), retry_for, streams))
+            self.__setstate__(
+                Settings(
+                    target, _credentials.tls(tls), _credentials.token(token), retry_for, streams
+                )
+            )
 
     def orthogonalize(
         self,
@@ -211,7 +214,7 @@ class Client:
     def _disconnect(self) -> None:
         self._lock = threading.Lock()
         self._backend: Backend | None = None
-        self._pool: ThreadPoolExecutor | None = None
+        self._pool: Submissions | None = None
 
     def _connect(self) -> Backend:
         with self._lock:
@@ -235,12 +238,11 @@ class Client:
 
         job.tensor = snapshot(job.tensor)
         job.step = None if job.step is None else snapshot(job.step)
-        clock = Deadline(timeout)  # Time spent waiting for a thread counts.
         self._connect()
         with self._lock:
             if self._pool is None:
-                self._pool = ThreadPoolExecutor(_MAX_FUTURES_RUNNING, "cans")
-            return self._pool.submit(lambda: self._run([job], clock.remaining())[0])
+                self._pool = Submissions()
+            return self._pool.submit(lambda left: self._run([job], left)[0], job.name, timeout)
 
 
 def _retraction(name: str, point: object, step: object, options: RetractOptions) -> Job:
@@ -268,25 +270,6 @@ def _check_converged(job: Job, report: Report) -> None:
     if not report.converged:
         message = f"{name}: a zero matrix has no polar factor, and gives zeros"
         warnings.warn(message, ZeroMatrixWarning, stacklevel=4)
-
-
-def _tls(tls: Tls | bool | None) -> Tls | None:
-    if tls is None:
-        names = ("CA", "CERT", "KEY", "SERVER_NAME")
-        values = [os.environ.get(f"CANS_TLS_{name}") or None for name in names]
-        enabled = os.environ.get("CANS_TLS", "").lower() not in ("", "0", "false", "no", "off")
-        return Tls(*values) if enabled or any(values) else None
-    if isinstance(tls, bool):
-        return Tls() if tls else None
-    return tls
-
-
-def _token(token: str | None) -> str | None:
-    if token is None and (path := os.environ.get("CANS_TOKEN_FILE")):
-        token = read_file(path).strip().partition("\n")[0]
-    if token is not None and not all("!" <= character <= "~" for character in token.strip()):
-        raise InvalidArgumentError("a token must be printable ASCII without spaces")
-    return token and token.strip()
 
 
 _clients: weakref.WeakSet[Client] = weakref.WeakSet()

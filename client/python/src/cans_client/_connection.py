@@ -1,4 +1,4 @@
-"""The channel to the servers, and the retry policy of every call on it."""
+"""The channels to the servers, and the retry policy of every call on them."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import secrets
 import threading
 import time
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 # gRPC reads this once, when it is first imported.
@@ -18,12 +17,15 @@ os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "1")
 import grpc
 
 from cans_client import _errors, _private_server, _target
+from cans_client._credentials import read_file
 from cans_client._deadline import Deadline
+from cans_client._routes import Route, Routes
 from cans_client._types import Tls
 
 SERVICE = "/cans.v1.Orthogonalizer/"
 CHUNK_BYTES = 1 << 20
 
+_SILENCE_MS = 7000
 _SERVICE_CONFIG = {
     "loadBalancingConfig": [{"round_robin": {}}],
     "healthCheckConfig": {"serviceName": ""},
@@ -36,12 +38,16 @@ _CHANNEL_OPTIONS: list[tuple[str, object]] = [
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 1000),
     ("grpc.dns_min_time_between_resolutions_ms", 2000),
-    ("grpc.keepalive_time_ms", 20_000),  # Finds a server that vanished with its socket open.
+    # Pings find a server that has frozen, or vanished with its socket open. Recent versions wait
+    # for the third of these, and old ones for the second. The last ends an attempt to connect.
+    ("grpc.keepalive_time_ms", _SILENCE_MS),
+    ("grpc.keepalive_timeout_ms", _SILENCE_MS),
+    ("grpc.http2.ping_timeout_ms", _SILENCE_MS),
+    ("grpc.min_reconnect_backoff_ms", _SILENCE_MS),
     ("grpc.http2.max_pings_without_data", 0),
     ("grpc.http2.max_frame_size", CHUNK_BYTES),
 ]
 _MAX_STREAMS = 64
-_CONNECT_REPLICAS_SECONDS = 0.1
 # Streams that the transport lost, and what gRPC answers when the server has no thread left.
 _TRANSIENT_DETAILS = ("Stream removed", "RST_STREAM", "Server Threadpool Exhausted")
 
@@ -109,26 +115,28 @@ class Connection:
         self.settings = settings
         self.closed = False
         self.name = settings.target or _private_server.ensure_running()
-        target = _target.resolve(self.name)
-        self.streams = settings.streams or min(target.replicas, _MAX_STREAMS)
+        routes = []
+        for target in _target.resolve(self.name):
+            routes += [Route(_open_channel(target, settings.tls))] * target.replicas
+        self.streams = settings.streams or min(len(routes), _MAX_STREAMS)
         self.metadata: tuple[tuple[str, str], ...] = (("cans-client-id", secrets.token_hex(8)),)
         if settings.token:
             self.metadata += (("authorization", f"Bearer {settings.token}"),)
-        # Untyped, because gRPC's stubs have no type for calls that carry raw bytes.
-        self.channel: Any = _open_channel(target, settings.tls)
-        if target.replicas > 1:
-            # gRPC balances only over the replicas already connected, and a stream never moves.
-            probe: Any = self.channel.unary_unary(SERVICE + "GetServerInfo")
-            probe.future(b"", timeout=1, metadata=self.metadata).exception()
-            time.sleep(_CONNECT_REPLICAS_SECONDS)
+        self.routes = Routes(routes, self._probe)
+
+    def _probe(self, route: Route) -> object:
+        call = route.channel.unary_unary(SERVICE + "GetServerInfo")
+        return call.future(b"", timeout=_SILENCE_MS / 1000, metadata=self.metadata)
 
     def close(self) -> None:
         """Fail the calls in flight."""
         self.closed = True
-        self.channel.close()
+        self.routes.close()
 
-    def failure(self, error: Any) -> Failure:  # noqa: ANN401 (both an RpcError and a Call)
+    def failure(self, route: Route, error: Any) -> Failure:  # noqa: ANN401 (both an RpcError and a Call)
         """Classify a failed RPC."""
+        if error.code() == grpc.StatusCode.DEADLINE_EXCEEDED:
+            route.up = False  # It may be frozen. If not, it answers the next probe.
         if self.closed:
             return Failure(_errors.CansError("the client was closed"), retryable=False)
         details = error.details() or ""
@@ -136,6 +144,7 @@ class Connection:
         lost = error.code() in (grpc.StatusCode.UNKNOWN, grpc.StatusCode.INTERNAL)
         transient = any(text in details for text in _TRANSIENT_DETAILS)
         if isinstance(result, _errors.UnavailableError) or (lost and transient):
+            route.up = False
             if self.settings.target is None:
                 _private_server.ensure_running()
             unavailable = _errors.UnavailableError(f"{self.name} is unavailable: {details}")
@@ -147,32 +156,26 @@ class Connection:
     def unary(self, method: str, request: bytes, backoff: Backoff) -> bytes:
         """Make a call, and again while its failure is retryable."""
         while True:
+            route = self.routes.next(backoff.remaining())
             try:
-                response: bytes = self.channel.unary_unary(SERVICE + method)(
+                response: bytes = route.channel.unary_unary(SERVICE + method)(
                     request, timeout=backoff.remaining(), metadata=self.metadata
                 )
             except grpc.RpcError as error:
-                backoff.wait_or_raise(self.failure(error))
+                backoff.wait_or_raise(self.failure(route, error))
             else:
                 return response
 
 
-def read_file(path: str | os.PathLike[str]) -> str:
-    """Read a key or token file, with or without a byte-order mark."""
-    try:
-        return Path(path).read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        raise _errors.InvalidArgumentError(f"cannot read {path}: {error}") from None
-
-
 def _open_channel(target: _target.Target, tls: Tls | None) -> grpc.Channel:
+    options = [*_CHANNEL_OPTIONS, ("grpc.enable_http_proxy", int(not target.direct))]
     if tls is None:
-        return grpc.insecure_channel(target.uri, _CHANNEL_OPTIONS)
+        return grpc.insecure_channel(target.uri, options)
     if (tls.cert_file is None) != (tls.key_file is None):
         raise _errors.InvalidArgumentError("mutual TLS needs both a certificate and its key")
     files = (tls.ca_file, tls.key_file, tls.cert_file)
     pems = [None if path is None else read_file(path).encode() for path in files]
-    name = tls.server_name or target.authority
+    name = tls.server_name
     override = [("grpc.ssl_target_name_override", name)] if name else []
     credentials = grpc.ssl_channel_credentials(*pems)
-    return grpc.secure_channel(target.uri, credentials, [*_CHANNEL_OPTIONS, *override])
+    return grpc.secure_channel(target.uri, credentials, [*options, *override])

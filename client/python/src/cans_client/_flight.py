@@ -92,7 +92,8 @@ class Flight:
 
     def _attempt(self, jobs: list[Job], backoff: Backoff) -> Failure:
         connection = self._connection
-        call = self._calls[threading.get_ident()] = connection.channel.stream_stream(
+        route = connection.routes.next(backoff.remaining())
+        call = self._calls[threading.get_ident()] = route.channel.stream_stream(
             SERVICE + "Process"
         )(_calls.requests(jobs), timeout=backoff.remaining(), metadata=connection.metadata)
         try:
@@ -100,6 +101,6 @@ class Flight:
                 call.cancel()
             return _calls.receive(call, jobs)
         except grpc.RpcError as error:
-            return connection.failure(error)
+            return connection.failure(route, error)
         finally:
             call.cancel()

@@ -20,7 +20,7 @@ _START_SECONDS = 120  # A machine with several GPUs tests each of them first.
 _STOP_SECONDS = 5
 _MAX_SOCKET_FOLDER = 70  # A socket's path has about 100 bytes.
 # These would lock our own client out.
-_FOREIGN_SETTINGS = ("CANSD_TLS_", "CANSD_TOKEN_FILE", "CANSD_CONFIG")
+_FOREIGN_SETTINGS = ("CANSD_TLS_", "CANSD_TOKEN_FILE", "CANSD_CONFIG", "CANSD_DEFAULTS")
 
 
 def _environment() -> dict[str, str]:

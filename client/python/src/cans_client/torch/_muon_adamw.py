@@ -112,13 +112,14 @@ class MuonAdamW(Muon):
         found: dict[str, Role],
         overrides: dict[str, Override],
     ) -> list[dict[str, Any]]:
-        for pattern in overrides:
-            if not any(fnmatch.fnmatchcase(name, pattern) for name in found):
-                raise ValueError(f"the override {pattern!r} matches no trainable parameter")
+        for each in overrides:
+            if not any(fnmatch.fnmatchcase(name, each) for name in found):
+                raise ValueError(f"the override {each!r} matches no trainable parameter")
         groups: dict[object, dict[str, Any]] = {}
         for name, role in found.items():
             pattern = next((p for p in overrides if fnmatch.fnmatchcase(name, p)), None)
             given = {} if pattern is None else overrides[pattern]
+            settings: dict[str, Any]
             settings = {"algorithm": given} if isinstance(given, str) else dict(given)
             muon = settings.setdefault("algorithm", "muon" if role.muon else "adamw") != "adamw"
             if unknown := settings.keys() - {

@@ -58,7 +58,8 @@ def _by_name(
     modules = dict(model.named_modules())
     if heads is None:
         named = [m for name, m in modules.items() if name.rpartition(".")[2] in _HEAD_NAMES]
-        heads = named or [m for m in modules.values() if isinstance(m, nn.Linear)][-1:]
+        linear: list[nn.Module] = [m for m in modules.values() if isinstance(m, nn.Linear)]
+        heads = named or linear[-1:]
     embeddings = [m for m in modules.values() if isinstance(m, nn.Embedding | nn.EmbeddingBag)]
     for_adamw = ids([*heads, *embeddings])
     stacked = ids(experts)

@@ -3,18 +3,16 @@
 
 #include <CLI/App.hpp>
 
-#include "absl/time/time.h"
+#include "server/settings/values.h"
 
 namespace cans {
 
 inline CLI::Option* AddDuration(CLI::App& app, const std::string& name, absl::Duration& value,
                                 const std::string& help) {
   const auto parse = [name, &value](const std::string& text) {
-    const bool parsed =
-        absl::ParseDuration(text, &value) || absl::ParseDuration(text + "s", &value);
-    if (!parsed || value < absl::ZeroDuration() || value == absl::InfiniteDuration()) {
-      throw CLI::ValidationError(name, "\"" + text + "\" is not a duration such as 2ms or 10s");
-    }
+    const absl::StatusOr<absl::Duration> parsed = server::ParseTime(text);
+    if (!parsed.ok()) throw CLI::ValidationError(name, std::string(parsed.status().message()));
+    value = *parsed;
   };
   return app.add_option_function<std::string>(name, parse, help)
       ->type_name("DURATION")

@@ -1,0 +1,35 @@
+// File descriptors, and whole reads and writes on them. A failure leaves its cause in errno.
+#pragma once
+
+#include <cstddef>
+#include <filesystem>
+#include <span>
+#include <utility>
+
+namespace cans::cli {
+
+class Descriptor {
+ public:
+  explicit Descriptor(int number = -1) : number_(number) {}
+  Descriptor(Descriptor&& other) noexcept : number_(std::exchange(other.number_, -1)) {}
+  Descriptor& operator=(Descriptor&& other) noexcept;
+  ~Descriptor();
+
+  // A file with no name, in `folder`, which nothing can leave behind. It can be given a name if the
+  // file system has O_TMPFILE. Without a folder, it goes where temporary files do.
+  static Descriptor Anonymous(const std::filesystem::path& folder = {});
+
+  int get() const { return number_; }
+  bool is_open() const { return number_ >= 0; }
+
+  bool Write(std::span<const std::byte> bytes) const;
+  // Fails with ENODATA at the end of the file.
+  bool ReadAt(size_t offset, std::span<std::byte> bytes) const;
+  // Writes all that is left to read.
+  bool CopyTo(const Descriptor& other) const;
+
+ private:
+  int number_;
+};
+
+}  // namespace cans::cli

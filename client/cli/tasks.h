@@ -1,0 +1,23 @@
+// Finds the matrices in a command's files, and pairs points with their steps.
+#pragma once
+
+#include "client/cli/files/tensor_file.h"
+
+namespace cans::cli {
+
+// What becomes of one entry of the input.
+struct Task {
+  const TensorFile::Entry* entry;
+  bool is_matrix = false;  // Otherwise it is copied.
+  std::string name;
+  const TensorFile::Entry* step = nullptr;
+};
+
+// One for each entry. It warns of matrices whose type cannot be computed on.
+absl::StatusOr<std::vector<Task>> FindTasks(const TensorFile& file, const std::string& path);
+
+// Pairs by name, unless a .npy file leaves only one way to pair.
+absl::Status AttachSteps(const TensorFile& steps, const std::string& path,
+                         TensorFile::Format point_format, std::vector<Task>& tasks);
+
+}  // namespace cans::cli

@@ -1,0 +1,112 @@
+#include "server/tls.h"
+
+#include <grpc/grpc_security.h>
+#include <grpcpp/security/server_credentials.h>
+#include <openssl/err.h>
+#include <openssl/pem.h>
+
+#include <mutex>
+
+#include "proto/text_file.h"
+
+namespace cans::server {
+namespace {
+
+using Bio = std::unique_ptr<BIO, decltype(&BIO_free)>;
+using Certificate = std::unique_ptr<X509, decltype(&X509_free)>;
+
+Bio Reading(const std::string& pem) {
+  return {BIO_new_mem_buf(pem.data(), static_cast<int>(pem.size())), BIO_free};
+}
+
+int NoPassword(char* /*buffer*/, int /*size*/, int /*writing*/, void* /*data*/) { return 0; }
+
+absl::StatusOr<std::vector<Certificate>> ParseCertificates(const std::string& path,
+                                                           const std::string& pem) {
+  std::vector<Certificate> certificates;
+  const Bio input = Reading(pem);
+  while (X509* each = PEM_read_bio_X509(input.get(), nullptr, NoPassword, nullptr)) {
+    certificates.emplace_back(each, X509_free);
+  }
+  const bool whole = ERR_GET_REASON(ERR_peek_last_error()) == PEM_R_NO_START_LINE;
+  ERR_clear_error();
+  if (certificates.empty() || !whole) return Invalid(path, " is not a PEM certificate");
+  return certificates;
+}
+
+// gRPC's C++ credentials are fixed once made. Its C interface can ask before each handshake.
+class ReloadingCredentials final : public grpc::ServerCredentials {
+ public:
+  explicit ReloadingCredentials(std::function<std::shared_ptr<const TlsFiles>()> current)
+      : current_(std::move(current)) {}
+
+  void SetAuthMetadataProcessor(
+      const std::shared_ptr<grpc::AuthMetadataProcessor>& /*processor*/) override {}
+
+ private:
+  int AddPortToServer(const std::string& address, grpc_server* server) override {
+    const auto clients = current_()->client_authorities.empty()
+                             ? GRPC_SSL_DONT_REQUEST_CLIENT_CERTIFICATE
+                             : GRPC_SSL_REQUEST_AND_REQUIRE_CLIENT_CERTIFICATE_AND_VERIFY;
+    grpc_server_credentials* credentials = grpc_ssl_server_credentials_create_with_options(
+        grpc_ssl_server_credentials_create_options_using_config_fetcher(clients, Fetch, this));
+    const int port = grpc_server_add_http2_port(server, address.c_str(), credentials);
+    grpc_server_credentials_release(credentials);
+    return port;
+  }
+
+  static grpc_ssl_certificate_config_reload_status Fetch(
+      void* self, grpc_ssl_server_certificate_config** config) {
+    auto& credentials = *static_cast<ReloadingCredentials*>(self);
+    const std::lock_guard lock(credentials.mutex_);
+    const std::shared_ptr<const TlsFiles> files = credentials.current_();
+    if (std::exchange(credentials.served_, files) == files)
+      return GRPC_SSL_CERTIFICATE_CONFIG_RELOAD_UNCHANGED;
+    const grpc_ssl_pem_key_cert_pair pair{files->key.c_str(), files->chain.c_str()};
+    const std::string& authorities = files->client_authorities;
+    *config = grpc_ssl_server_certificate_config_create(
+        authorities.empty() ? nullptr : authorities.c_str(), &pair, 1);
+    return GRPC_SSL_CERTIFICATE_CONFIG_RELOAD_NEW;
+  }
+
+  const std::function<std::shared_ptr<const TlsFiles>()> current_;
+  std::mutex mutex_;
+  std::shared_ptr<const TlsFiles> served_;
+};
+
+}  // namespace
+
+absl::StatusOr<TlsFiles> TlsFiles::Load(const Options& options) {
+  if (options.tls_cert.empty() || options.tls_key.empty())
+    return Invalid("TLS needs both --tls-cert and --tls-key");
+  TlsFiles files{.expiry = absl::InfiniteFuture()};
+  CANS_ASSIGN_OR_RETURN(files.chain, ReadTextFile(options.tls_cert));
+  CANS_ASSIGN_OR_RETURN(files.key, ReadTextFile(options.tls_key));
+  CANS_ASSIGN_OR_RETURN(const auto chain, ParseCertificates(options.tls_cert, files.chain));
+  for (const Certificate& certificate : chain) {
+    std::tm end = {};
+    ASN1_TIME_to_tm(X509_get0_notAfter(certificate.get()), &end);
+    files.expiry = std::min(files.expiry, absl::FromTM(end, absl::UTCTimeZone()));
+  }
+  const std::unique_ptr<EVP_PKEY, decltype(&EVP_PKEY_free)> key(
+      PEM_read_bio_PrivateKey(Reading(files.key).get(), nullptr, NoPassword, nullptr),
+      EVP_PKEY_free);
+  const bool matches =
+      key != nullptr && X509_check_private_key(chain.front().get(), key.get()) == 1;
+  ERR_clear_error();
+  if (!matches)
+    return Invalid(options.tls_key, " is not the unencrypted PEM key of ", options.tls_cert);
+  if (!options.tls_client_ca.empty()) {
+    CANS_ASSIGN_OR_RETURN(files.client_authorities, ReadTextFile(options.tls_client_ca));
+    CANS_RETURN_IF_ERROR(
+        ParseCertificates(options.tls_client_ca, files.client_authorities).status());
+  }
+  return files;
+}
+
+std::shared_ptr<grpc::ServerCredentials> TlsCredentials(
+    std::function<std::shared_ptr<const TlsFiles>()> current) {
+  return std::make_shared<ReloadingCredentials>(std::move(current));
+}
+
+}  // namespace cans::server

@@ -10,7 +10,7 @@ BUILD_PACKAGES=(
   libspdlog-dev libssl-dev libtomlplusplus-dev nlohmann-json3-dev protobuf-compiler
   protobuf-compiler-grpc prometheus-cpp-dev libcivetweb-dev libcurl4-openssl-dev zlib1g-dev
 )
-TEST_PACKAGES=(git libdnnl-dev libgmock-dev libgtest-dev ocl-icd-opencl-dev openssl python3-dev)
+TEST_PACKAGES=(git libdnnl-dev libgmock-dev libgtest-dev ocl-icd-opencl-dev openssl python3-dev time)
 
 as_root() {
   if [[ $EUID == 0 ]]; then

@@ -64,8 +64,9 @@ class ReloadingCredentials final : public grpc::ServerCredentials {
       return GRPC_SSL_CERTIFICATE_CONFIG_RELOAD_UNCHANGED;
     const grpc_ssl_pem_key_cert_pair pair{files->key.c_str(), files->chain.c_str()};
     const std::string& authorities = files->client_authorities;
+    // gRPC wants roots even when it asks clients for no certificate.
     *config = grpc_ssl_server_certificate_config_create(
-        authorities.empty() ? nullptr : authorities.c_str(), &pair, 1);
+        authorities.empty() ? pair.cert_chain : authorities.c_str(), &pair, 1);
     return GRPC_SSL_CERTIFICATE_CONFIG_RELOAD_NEW;
   }
 

@@ -9,7 +9,7 @@ endfunction()
 
 cans_test(core_test
   core/accuracy_test.cc core/cases_test.cc core/circuit_test.cc core/conformance_test.cc
-  core/cpu_test.cc core/policy_test.cc core/promise_test.cc core/schedule_test.cc
+  core/cpu_test.cc core/machine_test.cc core/policy_test.cc core/promise_test.cc core/schedule_test.cc
   support/backend_test.cc support/emulated_kernels.cc support/reference.cc)
 target_link_libraries(core_test PRIVATE Eigen3::Eigen)
 target_compile_definitions(core_test PRIVATE

@@ -6,11 +6,13 @@ from pathlib import Path
 
 import torch
 
+import checkpoints
 import memory
 import optimizers
 import paper
 import peers
 import service
+import tenants
 from native import library, peak_gflops
 
 SECTIONS = {
@@ -30,14 +32,17 @@ SECTIONS = {
     "batching": service.batching,
     "idle": service.idle,
     "offload": service.offload,
+    "isolation": tenants.isolation,
+    "overload": tenants.overload,
+    "checkpoint": checkpoints.streaming,
     "growth": memory.growth,
     "paper": paper.reproduce,
 }
-ON_REQUEST = {"soak": memory.soak, "huge": memory.huge}
+ON_REQUEST = {"soak": memory.soak, "faults": tenants.faults, "huge": memory.huge}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
-    "sections", nargs="*", help=f"of {', '.join(SECTIONS)}; or {' or '.join(ON_REQUEST)}"
+    "sections", nargs="*", help=f"of {', '.join(SECTIONS)}; or {', '.join(ON_REQUEST)}"
 )
 chosen = parser.parse_args().sections or SECTIONS
 if unknown := set(chosen) - SECTIONS.keys() - ON_REQUEST.keys():

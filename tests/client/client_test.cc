@@ -9,6 +9,7 @@
 
 #include "cans/engine.h"
 #include "client/cpp/call_queue.h"
+#include "client/cpp/target.h"
 #include "core/base/sample.h"
 #include "server/server.h"
 
@@ -25,6 +26,16 @@ std::unique_ptr<server::Server> Start(server::Options options = {.listen = "127.
 
 Tensor Random(std::vector<int64_t> shape, uint64_t seed = 1) {
   return GaussianTensor(DType::kF32, std::move(shape), seed).value();
+}
+
+TEST(Target, ReadsNoProxyAsCurlDoes) {
+  for (const char* list : {"*", "a.example.com", "x, .example.com", "example.com:7", "EXAMPLE.com"})
+    EXPECT_TRUE(client::IsExemptFromProxy("a.example.com:7", list)) << list;
+  for (const char* list : {"", "ample.com", "example.com:8", "b.example.com", "10.0.0.0/8"})
+    EXPECT_FALSE(client::IsExemptFromProxy("a.example.com:7", list)) << list;
+  EXPECT_TRUE(client::IsExemptFromProxy("10.1.2.3:7", "10.0.0.0/15"));
+  EXPECT_FALSE(client::IsExemptFromProxy("10.2.2.3:7", "10.0.0.0/15,2.3"));
+  EXPECT_TRUE(client::IsExemptFromProxy("[fd00::1]:7", "fd00::/8"));
 }
 
 TEST(CallQueue, SendsTheNewestFirstOnlyWhileTheOldestIsLate) {

@@ -142,7 +142,7 @@ def test_one_call_is_spread_over_the_replicas():
                 and all(s.metric("cans_flops_total") for s in (one, other))
             )
         )
-        client.orthogonalize_many([gaussian(8, 8)] * 10)
+        client.orthogonalize_many([gaussian(8 + i, 8) for i in range(10)])
         wait_until(lambda: answered(one) + answered(other) == 10)
         assert answered(one) == 5
 

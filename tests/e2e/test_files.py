@@ -155,3 +155,36 @@ def test_a_bad_file_is_named_and_no_output_is_touched(cause, contents):
     assert cause in convert(contents, "out", status=2).stderr
     assert Path("out").read_text() == "precious"
     assert sorted(os.listdir()) == ["in", "out"]
+
+
+@pytest.mark.parametrize("descr", ["<d", "d", "=f8", "float64"])
+def test_other_spellings_of_a_type(descr):
+    header = f"{{'descr': '{descr}', 'fortran_order': False, 'shape': (2, 7, 5)}}\n"
+    convert(with_header(header, A.astype(float).tobytes()))
+    assert is_polar_factor(np.load("out.npy"), np.load("in"))
+
+
+def test_an_fp8_matrix_passes_through_with_a_warning():
+    header = {"a": entry("F32", [7, 5], 0, 140), "tiny": entry("F8_E4M3", [2, 2], 140, 144)}
+    done = convert(tensors(header, A[0].tobytes() + b"abcd"), "out")
+    assert "tiny: type F8_E4M3" in done.stderr
+    results = dict(safetensors.deserialize(Path("out").read_bytes()))
+    assert bytes(results["tiny"]["data"]) == b"abcd"
+    assert is_polar_factor(np.frombuffer(results["a"]["data"], "f4").reshape(7, 5), A[0])
+
+
+def test_points_and_steps_are_paired_by_name_alone():
+    safetensors.numpy.save_file({"encoder": np.eye(3)}, "points")
+    safetensors.numpy.save_file({"decoder": np.eye(3)}, "steps")
+    message = run(CANS, "retract", "points", "steps", "--out", "out", status=2).stderr
+    assert "encoder" in message
+    assert "decoder" in message
+
+
+@pytest.mark.parametrize(("value", "status"), [(np.nan, 2), (1, 0)])
+def test_a_name_cannot_control_the_terminal(value, status):
+    contents = safetensors.numpy.save({"a\x1b[2J\nb\x9b": np.eye(2) * value})
+    done = convert(contents, "out", status=status)
+    shown = done.stdout + done.stderr
+    assert "[2J" in shown
+    assert not any(part in shown for part in ("\x1b", "\nb", "\x9b"))

@@ -12,6 +12,7 @@ from cans_client import (
     Tls,
     UnavailableError,
 )
+from support.certificates import issue, make_authority
 from support.health import SERVING, health
 from support.programs import CANS, CANSD, Server, run
 
@@ -20,49 +21,9 @@ from support.programs import CANS, CANSD, Server, run
 def keys(tmp_path_factory):
     """Two authorities, "good" and "evil", each with a certificate for localhost."""
     folder = tmp_path_factory.mktemp("keys")
-    new = [
-        "req",
-        "-x509",
-        "-newkey",
-        "ec",
-        "-pkeyopt",
-        "ec_paramgen_curve:P-256",
-        "-nodes",
-        "-days",
-        "2",
-    ]
     for name in ("good", "evil"):
-        run(
-            "openssl",
-            *new,
-            "-subj",
-            f"/CN={name}",
-            "-keyout",
-            f"{name}-ca.key",
-            "-out",
-            f"{name}-ca.pem",
-            cwd=folder,
-        )
-        signed = [
-            "-CA",
-            f"{name}-ca.pem",
-            "-CAkey",
-            f"{name}-ca.key",
-            "-addext",
-            "subjectAltName=DNS:localhost,IP:127.0.0.1",
-        ]
-        run(
-            "openssl",
-            *new,
-            *signed,
-            "-subj",
-            "/CN=localhost",
-            "-keyout",
-            f"{name}.key",
-            "-out",
-            f"{name}.pem",
-            cwd=folder,
-        )
+        make_authority(folder, name)
+        issue(folder, name, name)
     return folder
 
 

@@ -3,6 +3,8 @@ import os
 import pickle
 import signal
 import sys
+import threading
+import types
 
 import numpy as np
 import pytest
@@ -16,6 +18,8 @@ from cans_client import (
     ZeroMatrixWarning,
     _in_process,
 )
+from cans_client._submissions import Submissions
+from cans_client._target import is_exempt_from_proxy
 from support.linalg import gaussian, is_polar_factor, polar
 from support.programs import BUILD, ROOT, Server, run, wait_until
 
@@ -206,3 +210,42 @@ def test_with_no_target(monkeypatch, server):
         Client().info()
     monkeypatch.setenv("CANS_SERVER", server.address)
     assert Client().info().backend == "cpu"
+
+
+def test_under_overload_submitted_calls_still_finish_at_the_servers_rate(monkeypatch):
+    """The clock is the test's own: a server that takes one call at a time, in one second."""
+    clock, turn, served = [0.0], threading.Lock(), []
+
+    def serve(left):
+        deadline = clock[0] + left
+        with turn:
+            for _ in range(5):  # Five more calls arrive in that second.
+                if len(futures) < 2000:
+                    futures.append(submissions.submit(serve, "", 40))
+            clock[0] += 1
+            served.append(clock[0] <= deadline)
+
+    for module in ("_submissions", "_deadline"):
+        fake = types.SimpleNamespace(monotonic=lambda: clock[0])
+        monkeypatch.setattr(f"cans_client.{module}.time", fake)
+    submissions, futures = Submissions(), []
+    with turn:
+        futures.append(submissions.submit(serve, "", 40))
+    for future in futures:
+        future.exception()
+    submissions.shutdown()
+    assert len(futures) == 2000
+    assert sum(served) > 0.7 * len(served)
+
+
+@pytest.mark.parametrize(
+    ("entry", "exempt", "others"),
+    [
+        ("a.example.com:7", ["*", "x, .example.com", "EXAMPLE.com:7"], ["", "ample.com"]),
+        ("10.1.2.3:7", ["10.0.0.0/15", "10.1.2.3"], ["10.2.0.0/15", "2.3", "10.1.2.3:8"]),
+        ("[fd00::1]:7", ["fd00::/8"], ["10.0.0.0/8"]),
+    ],
+)
+def test_no_proxy_is_read_as_curl_reads_it(entry, exempt, others):
+    assert all(is_exempt_from_proxy(entry, each) for each in exempt)
+    assert not any(is_exempt_from_proxy(entry, each) for each in others)

@@ -44,7 +44,9 @@ def test_kubernetes(overlay, tmp_path):
         in container["args"]
     )
     limit = int(container["resources"]["limits"]["memory"].removesuffix("Mi")) * MIB
-    assert limit >= memory_needed(container["args"])
+    assert limit >= memory_needed(["--memory-budget=8GiB"])  # The largest default.
+    assert not any("memory-budget" in argument for argument in container["args"])
+    assert objects["Deployment"]["spec"]["strategy"]["rollingUpdate"]["maxSurge"] == 0
 
 
 def test_compose():
@@ -62,11 +64,22 @@ def test_compose():
         )
 
 
-@pytest.mark.parametrize("name", ["Dockerfile", "deploy/systemd/cansd.service"])
-def test_environment_variables_are_flags(name):
-    settings = re.findall(r"CANSD_([A-Z_]+)=(\S+)", (ROOT / name).read_text())
-    assert settings
-    check_flags(CANSD, [f"--{key.lower().replace('_', '-')}={value}" for key, value in settings])
+def test_a_config_file_overrides_the_image(tmp_path):
+    dockerfile = (ROOT / "Dockerfile").read_text()
+    (variable, path), *others = re.findall(r"(CANSD_[A-Z_]+)=(\S+)", dockerfile)
+    assert not others
+    env = {variable: str(ROOT / re.search(rf"COPY (\S+) {path}", dockerfile)[1])}
+    assert '"0.0.0.0:50051"' in run(CANSD, "--check-config", "--insecure", env=env).stdout
+    (tmp_path / "mine.toml").write_text('listen = "127.0.0.1:7"')
+    printed = run(CANSD, "--check-config", "--config", tmp_path / "mine.toml", env=env).stdout
+    assert '"127.0.0.1:7"' in printed
+
+
+def test_the_unit_sets_nothing_itself_and_can_reach_keys_and_a_socket():
+    unit = (ROOT / "deploy/systemd/cansd.service").read_text()
+    keys = set(re.findall(r"^(\w+)=", unit, re.MULTILINE))
+    assert {"LoadCredential", "RuntimeDirectory", "ExecReload"} <= keys
+    assert "Environment" not in keys
 
 
 def test_prometheus():

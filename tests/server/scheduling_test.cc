@@ -56,6 +56,22 @@ TEST(BatchQueue, WaitsOnlyForTheDelayOrAFullBatch) {
   EXPECT_THAT(Next(queue, kStart + absl::Seconds(1)), ElementsAre("b1"));
 }
 
+TEST(BatchQueue, SmallJobsPassLargeOnesAndExpiredOnesAreSweptOut) {
+  BatchQueue queue({});
+  const JobPtr large = MakeJob("a", {1, 8, 8});
+  const JobPtr small = MakeJob("a", {1, 4, 4});
+  const JobPtr late = MakeJob("b", {1, 6, 6});
+  small->small = true;
+  late->deadline = kStart + absl::Seconds(1);
+  for (const JobPtr& job : {large, small, late}) queue.Push(job);
+  EXPECT_EQ(queue.PopSmall(kStart).slices.at(0).job, small);
+  EXPECT_FALSE(queue.has_small());
+  EXPECT_THAT(queue.Sweep(kStart), IsEmpty());
+  EXPECT_EQ(queue.Sweep(late->deadline).at(0).job, late);
+  EXPECT_THAT(Next(queue), ElementsAre("a1"));
+  EXPECT_EQ(queue.size(), 0);
+}
+
 TEST(BatchQueue, DropsCancelledAndExpiredJobs) {
   BatchQueue queue({});
   const JobPtr cancelled = MakeJob("a", {1, 4, 4});

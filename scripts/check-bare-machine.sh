@@ -3,6 +3,7 @@
 #   image  builds the CPU image with buildah, and has its server answer a request
 #   demo   runs ./run demo from a clone
 #   deb    installs build/cans_*.deb, from ./run package, and orthogonalizes a file
+#   wheel  installs build/*.whl, from the same, beside nothing but Python, and does likewise
 set -euo pipefail
 cd "$(dirname "$(readlink -f "$0")")/.."
 source scripts/setup.sh
@@ -61,7 +62,18 @@ check_deb() {
     cansd --version; cans orthogonalize $update --out /tmp/out.npy"
 }
 
-[[ $# -gt 0 ]] || set -- image demo deb
+check_wheel() {
+  new_root wheel
+  /usr/bin/python3 -m venv "$work/pip"
+  "$work/pip/bin/pip" install -q --target "$work/wheel/packages" build/*.whl
+  in_root wheel "apt-get update -qq; DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends python3 >/dev/null
+    PYTHONPATH=/packages python3 -c '
+import numpy as np, cans_client
+u = cans_client.Client().orthogonalize(np.load(\"$update\").astype(float))
+assert abs(np.linalg.svd(u, compute_uv=False) - 1).max() < 1e-9'"
+}
+
+[[ $# -gt 0 ]] || set -- image demo deb wheel
 for check in "$@"; do
   "check_$check"
   echo "$check: passed"

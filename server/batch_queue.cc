@@ -118,10 +118,19 @@ absl::Time BatchQueue::Due(const Client& client) const {
   return oldest.submitted + options_.max_delay;
 }
 
+bool BatchQueue::IsLate(const Slice& rest, absl::Time now) {
+  const Job& job = *rest.job;
+  return rest.first == 0 && !IsDead(job, now) && now - job.submitted > job.deadline - now;
+}
+
 bool BatchQueue::Take(Client& client, const std::string& key, absl::Time now, int64_t& room,
                       Batch& batch) {
   const auto line = client.by_key.find(key);
   if (line == client.by_key.end()) return false;
+  if (IsLate(line->second.front().rest, now)) {
+    line->second.push_front(std::move(line->second.back()));
+    line->second.pop_back();
+  }
   const Slice& rest = line->second.front().rest;
   const bool drop = IsDead(*rest.job, now);
   const int64_t count = drop ? rest.count : std::min(rest.count, room);

@@ -13,6 +13,9 @@ namespace cans::server {
 
 // Clients take turns. A turn runs the client's oldest job, together with as many matrices of the
 // same key as fit, drawn evenly from all clients. A job of many matrices may span several turns.
+//
+// While a client's oldest job has spent half of its time waiting, its newest of that key goes
+// instead. Otherwise, under overload, every job would start just before its deadline, and miss it.
 class BatchQueue {
  public:
   struct Options {
@@ -66,11 +69,12 @@ class BatchQueue {
   };
 
   static bool IsDead(const Job& job, absl::Time now);
+  static bool IsLate(const Slice& rest, absl::Time now);
   // Accounts for `count` matrices that have left a waiting job. Returns whether that ends it.
   bool Release(Client& client, Waiting& waiting, int64_t count);
   int64_t Capacity(const Job& job) const;
   absl::Time Due(const Client& client) const;
-  // Takes from the client's oldest job with this key. Returns false if it has none.
+  // Takes from the client's next job with this key. Returns false if it has none.
   bool Take(Client& client, const std::string& key, absl::Time now, int64_t& room, Batch& batch);
 
   const Options options_;

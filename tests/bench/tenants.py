@@ -13,7 +13,7 @@ from cans_client import Client
 from native import Job, race, table
 from peers import ratio
 from support.linalg import gaussian
-from support.programs import Server
+from support.programs import Server, cans_json
 from support.soak import soak
 
 
@@ -60,9 +60,14 @@ def overload():
                     time.sleep(max(0, start + due - time.perf_counter()))
                     futures.append(client.submit_orthogonalize(x, timeout=1))
                 answered = sum(future.exception() is None for future in futures)
-                yield f"{factor}×", f"{answered / (time.perf_counter() - start) / capacity:.0%}"
+                load = [f"--rate={factor * capacity}", f"--duration={seconds}s", "--timeout=1s"]
+                same = ["--shape=512x512", "--dtype=f32", "--exact", "--warmup=0"]
+                cpp = cans_json("bench", "--server", server.address, *same, *load)
+                counts = (answered, cpp["requests"] - cpp["errors"])
+                yield f"{factor}×", *(f"{each / seconds / capacity:.0%}" for each in counts)
 
-        table("Python under overload, with a 1 s timeout", ["Offered", "Answered"], rows())
+        header = ["Offered", "Answered, from Python", "From C++"]
+        table("Overload with a 1 s timeout, as shares of the server's rate", header, rows())
 
 
 def faults():

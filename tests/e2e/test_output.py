@@ -105,13 +105,13 @@ def test_more_tensors_than_are_ever_in_flight():
 
 def test_results_are_written_before_the_last_tensor_is_read():
     """So the file may be larger than the memory. Its end vanishes while its start is at work."""
-    weights = {f"w{i:02}": gaussian(4096, 256, seed=i) for i in range(24)}
+    weights = {f"w{i:02}": gaussian(4096, 256, seed=i) for i in range(40)}
     safetensors.numpy.save_file(weights, "in.safetensors")
-    with Server("--max-batch-delay=1s", "--max-batch-bytes=1GiB") as server:
+    with Server("--threads=1") as server:
         command = [CANS, "orthogonalize", "in.safetensors", "-o", "out", "--server", server.address]
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as cli:
-            wait_until(lambda: server.metric("cans_queue_depth"))
-            os.truncate("in.safetensors", 10 * weights["w00"].nbytes)
+            wait_until(lambda: server.metric("cans_memory_reserved_bytes"))
+            os.truncate("in.safetensors", 38 * weights["w00"].nbytes)
             assert "in.safetensors" in cli.communicate(timeout=60)[1]
     assert cli.returncode == 2
     assert not os.path.exists("out")

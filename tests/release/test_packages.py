@@ -4,9 +4,12 @@ import os
 import re
 import shutil
 import sys
+import sysconfig
 
 import pytest
+import tomllib
 
+import cans_client
 from support.programs import BUILD, ROOT, run
 
 
@@ -27,6 +30,38 @@ def test_the_python_package_installs_from_a_wheel_and_from_git(repository, tmp_p
         done = run(python, "-c", program, env={**clean, "PATH": str(BUILD / "bin")}, cwd=tmp_path)
         assert done.stdout == "[[0.6 0.8]]\n"
         run(python, "-m", "pip", "uninstall", "-y", "cans-client", env=clean)
+
+
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("route", ["folder", pytest.param("git", marks=pytest.mark.slow)])
+def test_the_readmes_trainer_runs_after_one_install_with_no_server(route, repository, tmp_path):
+    run(sys.executable, "-m", "venv", tmp_path / "env")
+    python, clean = tmp_path / "env/bin/python", {"PYTHONPATH": ""}
+    (packages,) = (tmp_path / "env/lib").glob("*/site-packages")
+    (packages / "torch.pth").write_text(sysconfig.get_path("purelib"))  # Saves a download.
+    source = f"git+file://{repository}" if route == "git" else repository
+    run(python, "-m", "pip", "install", "--no-compile", source, env=clean, timeout=800)
+    program = example("README.md", "python")[0] + "assert loss < 0.5\n"
+    program += "import cans_client; print(cans_client.Client().orthogonalize([[3, 4]]).round(6))"
+    done = run(python, "-c", program, env={**clean, "PATH": ""}, cwd=tmp_path)
+    assert done.stdout.endswith("[[0.6 0.8]]\n")
+
+
+@pytest.mark.parametrize("package", ["absl", "Eigen3"])
+def test_a_source_build_names_the_readmes_apt_line(package, tmp_path):
+    missing = f"-DCMAKE_DISABLE_FIND_PACKAGE_{package}=ON"
+    done = run("cmake", "-S", ROOT, "-B", tmp_path, "-DSKBUILD=2", missing, status=1)
+    assert example("README.md", "sh")[0].splitlines()[0] in done.stderr
+
+
+def test_both_routes_describe_one_package():
+    whole, remote = (
+        tomllib.loads((ROOT / folder / "pyproject.toml").read_text())["project"]
+        for folder in (".", "client/python")
+    )
+    for key in ("name", "requires-python", "dependencies", "optional-dependencies"):
+        assert whole[key] == remote[key]
+    assert whole["version"] == cans_client.__version__
 
 
 @pytest.mark.timeout(900)

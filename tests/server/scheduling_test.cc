@@ -72,6 +72,21 @@ TEST(BatchQueue, SmallJobsPassLargeOnesAndExpiredOnesAreSweptOut) {
   EXPECT_EQ(queue.size(), 0);
 }
 
+TEST(BatchQueue, TheNewestGoesFirstOnlyWhileTheOldestIsLate) {
+  BatchQueue queue({.max_batch_matrices = 1});
+  const auto at = [](int seconds) { return kStart + absl::Seconds(seconds); };
+  std::vector<JobPtr> jobs;
+  for (int i = 0; i < 4; ++i) {
+    jobs.push_back(MakeJob("a", {i == 3 ? 2 : 1, 4, 4}));
+    jobs[i]->submitted = at(i);
+    jobs[i]->deadline = at(i + 10);
+    queue.Push(jobs[i]);
+  }
+  for (const auto& [now, job] : {std::pair{4, 0}, {7, 3}, {9, 3}, {9, 2}, {9, 1}})
+    EXPECT_EQ(queue.Pop(at(now)).slices.at(0).job, jobs[job]) << now;
+  EXPECT_EQ(queue.size(), 0);
+}
+
 TEST(BatchQueue, DropsCancelledAndExpiredJobs) {
   BatchQueue queue({});
   const JobPtr cancelled = MakeJob("a", {1, 4, 4});

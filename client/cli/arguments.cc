@@ -77,7 +77,9 @@ class Parser {
  private:
   CLI::App& Add(Command command, const char* name, const char* help) {
     CLI::App& app = *app_.add_subcommand(name, help);
-    app.callback([this, command] { a_.command = command; });
+    // With a plain callback, CLI11 would also read the variables into the other commands' options,
+    // which share these fields, and so override the flags.
+    app.parse_complete_callback([this, command] { a_.command = command; });
     app.add_flag("--json", a_.json, "Print JSON");
     app.option_defaults()->group("Server");
     app.add_option("--server", a_.client.target,
@@ -91,7 +93,7 @@ class Parser {
     app.add_option("--tls-key", tls_.key_file, "Its PEM key")->envname("CANS_TLS_KEY");
     app.add_option("--tls-server-name", tls_.server_name, "The name to expect in the certificate")
         ->envname("CANS_TLS_SERVER_NAME");
-    app.add_option("--token-file", a_.token_file, "Send the bearer token on its first line")
+    app.add_option("--token-file", a_.token_file, "Send the first bearer token in this file")
         ->envname("CANS_TOKEN_FILE");
     AddDuration(app, "--timeout", a_.timeout, "For each request; 0 is none");
     AddDuration(app, "--retry-for", a_.client.retry_for,

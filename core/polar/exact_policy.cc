@@ -20,7 +20,7 @@ constexpr double kMaxConditionInF32 = 100;
 // within its bound. The polynomials' cushion is above the precisions' own, and rarely costs a step.
 constexpr double kPolynomialCushion = 0.06;
 constexpr double kRationalSlopeF32 = 13;
-constexpr double kRationalSlopeF64 = 1400;
+constexpr double kRationalSlopeF64 = 1050;
 // A circuit in the Gram form turns it by roundoff times its gain, or times the condition number if
 // that is less. So only a narrow interval allows a long one.
 constexpr double kMaxGainF32 = 6;

@@ -189,3 +189,22 @@ def test_progress_shows_on_a_terminal_only():
     os.close(terminal)
     os.close(its_end)
     assert run(*command).stderr == ""
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["info"],
+        ["schedule", "--steps=2", "--delta=0.1"],
+        ["orthogonalize", "a.npy", "--out=b.npy"],
+        ["retract", "a.npy", "--out=b.npy"],
+        ["bench", "--shape=4x4", "--duration=50ms", "--warmup=0"],
+    ],
+    ids=lambda command: command[0],
+)
+def test_a_flag_overrides_its_variable(command, server, tmp_path):
+    np.save(tmp_path / "a.npy", np.eye(2))
+    (tmp_path / "token").write_text("any")
+    flags = ["--server", server.address, "--token-file=token"]
+    env = {"CANS_SERVER": "127.0.0.1:1", "CANS_TOKEN_FILE": "missing"}
+    run(CANS, *command, *flags, env=env, cwd=tmp_path)

@@ -113,5 +113,5 @@ def test_results_are_written_before_the_last_tensor_is_read():
             wait_until(lambda: server.metric("cans_memory_reserved_bytes"))
             os.truncate("in.safetensors", 38 * weights["w00"].nbytes)
             assert "in.safetensors" in cli.communicate(timeout=60)[1]
-    assert cli.returncode == 2
+    assert cli.returncode == 4
     assert not os.path.exists("out")

@@ -37,15 +37,6 @@ absl::Status PrintSettings(const Settings& settings) {
   return absl::OkStatus();
 }
 
-void LogSettings(const Settings& settings) {
-  LogFields fields;
-  for (const Setting& setting : AllSettings()) {
-    if (std::string value = setting.show(settings); !value.empty())
-      fields.emplace_back(setting.name.c_str(), std::move(value));
-  }
-  Log(Level::kInfo, "settings", fields);
-}
-
 absl::Status Serve(const Settings& settings) {
   const pid_t parent = getppid();
   // Blocked before any thread starts, so that only sigtimedwait receives them.
@@ -65,7 +56,7 @@ absl::Status Serve(const Settings& settings) {
   };
   CANS_ASSIGN_OR_RETURN(const std::unique_ptr<Server> server,
                         Server::Start(settings.options, device_lost));
-  LogSettings(settings);
+  Log(Level::kInfo, "settings", ShowAll(settings));
   const timespec poll = {.tv_nsec = 250'000'000};
   while (!(settings.exit_with_parent && getppid() != parent)) {
     const int signal = sigtimedwait(&signals, nullptr, &poll);

@@ -154,6 +154,15 @@ const std::vector<Setting>& AllSettings() {
   return *kSettings;
 }
 
+std::vector<std::pair<const char*, std::string>> ShowAll(const Settings& settings) {
+  std::vector<std::pair<const char*, std::string>> shown;
+  for (const Setting& setting : AllSettings()) {
+    if (std::string value = setting.show(settings); !value.empty())
+      shown.emplace_back(setting.name.c_str(), std::move(value));
+  }
+  return shown;
+}
+
 const Setting* FindSetting(absl::string_view name) {
   const auto found = std::ranges::find(AllSettings(), name, &Setting::name);
   return found == AllSettings().end() ? nullptr : &*found;

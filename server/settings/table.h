@@ -42,4 +42,7 @@ const std::vector<Setting>& AllSettings();
 // Null if there is none.
 const Setting* FindSetting(absl::string_view name);
 
+// The name and value of each setting that has one.
+std::vector<std::pair<const char*, std::string>> ShowAll(const Settings& settings);
+
 }  // namespace cans::server

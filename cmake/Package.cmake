@@ -21,8 +21,8 @@ if(CANS_BUILD_PROGRAMS)
   install(DIRECTORY docs TYPE DOC COMPONENT programs)
 endif()
 if(TARGET cans_cuda)
-  # cansd looks in ../lib/cans, from its own folder.
-  set_target_properties(cans_cuda PROPERTIES INSTALL_RPATH ${CUDAToolkit_LIBRARY_DIR})
+  # cansd looks in ../lib/cans, from its own folder. A cuBLAS that lies beside the plug-in wins.
+  set_target_properties(cans_cuda PROPERTIES INSTALL_RPATH "$ORIGIN;${CUDAToolkit_LIBRARY_DIR}")
   install(TARGETS cans_cuda DESTINATION lib/cans COMPONENT cuda)
 endif()
 

@@ -43,7 +43,7 @@ find_package(Protobuf MODULE REQUIRED)
 find_package(gRPC CONFIG REQUIRED)
 
 if(CANS_CUDA)
-  find_package(CUDAToolkit QUIET)
+  include(${CMAKE_CURRENT_LIST_DIR}/Cuda.cmake)
 endif()
 
 if(CANS_BUILD_PROGRAMS)

@@ -28,9 +28,9 @@ add_library(cans_core STATIC
   schedule/cache.cc schedule/circuit.cc schedule/composition.cc schedule/cost.cc schedule/fastest.cc
   schedule/polar_switch.cc schedule/presets.cc schedule/query.cc schedule/rational.cc
   schedule/rational_search.cc schedule/remez.cc
-  polar/circuit_executor.cc polar/converge.cc polar/exact_policy.cc polar/execute.cc
+  polar/blocks.cc polar/circuit_executor.cc polar/converge.cc polar/exact_policy.cc polar/execute.cc
   polar/gram_form.cc polar/placement.cc polar/plan.cc polar/report.cc polar/run_tensor.cc
-  polar/self_test.cc
+  polar/self_test.cc polar/throughput.cc
   backend/cpu/cpu_backend.cc backend/cpu/cpu_workspace.cc backend/cpu/geometry.cc
   backend/cpu/isa.cc backend/cpu/thread_pool.cc ${kernels}
   backend/cuda/loader.cc)
@@ -38,6 +38,6 @@ add_library(cans::core ALIAS cans_core)
 target_link_libraries(cans_core PUBLIC cans_base
   PRIVATE absl::str_format ${CMAKE_DL_LIBS} $<BUILD_INTERFACE:Eigen3::Eigen>)
 
-if(CUDAToolkit_FOUND)
+if(CANS_CUDA_USABLE)
   add_subdirectory(backend/cuda)
 endif()

@@ -14,6 +14,7 @@ Batcher::Batcher(BatchQueue::Options options, const std::vector<Backend*>& backe
   const std::lock_guard lock(mutex_);
   if (express != nullptr) threads_.emplace_back([this, express] { ServeExpress(*express); });
   for (Backend* backend : backends) {
+    in_service_.insert(backend);
     for (int i = 0; i < backend->info().concurrency; ++i) {
       ++workers_free_of_large_;
       threads_.emplace_back([this, backend] { Serve(*backend); });
@@ -69,6 +70,7 @@ void Batcher::Serve(Backend& backend) {
           lock, absl::ToChronoTime(std::min(queue_.NextDue(), absl::Now() + absl::Hours(1))));
     }
     if (stopping_) return;
+    if (!in_service_.contains(&backend)) return changed_.notify_one();  // Another's turn.
     const BatchQueue::Batch batch = queue_.Pop(absl::Now());
     const bool large = !batch.slices.empty() && !batch.slices.front().job->small;
     if (large && --workers_free_of_large_ == 0 && queue_.has_small()) express_needed_.notify_one();
@@ -90,6 +92,18 @@ void Batcher::ServeExpress(Backend& backend) {
     Drop(batch.dropped, lock);
     if (!batch.slices.empty()) Run(batch.slices, backend);
   }
+}
+
+void Batcher::CheckHealth(Backend& backend) {
+  const absl::Status health = backend.Health();
+  if (health.ok()) return;
+  std::unique_lock lock(mutex_);
+  const bool last = in_service_.size() == 1 && in_service_.contains(&backend);
+  const bool fatal = last || !absl::IsDataLoss(health);
+  const bool taken_out = !fatal && in_service_.erase(&backend) > 0;
+  lock.unlock();
+  if (fatal) hooks_.device_lost(health);
+  if (taken_out) hooks_.device_taken_out(backend);
 }
 
 void Batcher::Drop(const std::vector<BatchQueue::Slice>& slices,
@@ -125,7 +139,7 @@ void Batcher::Run(const std::vector<BatchQueue::Slice>& slices, Backend& backend
   const double seconds = absl::ToDoubleSeconds(absl::Now() - start);
 
   hooks_.batch_ran(outcomes);
-  if (const absl::Status health = backend.Health(); !health.ok()) hooks_.device_lost(health);
+  CheckHealth(backend);
 
   std::vector<JobPtr> done;
   std::unique_lock lock(mutex_);

@@ -3,6 +3,7 @@
 
 #include <condition_variable>
 #include <mutex>
+#include <set>
 #include <span>
 #include <thread>
 
@@ -18,7 +19,10 @@ class Batcher {
  public:
   struct Hooks {
     std::function<void(std::span<const Outcome> outcomes)> batch_ran;
-    std::function<void(const absl::Status& cause)> device_lost;  // May be called more than once.
+    // The server cannot go on. May be called more than once.
+    std::function<void(const absl::Status& cause)> device_lost;
+    // It kept giving wrong results, and the other devices go on without it.
+    std::function<void(const Backend& device)> device_taken_out;
   };
 
   // `express` may be null. It must give the same bits as the backends.
@@ -38,6 +42,7 @@ class Batcher {
  private:
   void Serve(Backend& backend);
   void ServeExpress(Backend& backend);
+  void CheckHealth(Backend& backend);
   // Takes the lock held, and leaves it released.
   void Drop(const std::vector<BatchQueue::Slice>& slices, std::unique_lock<std::mutex>& lock);
   void Run(const std::vector<BatchQueue::Slice>& slices, Backend& backend);
@@ -52,6 +57,8 @@ class Batcher {
   BatchQueue queue_;
   std::condition_variable express_needed_;
   int workers_free_of_large_ = 0;
+  // The last device stays, so that every job gets an answer.
+  std::set<const Backend*> in_service_;
   bool stopping_ = false;
   std::vector<std::thread> threads_;
 };

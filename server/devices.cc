@@ -1,6 +1,7 @@
 #include "server/devices.h"
 
 #include <numeric>
+#include <random>
 #include <set>
 
 #include "core/backend/cpu/cpu_backend.h"
@@ -17,6 +18,10 @@ absl::StatusOr<std::unique_ptr<Backend>> OpenGpu(const cuda::Plugin& plugin,
                                                  const cuda::DeviceOptions& options,
                                                  Backend& reference) {
   CANS_ASSIGN_OR_RETURN(std::unique_ptr<Backend> device, plugin.open_device(options));
+  for (const std::string& warning : device->info().warnings) {
+    Log(Level::kWarning, "a device's library has a known fault",
+        {{"device", device->info().description}, {"detail", warning}});
+  }
   CANS_RETURN_IF_ERROR(SelfTest(*device, reference));
   return device;
 }
@@ -36,7 +41,10 @@ absl::StatusOr<Devices> OpenGpus(const Options& options, Backend& reference) {
     if (number < 0 || number >= count)
       return absl::NotFoundError(
           absl::StrCat("there is no CUDA device ", number, " among ", count));
-    auto device = OpenGpu(*plugin, {number, options.device_memory}, reference);
+    const auto seed = static_cast<int>(std::random_device()());
+    auto device =
+        OpenGpu(*plugin, {.device = number, .memory_limit = options.device_memory, .seed = seed},
+                reference);
     if (device.ok()) {
       devices.push_back(*std::move(device));
       continue;
@@ -55,9 +63,15 @@ absl::StatusOr<Devices> OpenGpus(const Options& options, Backend& reference) {
 absl::StatusOr<Devices> OpenDevices(const Options& options,
                                     const std::shared_ptr<BufferPool>& buffers) {
   CANS_ASSIGN_OR_RETURN(const cpu::KernelSet* kernels, cpu::FindKernels(options.cpu_isa));
-  const std::unique_ptr<Backend> reference = cpu::MakeBackend(cpu::kPortableKernels, 1, buffers);
+  const std::unique_ptr<Backend> reference =
+      cpu::MakeBackend(cpu::kPortableKernels, 1, std::make_shared<BufferPool>(0));
   if (options.backend != "cpu") {
     absl::StatusOr<Devices> gpus = OpenGpus(options, *reference);
+    if (gpus.ok()) {
+      buffers->PinWith([gpu = gpus->front().get()](std::byte* data, size_t bytes) {
+        return gpu->Pin(data, bytes);
+      });
+    }
     if (gpus.ok() || options.backend == "cuda") return gpus;
     Log(Level::kInfo, "using the CPU", {{"cause", std::string(gpus.status().message())}});
   }

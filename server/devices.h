@@ -12,7 +12,7 @@ namespace cans::server {
 
 using Devices = std::vector<std::unique_ptr<Backend>>;
 
-// Never empty, and all of one kind.
+// Never empty, and all of one kind. Take no buffer from `buffers` once they are gone.
 absl::StatusOr<Devices> OpenDevices(const Options& options,
                                     const std::shared_ptr<BufferPool>& buffers);
 

@@ -7,7 +7,7 @@
 #include <cstdio>
 
 #include "core/base/status.h"
-#include "core/polar/self_test.h"
+#include "core/polar/throughput.h"
 #include "server/devices.h"
 #include "server/server.h"
 #include "server/settings/config_file.h"

@@ -61,6 +61,7 @@ class Sampler final : public prometheus::Collectable {
       devices.push_back(point(bytes, {{"worker", std::to_string(devices.size())}}));
     add("device_memory_bytes", "The device pool of each worker. Zero on the CPU.",
         std::move(devices));
+    add("devices_out", "Devices that have failed, and take no more work.", {point(s.devices_out)});
     add("schedule_cache_hits_total", "Schedules found in the cache.", {point(s.cache.hits)});
     add("schedule_cache_misses_total", "Schedules computed.", {point(s.cache.misses)});
     add("schedule_cache_evictions_total", "Schedules dropped from the cache.",
@@ -103,6 +104,10 @@ struct Metrics::State {
       Counter("cans_nonfinite_results_total", "Jobs that failed on NaN or Inf.");
   prometheus::Counter& unconverged =
       Counter("cans_unconverged_results_total", "Results that missed their tolerance.");
+  prometheus::Counter& failed_checks =
+      Counter("cans_failed_checks_total", "Runs of a matrix in which a GPU's product was wrong.");
+  prometheus::Counter& withheld = Counter("cans_withheld_results_total",
+                                          "Matrices that failed a check, and then got no result.");
   prometheus::Counter& expired =
       Counter("cans_expired_jobs_total", "Jobs whose deadline passed while they waited.");
   prometheus::Counter& reloads =
@@ -195,6 +200,10 @@ void Metrics::RecordBatch(std::span<const Outcome> outcomes) {
   state_->batch.Observe(static_cast<double>(outcomes.size()));
   for (const Outcome& outcome : outcomes) {
     state_->flops.Increment(outcome.flops);
+    if (outcome.failed_checks > 0) {
+      state_->failed_checks.Increment(outcome.failed_checks);
+      if (absl::IsUnavailable(outcome.status)) state_->withheld.Increment();
+    }
     if (outcome.status.ok()) state_->matrices.at(outcome.method)->Increment();
   }
 }

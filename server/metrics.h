@@ -28,6 +28,7 @@ class Metrics {
     int open_streams = 0;
     size_t memory_budget = 0, memory_reserved = 0, memory_pooled = 0;
     std::vector<size_t> device_memory;
+    int devices_out = 0;
     ScheduleCache::Stats cache;
   };
 

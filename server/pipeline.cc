@@ -18,10 +18,17 @@ int ConcurrentBatches(const Devices& devices) {
 
 // A batch's results leave together, and other clients wait for it. A GPU needs a large one to be
 // full; a CPU gains nothing once each thread has a few matrices.
-size_t BatchBytes(const Options& options, const Backend& backend) {
+size_t BatchBytes(const Options& options, const Devices& devices) {
   if (options.max_batch_bytes > 0) return options.max_batch_bytes;
-  if (backend.info().name != "cpu") return size_t{64} << 20;
+  size_t least = devices.front()->info().batch_bytes;
+  for (const auto& device : devices) least = std::min(least, device->info().batch_bytes);
+  if (least > 0) return least;
   return (size_t{1} << 20) * (options.threads > 0 ? options.threads : AvailableCores());
+}
+
+void LogTakenOut(const Backend& device) {
+  Log(Level::kError, "taking a device out",
+      {{"device", device.info().description}, {"cause", std::string(device.Health().message())}});
 }
 
 }  // namespace
@@ -37,11 +44,11 @@ Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices
       metrics_(
           std::make_unique<Metrics>(devices_.front()->info().name, [this] { return Sample(); })) {
   batcher_ = std::make_unique<Batcher>(
-      BatchQueue::Options{.max_batch_bytes = BatchBytes(options_, *devices_.front()),
+      BatchQueue::Options{.max_batch_bytes = BatchBytes(options_, devices_),
                           .max_delay = options_.max_batch_delay},
       backends(), cache_,
       Batcher::Hooks{[this](std::span<const Outcome> outcomes) { metrics_->RecordBatch(outcomes); },
-                     std::move(device_lost)},
+                     std::move(device_lost), LogTakenOut},
       express_.get());
   sweeping_ = watchdog_.Watch([this] { batcher_->Sweep(); });
 }
@@ -62,7 +69,9 @@ ServerInfo Pipeline::Info() const {
                  .max_jobs_per_stream = kMaxJobsPerStream,
                  .max_uploads_per_stream = kMaxUploadsPerStream,
                  .stall_timeout_seconds = absl::ToDoubleSeconds(options_.stall_timeout)}};
-  for (const auto& device : devices_) info.devices.push_back(device->info().description);
+  for (const auto& device : devices_) {
+    if (device->Health().ok()) info.devices.push_back(device->info().description);
+  }
   return info;
 }
 
@@ -111,7 +120,10 @@ Metrics::Sample Pipeline::Sample() const {
                          .memory_reserved = budget_->reserved(),
                          .memory_pooled = buffers_->stats().idle_bytes,
                          .cache = cache_.stats()};
-  for (const auto& device : devices_) sample.device_memory.push_back(device->DeviceBytesInUse());
+  for (const auto& device : devices_) {
+    sample.device_memory.push_back(device->DeviceBytesInUse());
+    if (!device->Health().ok()) ++sample.devices_out;
+  }
   return sample;
 }
 

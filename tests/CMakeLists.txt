@@ -7,15 +7,17 @@ function(cans_test name)
   target_link_libraries(${name} PRIVATE cans_core GTest::gmock_main)
 endfunction()
 
+add_library(cans_reference STATIC support/reference.cc)
+target_link_libraries(cans_reference PRIVATE cans_core Eigen3::Eigen)
+target_compile_definitions(cans_reference PUBLIC CANS_TEST_DATA="${CMAKE_CURRENT_SOURCE_DIR}/data")
+
 cans_test(core_test
   core/accuracy_test.cc core/cases_test.cc core/circuit_test.cc core/conformance_test.cc
   core/cpu_test.cc core/machine_test.cc core/policy_test.cc core/promise_test.cc core/schedule_test.cc
-  support/backend_test.cc support/emulated_kernels.cc support/reference.cc)
-target_link_libraries(core_test PRIVATE Eigen3::Eigen)
+  support/backend_test.cc support/emulated_kernels.cc)
+target_link_libraries(core_test PRIVATE cans_reference Eigen3::Eigen)
 target_compile_definitions(core_test PRIVATE
-  CANS_TEST_DATA="${CMAKE_CURRENT_SOURCE_DIR}/data"
   CANS_SIM_PLUGIN="${CMAKE_CURRENT_BINARY_DIR}/cuda_sim/libcans_cuda_sim.so")
-set_source_files_properties(support/reference.cc PROPERTIES COMPILE_OPTIONS -O2)
 set_source_files_properties(support/emulated_kernels.cc PROPERTIES COMPILE_OPTIONS "-O1;-Wno-psabi")
 add_test(NAME core COMMAND core_test --gtest_filter=-*/cuda_* --gtest_brief=1)
 foreach(device sim gpu)
@@ -43,7 +45,7 @@ set_tests_properties(end_to_end_cuda PROPERTIES LABELS cuda)
 cans_pytest(python tests/python)
 cans_pytest(release tests/release -m "not slow")
 
-if(CUDAToolkit_FOUND)
+if(CANS_CUDA_USABLE)
   add_subdirectory(cuda_sim)
 endif()
 add_subdirectory(bench)

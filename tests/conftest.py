@@ -56,6 +56,7 @@ def any_server(request):
             pytest.skip(f"not run on a real GPU: {probe.stderr.strip()}")
     with Server(*flags) as running:
         yield running
+        assert running.metric("cans_failed_checks_total") == 0, "a product failed its check"
 
 
 @pytest.fixture

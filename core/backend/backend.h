@@ -3,9 +3,11 @@
 
 #include <array>
 #include <cstddef>
+#include <memory>
 #include <optional>
 #include <span>
 #include <string>
+#include <vector>
 
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
@@ -13,6 +15,9 @@
 #include "core/backend/state.h"
 
 namespace cans {
+
+constexpr int64_t DivideUp(int64_t a, int64_t b) { return (a + b - 1) / b; }
+constexpr int64_t RoundUp(int64_t a, int64_t b) { return DivideUp(a, b) * b; }
 
 // The matrices that a batch works on. They are tall: wide input is transposed on the way in and
 // out.
@@ -23,6 +28,10 @@ struct Layout {
   DType dtype = DType::kF32;  // Of the host's matrices.
   Precision precision = Precision::kF32;
   bool spare = false;  // Whether Matrix::kSpare exists.
+  // The side of the blocks in which XᵀX, and a product of two squares, compute one triangle. Zero:
+  // no blocks. If the second is set, the two are equal. See BackendTraits::min_block_work.
+  int64_t gram_block = 0;
+  int64_t square_block = 0;
 };
 
 // A buffer that holds one matrix for each member of the batch, in a form private to the backend.
@@ -39,13 +48,13 @@ inline constexpr int kMatrixCount = 6;
 constexpr bool IsTall(Matrix matrix) { return matrix <= Matrix::kTallB; }
 
 // The end of Multiply, Invert and Combine: out = alpha·(their value) + beta·addend + identity·I,
-// rounded once. `out` may be the addend.
+// rounded once, or twice on the diagonal. `out` may be the addend.
 struct Update {
   Matrix out;
   Coefficient alpha = {1};
   std::optional<Matrix> addend;
   Coefficient beta;
-  double identity = 0;
+  Coefficient identity;
   // For Multiply: keep each sum within a few roundoffs, however long it is and however alike its
   // terms. Requires BackendTraits::inverts, and f32 or f64.
   bool compensated = false;
@@ -68,7 +77,8 @@ class Workspace {
 
   virtual ~Workspace() = default;
 
-  // A matrix that is not finite is flagged, and disturbs no other.
+  // A matrix that is not finite is flagged, and disturbs no other. The source must not change
+  // until Read or Download returns.
   virtual void Upload(Matrix out, const HostMatrices& source, const Scaling& scaling) = 0;
 
   // For a tall `out`, the value is a·b. For a square one it is aᵀ·b, and the backend may compute
@@ -116,6 +126,11 @@ struct BackendTraits {
   bool triangular = false;           // A symmetric product costs half of a general one.
   bool inverts = false;              // It has Invert, and compensated products.
   std::array<double, 7> speed = {};  // By Precision, relative to f32. Zero: not supported.
+  int64_t alignment = 1;             // Both sides are padded to a multiple of this.
+  // For a device that is not triangular. A symmetric product is cut into blocks, and computes one
+  // triangle of them, if a block has this many multiply-adds. A smaller one would leave part of the
+  // device idle. Zero: never.
+  double min_block_work = 0;
 
   double& Speed(Precision precision) { return speed[static_cast<size_t>(precision)]; }
   double Speed(Precision precision) const { return speed[static_cast<size_t>(precision)]; }
@@ -129,6 +144,8 @@ class Backend {
     std::string description;  // Of the device, for people.
     int concurrency = 1;      // Calls to Run that can make progress together.
     BackendTraits traits;
+    size_t batch_bytes = 0;             // The input of a batch that suits it. Zero: no preference.
+    std::vector<std::string> warnings;  // For its operator.
   };
   // Does the work for members [first, first + count) of a batch.
   using Body = absl::FunctionRef<void(Workspace& workspace, size_t first, size_t count)>;
@@ -144,7 +161,12 @@ class Backend {
 
   virtual size_t DeviceBytesInUse() const { return 0; }
 
-  // An error once the device is lost for good.
+  // Prepares whole pages of the host's memory for fast transfers, until the result is destroyed.
+  // The result may be null, and may outlive the backend.
+  virtual std::shared_ptr<void> Pin(std::byte* /*data*/, size_t /*bytes*/) const { return nullptr; }
+
+  // An error once the device is out for good. kDataLoss: it kept giving wrong results, and other
+  // devices may go on. Any other code: the process must be restarted.
   virtual absl::Status Health() const { return absl::OkStatus(); }
 
   // Splits `count` matrices into the groups that suit the device, and calls `body` or `failure`

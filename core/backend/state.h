@@ -19,9 +19,13 @@ struct MatrixState {
   bool input_finite = true;   // Cleared by Upload.
   bool pivot_failed = false;  // Set by Invert.
   bool output_finite = true;  // Cleared by Download.
+  // Set by a backend that checks its products: one differed from the truth by more than rounding
+  // is expected to, and by more than rounding ever can.
+  bool check_failed = false;
+  bool proven_wrong = false;
 
   // Whether Download writes a result.
-  CANS_INLINE bool has_result() const { return input_finite && !pivot_failed; }
+  CANS_INLINE bool has_result() const { return input_finite && !pivot_failed && !check_failed; }
 };
 
 // value · factor^power, where the factor is each matrix's own.
@@ -95,23 +99,26 @@ CANS_INLINE double Damping(const Scaling& scaling, Multiplier unit, double norm)
   return norm < threshold ? norm / threshold : 1;
 }
 
-// Changes an entry x by up to size·(|x| + least). It looks random, but depends on the seed and the
-// entry's place alone (by SplitMix64).
+// A number in [−1, 1) that looks random, but depends on its arguments alone (by SplitMix64).
+CANS_INLINE double Uniform(int seed, int64_t row, int64_t col) {
+  auto bits = static_cast<uint64_t>(seed);
+  for (int round = 0; round < 2; ++round) {
+    bits += (static_cast<uint64_t>(round == 0 ? row : col) + 1) * 0x9e3779b97f4a7c15U;
+    bits = (bits ^ (bits >> 30)) * 0xbf58476d1ce4e5b9U;
+    bits = (bits ^ (bits >> 27)) * 0x94d049bb133111ebU;
+    bits ^= bits >> 31;
+  }
+  return static_cast<double>(bits >> 11) * 0x1p-52 - 1;
+}
+
+// Changes an entry x by up to size·(|x| + least).
 struct Noise {
   double size;
   Coefficient least;
   int seed;
 
   CANS_INLINE double AddTo(double x, const MatrixState& state, int64_t row, int64_t col) const {
-    auto bits = static_cast<uint64_t>(seed);
-    for (int round = 0; round < 2; ++round) {
-      bits += (static_cast<uint64_t>(round == 0 ? row : col) + 1) * 0x9e3779b97f4a7c15U;
-      bits = (bits ^ (bits >> 30)) * 0xbf58476d1ce4e5b9U;
-      bits = (bits ^ (bits >> 27)) * 0x94d049bb133111ebU;
-      bits ^= bits >> 31;
-    }
-    const double uniform = static_cast<double>(bits >> 11) * 0x1p-52 - 1;
-    return x + size * (fabs(x) + least.For(state)) * uniform;
+    return x + size * (fabs(x) + least.For(state)) * Uniform(seed, row, col);
   }
 };
 

@@ -13,6 +13,7 @@ namespace {
 
 constexpr size_t kAlignment = 64;
 constexpr size_t kSmallestMapping = size_t{128} << 10;  // malloc pools smaller sizes well.
+constexpr size_t kSmallestPinned = size_t{1} << 20;     // A smaller one is soon copied.
 constexpr size_t kMaxIdleBlocks = 1024;                 // Bounds the search of the idle list.
 
 std::byte* Map(size_t size) {
@@ -24,9 +25,7 @@ std::byte* Map(size_t size) {
 
 }  // namespace
 
-BufferPool::~BufferPool() {
-  for (const Block& block : idle_) munmap(block.data, block.size);
-}
+BufferPool::~BufferPool() { Unmap(idle_); }
 
 size_t BufferPool::Footprint(size_t bytes) {
   const size_t step = std::max(kAlignment, std::bit_floor(bytes) / 8);
@@ -35,40 +34,52 @@ size_t BufferPool::Footprint(size_t bytes) {
 
 absl::StatusOr<Buffer> BufferPool::Acquire(size_t bytes) {
   const size_t size = Footprint(bytes);
-  std::byte* data = TakeIdleOrMakeRoom(size);
-  if (data == nullptr) {
-    data = size < kSmallestMapping ? static_cast<std::byte*>(std::aligned_alloc(kAlignment, size))
-                                   : Map(size);
+  Block block = TakeIdleOrMakeRoom(size);
+  if (block.data == nullptr) {
+    block.data = size < kSmallestMapping
+                     ? static_cast<std::byte*>(std::aligned_alloc(kAlignment, size))
+                     : Map(size);
+    if (block.data == nullptr) {
+      const std::lock_guard lock(mutex_);
+      stats_.used_bytes -= size;
+      return absl::ResourceExhaustedError(absl::StrCat("out of memory for ", size, " bytes"));
+    }
+    if (pinner_ && size >= kSmallestPinned) block.pin = pinner_(block.data, size);
   }
-  if (data == nullptr) {
-    const std::lock_guard lock(mutex_);
-    stats_.used_bytes -= size;
-    return absl::ResourceExhaustedError(absl::StrCat("out of memory for ", size, " bytes"));
-  }
-  return Buffer(data, [pool = shared_from_this(), size](std::byte* released) {
-    pool->Release({released, size});
+  std::byte* const data = block.data;
+  return Buffer(data, [pool = shared_from_this(), block = std::move(block)](std::byte*) mutable {
+    pool->Release(std::move(block));
   });
 }
 
-std::byte* BufferPool::TakeIdleOrMakeRoom(size_t size) {
-  const std::lock_guard lock(mutex_);
+BufferPool::Block BufferPool::TakeIdleOrMakeRoom(size_t size) {
+  std::unique_lock lock(mutex_);
   stats_.used_bytes += size;
   if (size >= kSmallestMapping) {
     if (const auto idle = std::ranges::find(idle_, size, &Block::size); idle != idle_.end()) {
-      std::byte* data = idle->data;
+      Block block = std::move(*idle);
       stats_.idle_bytes -= size;
       idle_.erase(idle);
-      return data;
+      return block;
     }
     ++stats_.mappings;
   }
+  std::list<Block> evicted;
   while (!idle_.empty() &&
          (stats_.used_bytes + stats_.idle_bytes > capacity_ || idle_.size() > kMaxIdleBlocks)) {
-    munmap(idle_.back().data, idle_.back().size);
     stats_.idle_bytes -= idle_.back().size;
-    idle_.pop_back();
+    evicted.splice(evicted.end(), idle_, std::prev(idle_.end()));
   }
-  return nullptr;
+  lock.unlock();  // Unpinning may wait for a device.
+  Unmap(evicted);
+  return {nullptr, size};
+}
+
+void BufferPool::Unmap(std::list<Block>& blocks) {
+  for (Block& block : blocks) {
+    block.pin = nullptr;
+    munmap(block.data, block.size);
+  }
 }
 
 void BufferPool::Release(Block block) {
@@ -78,8 +89,8 @@ void BufferPool::Release(Block block) {
     std::free(block.data);
     return;
   }
-  idle_.push_front(block);
   stats_.idle_bytes += block.size;
+  idle_.push_front(std::move(block));
 }
 
 BufferPool::Stats BufferPool::stats() const {

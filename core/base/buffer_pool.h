@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <list>
 #include <memory>
 #include <mutex>
@@ -25,12 +26,19 @@ class BufferPool : public std::enable_shared_from_this<BufferPool> {
     int64_t mappings = 0;  // Times that memory was taken from the operating system.
   };
 
+  // As Backend::Pin.
+  using Pinner = std::function<std::shared_ptr<void>(std::byte* data, size_t bytes)>;
+
   // Create with std::make_shared.
   explicit BufferPool(size_t capacity) : capacity_(capacity) {}
   ~BufferPool();
 
   // The memory that Acquire(bytes) occupies: at most an eighth more, or the next 64 bytes.
   static size_t Footprint(size_t bytes);
+
+  // From now on, each new buffer of a mebibyte or more is pinned, for as long as the pool keeps it.
+  // Call it before other threads use the pool.
+  void PinWith(Pinner pinner) { pinner_ = std::move(pinner); }
 
   // The contents are unspecified, and may be an earlier user's.
   absl::StatusOr<Buffer> Acquire(size_t bytes);
@@ -41,12 +49,16 @@ class BufferPool : public std::enable_shared_from_this<BufferPool> {
   struct Block {
     std::byte* data;
     size_t size;
+    std::shared_ptr<void> pin;
   };
 
-  std::byte* TakeIdleOrMakeRoom(size_t size);
+  // Returns a block with no data if none is idle.
+  Block TakeIdleOrMakeRoom(size_t size);
+  static void Unmap(std::list<Block>& blocks);
   void Release(Block block);
 
   const size_t capacity_;
+  Pinner pinner_;
   mutable std::mutex mutex_;
   std::list<Block> idle_;  // Most recently released first.
   Stats stats_;

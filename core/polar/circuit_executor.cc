@@ -19,7 +19,7 @@ void CircuitExecutor::LoadProjected(const HostMatrices& point, const HostMatrice
   workspace_.Upload(x_, step, {});
   workspace_.Upload(p, point, {});
   Multiply(p, x_, {.out = half, .alpha = {-0.5}});
-  Multiply(x_, p, {.out = z, .alpha = {-0.5}, .addend = half, .beta = {1}, .identity = 1});
+  Multiply(x_, p, {.out = z, .alpha = {-0.5}, .addend = half, .beta = {1}, .identity = {1}});
   Multiply(p, z, {.out = x_, .addend = x_, .beta = {1}});
 }
 
@@ -42,13 +42,19 @@ absl::Status CircuitExecutor::Run(const Circuit& circuit) {
   if (circuit.weight != 0) FormGram();
   const Placement placement = Place(circuit, layout_.precision);
   const std::vector<Matrix>& b = placement.values;
+  // If X is only multiplied, its bound goes into the last small matrix. That spares a GPU a pass
+  // over the large one.
+  const bool folded = circuit.linear == 0 && !circuit.operations.empty();
   for (size_t i = 0; i < circuit.operations.size(); ++i) {
     CANS_RETURN_IF_ERROR(interrupt_.Check());
     const Circuit::Operation& op = circuit.operations[i];
-    Update update{.out = b[i + 1], .alpha = Normalized(op.a, DegreeOfValue(op)), .identity = op.c};
+    const int extra = folded && i + 1 == circuit.operations.size() ? 1 : 0;
+    Update update{.out = b[i + 1],
+                  .alpha = Normalized(op.a, DegreeOfValue(op) + extra),
+                  .identity = Normalized(op.c, extra)};
     if (op.b != 0) {
       update.addend = b[op.addend];
-      update.beta = Normalized(op.b, DegreeOfAddend(op));
+      update.beta = Normalized(op.b, DegreeOfAddend(op) + extra);
     }
     if (op.kind == OperationKind::kInverse) {
       const Coefficient shift = Normalized(op.shift, DegreeOfValue(op));
@@ -68,12 +74,13 @@ absl::Status CircuitExecutor::Run(const Circuit& circuit) {
   if (circuit.weight == 0) {
     workspace_.Combine(x_, {.out = other_x_, .alpha = linear});
   } else {
-    Multiply(x_, b.back(),
-             {.out = other_x_,
-              .alpha = Normalized(circuit.weight, circuit.operations.empty() ? 3 : 1),
-              .addend = circuit.linear == 0 ? std::nullopt : std::optional(x_),
-              .beta = circuit.linear == 0 ? Coefficient{} : linear,
-              .compensated = sums_ == Sums::kCompensatedSteps && HasInverse(circuit)});
+    Multiply(
+        x_, b.back(),
+        {.out = other_x_,
+         .alpha = Normalized(circuit.weight, circuit.operations.empty() ? 3 : (folded ? 0 : 1)),
+         .addend = circuit.linear == 0 ? std::nullopt : std::optional(x_),
+         .beta = circuit.linear == 0 ? Coefficient{} : linear,
+         .compensated = sums_ == Sums::kCompensatedSteps && HasInverse(circuit)});
   }
   std::swap(x_, other_x_);
   other_bound_pending_ = std::exchange(bound_pending_, false);

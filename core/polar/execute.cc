@@ -50,6 +50,8 @@ class Group final : Interrupt {
     }
     if (remedy != Remedy::kNone) {
       std::ranges::fill(remedies, remedy);
+      CANS_ASSIGN_OR_RETURN(const auto states, workspace_.Read());
+      HandleFailedChecks(states, remedies);
       return absl::OkStatus();
     }
     CANS_ASSIGN_OR_RETURN(const auto states,
@@ -58,6 +60,7 @@ class Group final : Interrupt {
       Record(states[i], outcomes_[i]);
       if (states[i].input_finite && states[i].pivot_failed) remedies[i] = Remedy::kPolynomials;
     }
+    HandleFailedChecks(states, remedies);
     return absl::OkStatus();
   }
 
@@ -101,6 +104,16 @@ class Group final : Interrupt {
     return absl::OkStatus();
   }
 
+  void HandleFailedChecks(std::span<const MatrixState> states, std::span<Remedy> remedies) const {
+    for (size_t i = 0; i < states.size(); ++i) {
+      if (!states[i].check_failed) continue;
+      ++outcomes_[i].failed_checks;
+      remedies[i] = plan_.recomputed ? Remedy::kNone : Remedy::kRecompute;
+      outcomes_[i].status = absl::UnavailableError(
+          "the device's products failed their check twice, so the result is withheld; try again");
+    }
+  }
+
   void Record(const MatrixState& state, Outcome& outcome) const {
     if (!state.input_finite) {
       outcome.status = absl::InvalidArgumentError("the input is not finite");
@@ -141,7 +154,8 @@ std::vector<Outcome> Execute(const Plan& plan, const MatrixBatch& batch, Backend
   };
   backend.Run(plan.layout, batch.size(), run, fail);
 
-  for (const Remedy remedy : {Remedy::kF64, Remedy::kNoise, Remedy::kPolynomials}) {
+  for (const Remedy remedy :
+       {Remedy::kF64, Remedy::kNoise, Remedy::kPolynomials, Remedy::kRecompute}) {
     MatrixBatch again;
     std::vector<Outcome*> redone;
     for (size_t i = 0; i < batch.size(); ++i) {
@@ -153,6 +167,7 @@ std::vector<Outcome> Execute(const Plan& plan, const MatrixBatch& batch, Backend
     std::vector<Outcome> second = Execute(WithRemedy(plan, remedy), again, backend, cache);
     for (size_t i = 0; i < second.size(); ++i) {
       second[i].flops += redone[i]->flops;
+      second[i].failed_checks += redone[i]->failed_checks;
       if (remedy != Remedy::kF64) second[i].matmuls += redone[i]->matmuls;
       *redone[i] = std::move(second[i]);
     }

@@ -7,6 +7,7 @@
 #include "absl/strings/str_format.h"
 #include "core/base/buffer_pool.h"
 #include "core/base/status.h"
+#include "core/polar/blocks.h"
 #include "core/polar/gram_form.h"
 #include "core/polar/placement.h"
 #include "core/schedule/circuit.h"
@@ -71,8 +72,10 @@ class Planner {
     if (asked_ != Precision::kAuto) return BudgetIn(asked_, budget);
     absl::StatusOr<Plan> best = BudgetIn(Precision::kF32, budget);
     if (!best.ok()) return BudgetIn(Precision::kF64, budget);
-    if (traits_.Speed(Precision::kBF16) > traits_.Speed(Precision::kF32)) {
-      absl::StatusOr<Plan> low = BudgetIn(Precision::kBF16, budget);
+    // f16 has three more bits than bf16, which Polar Switch needs.
+    const bool f16 = method_ == Method::kFastest && BeatsF32(Precision::kF16);
+    if (f16 || BeatsF32(Precision::kBF16)) {
+      absl::StatusOr<Plan> low = BudgetIn(f16 ? Precision::kF16 : Precision::kBF16, budget);
       if (low.ok() && Time(*low) < Time(*best)) return low;
     }
     return best;
@@ -111,8 +114,7 @@ class Planner {
       return Invalid("Gelfand normalization needs a first step of degree 3 or more");
     }
     const bool low = asked_ == Precision::kAuto && request_.dtype == DType::kBF16 &&
-                     traits_.Speed(Precision::kBF16) > traits_.Speed(Precision::kF32) &&
-                     CheckDegree(degree, Precision::kBF16).ok();
+                     BeatsF32(Precision::kBF16) && CheckDegree(degree, Precision::kBF16).ok();
     const Precision precision = low ? Precision::kBF16 : AtLeastF32(degree);
     CANS_RETURN_IF_ERROR(CheckDegree(degree, precision));
     FixedPlan fixed{.steps = static_cast<int>(custom.coefficients.size())};
@@ -126,20 +128,20 @@ class Planner {
  private:
   // A plan that lacks its iteration.
   Plan Blank(Precision precision, Normalization norm) const {
-    const Layout layout{.rows = std::max(request_.rows, request_.cols),
-                        .cols = std::min(request_.rows, request_.cols),
-                        .transposed = request_.rows < request_.cols,
-                        .dtype = request_.dtype,
-                        .precision = precision};
-    Plan plan{layout, Costs()};
+    Layout layout{.rows = std::max(request_.rows, request_.cols),
+                  .cols = std::min(request_.rows, request_.cols),
+                  .transposed = request_.rows < request_.cols,
+                  .dtype = request_.dtype,
+                  .precision = precision};
+    ChooseBlocks(traits_, layout);
+    Plan plan{layout, CostsOf(layout, traits_)};
     if (norm == Normalization::kGelfand) plan.scaling.rule = Scaling::Rule::kPowerOfTwo;
     if (norm == Normalization::kFrobenius) plan.scaling.rule = Scaling::Rule::kFrobenius;
     return plan;
   }
 
-  OperationCosts Costs() const {
-    return {std::max(request_.rows, request_.cols), std::min(request_.rows, request_.cols),
-            traits_.triangular, traits_.inverts};
+  bool BeatsF32(Precision precision) const {
+    return traits_.Speed(precision) > traits_.Speed(Precision::kF32);
   }
 
   Precision AtLeastF32(int degree) const {
@@ -182,14 +184,15 @@ class Planner {
                         .precision = precision};
     if (!query.steps && query.degrees.size() < 2) query.steps = kDefaultSteps;
     CANS_ASSIGN_OR_RETURN(Schedule schedule, FindSchedule(query, cache_));
-    schedule.circuits = JoinSteps(schedule.coefficients, budget.delta, precision, Costs());
+    const OperationCosts costs = Blank(precision, budget.normalization).costs;
+    schedule.circuits = JoinSteps(schedule.coefficients, budget.delta, precision, costs);
     FixedPlan fixed{.circuits = schedule.circuits,
                     .steps = static_cast<int>(schedule.coefficients.size()),
                     .gelfand = budget.normalization == Normalization::kGelfand,
                     .interval = schedule.interval,
                     .delta = budget.delta};
     if (method_ == Method::kFastest) {
-      schedule = Fastest(std::move(schedule), budget.delta, true, Costs(), cache_);
+      schedule = Fastest(std::move(schedule), budget.delta, true, costs, cache_);
     }
     if (schedule.method != Method::kPolynomial) {
       const bool may_fail = schedule.method == Method::kRational;
@@ -266,7 +269,9 @@ absl::StatusOr<Plan> MakePlan(const Request& request, const BackendTraits& trait
 
 Plan WithRemedy(Plan plan, Remedy remedy) {
   auto* adaptive = std::get_if<AdaptivePlan>(&plan.iteration);
-  if (adaptive == nullptr) {
+  if (remedy == Remedy::kRecompute) {
+    plan.recomputed = true;
+  } else if (adaptive == nullptr) {
     plan.iteration = FixedPlan(*std::get<FixedPlan>(plan.iteration).polynomial);
   } else if (remedy == Remedy::kPolynomials) {
     adaptive->rational = false;

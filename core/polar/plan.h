@@ -54,6 +54,7 @@ struct Plan {
   std::optional<double> step_size;  // Set if there is a second operand.
   bool project = false;
   std::variant<FixedPlan, AdaptivePlan> iteration;
+  bool recomputed = false;  // The matrix has failed a check before, and gets no further try.
 };
 
 absl::StatusOr<Plan> MakePlan(const Request& request, const BackendTraits& traits,
@@ -65,6 +66,7 @@ enum class Remedy : char {
   kF64,          // See AdaptivePlan::may_escalate.
   kNoise,        // It is singular.
   kPolynomials,  // A pivot failed.
+  kRecompute,    // A product failed its check.
 };
 
 // The plan for that run. Only kF64 changes the layout.

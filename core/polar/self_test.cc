@@ -1,77 +1,147 @@
 #include "core/polar/self_test.h"
 
-#include <cmath>
+#include <algorithm>
+#include <cstring>
+#include <future>
 
+#include "core/base/buffer_pool.h"
 #include "core/base/sample.h"
+#include "core/base/shape.h"
 #include "core/base/status.h"
-#include "core/polar/run_tensor.h"
+#include "core/polar/execute.h"
 #include "core/schedule/precision.h"
 
 namespace cans {
 namespace {
 
-constexpr Precision kPrecisions[] = {Precision::kBF16, Precision::kF16, Precision::kTF32,
-                                     Precision::kF32, Precision::kF64};
+struct Trial {
+  std::string name;
+  DType dtype;
+  std::vector<int64_t> shape;  // Of a stack.
+  std::variant<OrthogonalizeOptions, RetractOptions> options;
+  bool small_blocks = false;  // It takes the block triangles that only a large matrix would.
+  bool full_load = false;     // Many copies of the stack, in as many batches as can run at once.
+};
 
-struct Bench {
-  absl::StatusOr<Result> Run(const Tensor& input, const OrthogonalizeOptions& options,
-                             Backend& backend) {
-    return RunTensor(input, nullptr, options, backend, cache, *buffers);
+std::vector<Trial> TrialsFor(const Backend::Info& device) {
+  using Options = OrthogonalizeOptions;
+  std::vector<Trial> trials;
+  for (const Precision precision : kComputePrecisions) {
+    if (device.traits.Speed(precision) == 0) continue;
+    // Two steps amplify rounding little enough to tell it from a fault.
+    std::vector<Options> modes = {{Budget{.steps = 2}, precision}};
+    if (precision != Precision::kBF16) modes.push_back({Budget{}, precision, Method::kFastest});
+    if (precision >= Precision::kF32) modes.push_back({Exact{}, precision});
+    for (const Options& options : modes) {
+      trials.push_back({"tall matrices", DType::kF64, {2, 150, 37}, options});
+      trials.push_back({"wide matrices", DType::kF64, {2, 34, 61}, options});
+    }
+  }
+  const Options fastest{Budget{}, Precision::kAuto, Method::kFastest};
+  trials.push_back({"bf16 input", DType::kBF16, {2, 72, 24}, fastest});
+  trials.push_back({"f16 input", DType::kF16, {2, 24, 72}, fastest});
+  trials.push_back({"a retraction", DType::kF32, {2, 72, 24}, RetractOptions{}});
+  // In f64 it is large enough to be pinned.
+  trials.push_back({"a long sum", DType::kF64, {1, 17000, 8}, fastest});
+  if (device.traits.min_block_work > 0) {
+    for (const Options& options : {fastest, Options{Exact{}}}) {
+      trials.push_back({"block triangles", DType::kF32, {2, 130, 60}, options, true});
+    }
+  }
+  if (device.batch_bytes > 0) {
+    trials.push_back({"full batches", DType::kF32, {2, 256, 128}, fastest, false, true});
+  }
+  return trials;
+}
+
+// The relative distance that rounding can put between two devices' results.
+double AllowedDistance(const Plan& plan) {
+  const Layout& layout = plan.layout;
+  const auto* fixed = std::get_if<FixedPlan>(&plan.iteration);
+  double roundoffs = layout.precision >= Precision::kF32 ? 2000 : 25;
+  // These curves are steep between their turns.
+  if (fixed != nullptr && fixed->method != Method::kPolynomial) roundoffs *= 5;
+  return roundoffs * LimitsOf(layout.precision).roundoff +
+         2 * LimitsOf(PrecisionOf(layout.dtype)).roundoff;
+}
+
+class SelfTester {
+ public:
+  SelfTester(Backend& device, Backend& reference) : device_(device), reference_(reference) {
+    buffers_->PinWith([&device](std::byte* data, size_t bytes) { return device.Pin(data, bytes); });
   }
 
-  ScheduleCache cache;
-  std::shared_ptr<BufferPool> buffers = std::make_shared<BufferPool>(0);
+  absl::Status Run(const Trial& trial) {
+    BackendTraits traits = device_.info().traits;
+    if (trial.small_blocks) traits.min_block_work = 1;
+    const Request request{trial.dtype, trial.shape[1], trial.shape[2], trial.options};
+    CANS_ASSIGN_OR_RETURN(const Plan plan, MakePlan(request, traits, cache_));
+    return WithContext(
+        absl::StrCat("self-test in ", Name(plan.layout.precision), ", on ", trial.name),
+        Run(trial, plan));
+  }
+
+ private:
+  absl::Status Run(const Trial& trial, const Plan& plan) {
+    constexpr size_t kShareOfBatch = 16;  // Enough to fill the device, and quick.
+    CANS_ASSIGN_OR_RETURN(const Tensor input, GaussianTensor(trial.dtype, trial.shape, 1));
+    CANS_ASSIGN_OR_RETURN(const std::vector<Tensor> expected, Compute(plan, input, 1, reference_));
+    const size_t bytes = trial.full_load ? device_.info().batch_bytes / kShareOfBatch : 0;
+    const size_t copies = std::max<size_t>(bytes / input.bytes().size(), 1);
+    const auto compare = [&]() -> absl::Status {
+      CANS_ASSIGN_OR_RETURN(const std::vector<Tensor> results,
+                            Compute(plan, input, copies, device_));
+      for (const Tensor& result : results) {
+        const double distance = RelativeDistance(result, expected.front());
+        if (distance <= AllowedDistance(plan)) continue;
+        return absl::DataLossError(absl::StrCat("the result differs from the CPU's by ", distance,
+                                                ", and rounding explains ", AllowedDistance(plan)));
+      }
+      return absl::OkStatus();
+    };
+    std::vector<std::future<absl::Status>> others;
+    for (int i = 1; trial.full_load && i < device_.info().concurrency; ++i) {
+      others.push_back(std::async(std::launch::async, compare));
+    }
+    absl::Status status = compare();
+    for (auto& other : others) status.Update(other.get());
+    return status;
+  }
+
+  // Runs copies of `input` as one batch, in place, as a server does.
+  absl::StatusOr<std::vector<Tensor>> Compute(const Plan& plan, const Tensor& input, size_t copies,
+                                              Backend& backend) {
+    const MatrixStack stack = *AsMatrices(input.dtype(), input.shape());
+    CANS_ASSIGN_OR_RETURN(const Buffer buffer, buffers_->Acquire(copies * stack.bytes()));
+    std::vector<Tensor> results(copies);
+    MatrixBatch batch;
+    std::byte* next = buffer.get();
+    for (Tensor& result : results) {
+      std::memcpy(next, input.bytes().data(), stack.bytes());
+      CANS_ASSIGN_OR_RETURN(result, Tensor::Share(input.dtype(), input.shape(), {buffer, next}));
+      for (int64_t i = 0; i < stack.count; ++i, next += stack.matrix_bytes) {
+        batch.Add(next, nullptr, next);
+      }
+    }
+    for (const Outcome& outcome : Execute(plan, batch, backend, cache_)) {
+      if (outcome.failed_checks > 0) return absl::DataLossError("a product failed its check");
+      CANS_RETURN_IF_ERROR(outcome.status);
+    }
+    return results;
+  }
+
+  Backend& device_;
+  Backend& reference_;
+  ScheduleCache cache_;
+  const std::shared_ptr<BufferPool> buffers_ = std::make_shared<BufferPool>(0);
 };
 
 }  // namespace
 
 absl::Status SelfTest(Backend& device, Backend& reference) {
-  Bench bench;
-  for (const Precision precision : kPrecisions) {
-    if (device.info().traits.Speed(precision) == 0) continue;
-    // Two steps amplify rounding little enough to tell it from a fault.
-    std::vector<OrthogonalizeOptions> modes = {{Budget{.steps = 2}, precision}};
-    if (precision >= Precision::kF32) modes.push_back({Exact{}, precision});
-    const double allowed =
-        LimitsOf(precision).roundoff * (precision >= Precision::kF32 ? 2000 : 25);
-    for (const std::vector<int64_t>& shape : {std::vector<int64_t>{3, 150, 37}, {2, 50, 91}}) {
-      CANS_ASSIGN_OR_RETURN(const Tensor input, GaussianTensor(DType::kF64, shape, 1));
-      for (const OrthogonalizeOptions& options : modes) {
-        CANS_ASSIGN_OR_RETURN(const Result expected, bench.Run(input, options, reference));
-        const absl::StatusOr<Result> actual = bench.Run(input, options, device);
-        CANS_RETURN_IF_ERROR(
-            WithContext(absl::StrCat("self-test in ", Name(precision)), actual.status()));
-        const double error = RelativeDistance(actual->tensor, expected.tensor);
-        if (!(error <= allowed)) {
-          return absl::DataLossError(absl::StrCat("self-test in ", Name(precision),
-                                                  ": the result differs from the CPU's by ", error,
-                                                  ", and rounding explains ", allowed));
-        }
-      }
-    }
-  }
+  SelfTester tester(device, reference);
+  for (const Trial& trial : TrialsFor(device.info())) CANS_RETURN_IF_ERROR(tester.Run(trial));
   return absl::OkStatus();
-}
-
-absl::StatusOr<std::vector<Throughput>> MeasureThroughput(Backend& device) {
-  constexpr double kLongEnough = 0.03;  // Seconds.
-  constexpr int64_t kLargestSide = 4096;
-  Bench bench;
-  std::vector<Throughput> results;
-  for (const Precision precision : kPrecisions) {
-    if (device.info().traits.Speed(precision) == 0) continue;
-    for (int64_t side = 128;; side *= 2) {
-      CANS_ASSIGN_OR_RETURN(const Tensor input, GaussianTensor(DType::kF32, {side, side}, 1));
-      CANS_RETURN_IF_ERROR(bench.Run(input, {Budget{}, precision}, device).status());
-      CANS_ASSIGN_OR_RETURN(const Result warm, bench.Run(input, {Budget{}, precision}, device));
-      if (warm.report.compute_seconds < kLongEnough && side < kLargestSide) continue;
-      const OperationCosts costs(side, side, device.info().traits.triangular, false);
-      const double flops = warm.report.steps * (costs.gram + costs.square + costs.apply);
-      results.push_back({precision, side, flops / warm.report.compute_seconds / 1e9});
-      break;
-    }
-  }
-  return results;
 }
 
 }  // namespace cans

@@ -8,6 +8,9 @@
 
 namespace cans {
 
+inline constexpr Precision kComputePrecisions[] = {
+    Precision::kBF16, Precision::kF16, Precision::kTF32, Precision::kF32, Precision::kF64};
+
 struct PrecisionLimits {
   double roundoff;  // The largest relative error of one rounding.
   // An optimal polynomial has no slack at the top: a value rounded past b grows without bound.

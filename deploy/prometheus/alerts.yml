@@ -14,6 +14,18 @@ groups:
         for: 5m
         labels: { severity: critical }
         annotations: { summary: Over 1% of requests fail through the server's fault. }
+      - alert: CansWrongProducts
+        expr: increase(cans_failed_checks_total[1h]) > 0
+        labels: { severity: warning }
+        annotations: { summary: A GPU computed a wrong product. It was caught. Check the GPU and its cuBLAS. }
+      - alert: CansResultsWithheld
+        expr: increase(cans_withheld_results_total[10m]) > 0
+        labels: { severity: critical }
+        annotations: { summary: A matrix failed its check twice. Its client was told to try again. }
+      - alert: CansDeviceOut
+        expr: cans_devices_out > 0
+        labels: { severity: critical }
+        annotations: { summary: A GPU kept giving wrong results and takes no more work. Replace it. }
       - alert: CansFull
         expr: sum by (instance) (rate(cans_requests_total{code="RESOURCE_EXHAUSTED"}[5m])) > 0
         for: 10m

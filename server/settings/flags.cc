@@ -126,13 +126,16 @@ class CommandLine {
 
 }  // namespace
 
-std::variant<Settings, int> ParseFlags(int argc, char** argv) {
+std::variant<Settings, int> ParseFlags(int argc, char** argv) try {
   CommandLine command_line;
   if (const std::optional<int> status = command_line.Parse(argc, argv)) return *status;
   absl::StatusOr<Settings> settings = command_line.Resolve();
   if (settings.ok()) return *std::move(settings);
   std::fprintf(stderr, "cansd: %s\n", std::string(settings.status().message()).c_str());
   return kUsageError;
+} catch (const std::exception& error) {
+  std::fprintf(stderr, "cansd: %s\n", error.what());
+  return 1;
 }
 
 }  // namespace cans::server

@@ -59,7 +59,7 @@ TEST_P(Conformance, ProductsAndEpiloguesMatchEigen) {
               w.Multiply(Matrix::kTallA, Matrix::kTallA, {.out = Matrix::kSquareA});
               w.Normalize(Matrix::kSquareA, 2);
               w.Multiply(Matrix::kSquareA, Matrix::kSquareA,
-                         {Matrix::kUnrounded, {0.5, 4}, Matrix::kSquareA, {2, 2}, 0.25});
+                         {Matrix::kUnrounded, {0.5, 4}, Matrix::kSquareA, {2, 2}, {0.25}});
               w.Combine(Matrix::kUnrounded, {.out = Matrix::kSquareB, .alpha = {2}});
               w.Multiply(Matrix::kTallA, Matrix::kSquareB,
                          {Matrix::kTallB, {1.5}, Matrix::kTallA, {0.75}});
@@ -92,7 +92,7 @@ TEST_P(Conformance, InversesMatchEigen) {
           Operate({n + 3, n, false, DType::kF64, precision}, {x}, [](Workspace& w) {
             w.Multiply(Matrix::kTallA, Matrix::kTallA, {.out = Matrix::kSquareA});
             w.Invert(Matrix::kSquareA, {0.05}, Matrix::kUnrounded,
-                     {Matrix::kSquareB, {2}, Matrix::kSquareA, {0.5}, -1});
+                     {Matrix::kSquareB, {2}, Matrix::kSquareA, {0.5}, {-1}});
             w.Multiply(Matrix::kTallA, Matrix::kSquareB, {.out = Matrix::kTallB});
           });
       const Dense r = Transpose(x) * x;

@@ -1,10 +1,10 @@
-add_library(cans_cuda_sim SHARED cublas.cc kernels.cc runtime.cc)
+add_library(cans_cuda_sim SHARED cublas.cc faults.cc kernels.cc product.cc runtime.cc)
 target_include_directories(cans_cuda_sim BEFORE PRIVATE include)
 target_link_libraries(cans_cuda_sim PUBLIC cans_cuda_host)
 target_compile_options(cans_cuda_sim PRIVATE -O3)
 
-cans_test(simulator_test simulator_test.cc)
+cans_test(simulator_test check_test.cc simulator_test.cc work_test.cc)
 target_include_directories(simulator_test SYSTEM PRIVATE ${CUDAToolkit_INCLUDE_DIRS})
-target_link_libraries(simulator_test PRIVATE cans_cuda_sim cans_scheduling)
+target_link_libraries(simulator_test PRIVATE cans_cuda_sim cans_scheduling cans_reference)
 add_test(NAME simulator COMMAND simulator_test)
 set_tests_properties(simulator PROPERTIES LABELS cuda)

@@ -7,10 +7,12 @@
 #include <cstdlib>
 #include <cstring>
 #include <deque>
+#include <fstream>
 #include <map>
 #include <set>
 #include <utility>
 
+#include "tests/cuda_sim/faults.h"
 #include "tests/cuda_sim/simulator.h"
 
 struct CUstream_st {
@@ -21,6 +23,7 @@ struct CUstream_st {
 
 struct CUevent_st {
   int device;
+  bool blocking;
   cudaStream_t stream = nullptr;
   int64_t position = 0;
 };
@@ -36,15 +39,15 @@ struct Allocation {
   int device;
   char* mapping;  // A guard page, the data pushed to the far end, and another guard page.
   size_t usable;
-  bool surrendered = false;
+  cudaStream_t surrendered_for = nullptr;
 };
 
 struct Machine {
   std::recursive_mutex mutex;
   std::map<const char*, Allocation> allocations;
+  std::map<const char*, size_t> registered;
   std::set<cudaStream_t> streams;
   cudaError_t sticky = cudaSuccess;
-  Counters counters;
 };
 
 Machine& machine() {
@@ -65,16 +68,31 @@ const Allocation* Find(const void* data, size_t bytes) {
 
 void Protect(int device, int protection) {
   for (const auto& [base, allocation] : machine().allocations) {
-    if (allocation.device == device && !allocation.surrendered)
+    if (allocation.device == device && allocation.surrendered_for == nullptr)
       mprotect(allocation.mapping + kPage, allocation.usable, protection);
   }
 }
 
+// Whether the range lies inside one call's memory.
+bool IsRegistered(const char* start, size_t bytes) {
+  auto after = machine().registered.upper_bound(start);
+  if (after == machine().registered.begin()) return false;
+  --after;
+  return start + bytes <= after->first + after->second;
+}
+
+void WriteCounts() {
+  const char* path = std::getenv("CANS_SIM_COUNTS_FILE");
+  if (path == nullptr) return;
+  std::ofstream(path) << R"({"gemms": )" << counters.gemms << R"(, "flops": )" << counters.flops
+                      << R"(, "kernels": )" << counters.kernels << R"(, "bytes": )"
+                      << counters.bytes << R"(, "staged_bytes": )" << counters.staged_bytes << "}";
+}
+
 cudaError_t RunUntil(cudaStream_t stream, int64_t position) {
   if (stream->finished >= position) return machine().sticky;
-  ++counters().waits;
-  const char* fault = std::getenv("CANS_SIM_FAULT_FILE");
-  if (fault != nullptr && access(fault, F_OK) == 0) machine().sticky = cudaErrorIllegalAddress;
+  ++counters.waits;
+  if (machine().sticky == cudaSuccess) machine().sticky = StickyFault();
   const int caller_device = std::exchange(current_device, stream->device);
   Protect(stream->device, PROT_READ | PROT_WRITE);
   for (; stream->finished < position; ++stream->finished, stream->work.pop_front()) {
@@ -82,13 +100,14 @@ cudaError_t RunUntil(cudaStream_t stream, int64_t position) {
   }
   Protect(stream->device, PROT_NONE);
   current_device = caller_device;
+  WriteCounts();
   return machine().sticky;
 }
 
 int64_t End(cudaStream_t stream) { return stream->finished + std::ssize(stream->work); }
 
 size_t FreeBytes() {
-  int64_t left = Setting("CANS_SIM_MEMORY", int64_t{8} << 30);
+  int64_t left = Setting("CANS_SIM_MEMORY", int64_t{1} << 30);
   for (const auto& [base, allocation] : machine().allocations) {
     if (allocation.device == current_device) left -= static_cast<int64_t>(allocation.bytes);
   }
@@ -123,8 +142,6 @@ cudaError_t Free(void* data, bool pinned) {
 
 std::unique_lock<std::recursive_mutex> Lock() { return std::unique_lock(machine().mutex); }
 
-Counters& counters() { return machine().counters; }
-
 int64_t Setting(const char* name, int64_t fallback) {
   const char* text = std::getenv(name);
   return text == nullptr ? fallback : std::strtoll(text, nullptr, 10);
@@ -144,10 +161,12 @@ void RequireDeviceRange(const void* data, size_t bytes) {
   Require(allocation->device == current_device, "memory must belong to the current device");
 }
 
-void Surrender(const void* data) {
+void Surrender(const void* data, cudaStream_t stream) {
   Allocation& allocation = machine().allocations.at(static_cast<const char*>(data));
+  if (allocation.surrendered_for == stream) return;
+  Require(allocation.surrendered_for == nullptr, "two streams must not share a workspace");
   madvise(allocation.mapping + kPage, allocation.usable, MADV_DONTNEED);
-  allocation.surrendered = true;
+  allocation.surrendered_for = stream;
 }
 
 cudaError_t Enqueue(cudaStream_t stream, std::function<void()> work) {
@@ -165,6 +184,8 @@ cudaError_t Launch(const cudaLaunchConfig_t& config, std::function<void()> threa
               block.x <= 1024,
           "a launch must be within the grid and block limits");
   Require(grid.z == 1 && block.y == 1 && block.z == 1, "further dimensions are not simulated");
+  ++counters.kernels;
+  counters.widest_launch = std::max(counters.widest_launch, int64_t{grid.x} * grid.y * block.x);
   return Enqueue(config.stream, [=, thread = std::move(thread)] {
     gridDim = grid;
     blockDim = block;
@@ -196,6 +217,8 @@ cudaError_t cudaSetDevice(int device) {
 cudaError_t cudaGetDeviceProperties(cudaDeviceProp* prop, int /*device*/) {
   *prop = {.name = "Simulated GPU"};
   prop->major = static_cast<int>(sim::Setting("CANS_SIM_MAJOR", 9));
+  prop->multiProcessorCount = static_cast<int>(sim::Setting("CANS_SIM_PROCESSORS", 2));
+  prop->maxThreadsPerMultiProcessor = 2048;
   return cudaSuccess;
 }
 
@@ -219,13 +242,13 @@ cudaError_t cudaMalloc(void** pointer, size_t size) {
   const auto lock = sim::Lock();
   if (sim::machine().sticky != cudaSuccess) return sim::machine().sticky;
   if (size > sim::FreeBytes()) return cudaErrorMemoryAllocation;
-  ++sim::counters().allocations;
+  ++sim::counters.allocations;
   return sim::Allocate(pointer, size, sim::current_device);
 }
 
 cudaError_t cudaMallocHost(void** ptr, size_t size) {
   const auto lock = sim::Lock();
-  ++sim::counters().allocations;
+  ++sim::counters.allocations;
   return sim::Allocate(ptr, size, sim::kHost);
 }
 
@@ -239,39 +262,58 @@ cudaError_t cudaFreeHost(void* ptr) {
   return sim::Free(ptr, true);
 }
 
+cudaError_t cudaHostRegister(void* ptr, size_t size, unsigned flags) {
+  const auto lock = sim::Lock();
+  if (sim::Setting("CANS_SIM_NO_PINNING", 0) != 0) return cudaErrorMemoryAllocation;
+  const auto* start = static_cast<const char*>(ptr);
+  sim::Require(flags == cudaHostRegisterPortable, "pinned memory must serve every device");
+  sim::Require(size > 0 && (reinterpret_cast<uintptr_t>(ptr) | size) % getpagesize() == 0,
+               "only whole pages can be pinned");
+  for (const auto& [other, bytes] : sim::machine().registered) {
+    sim::Require(start + size <= other || other + bytes <= start, "a page can be pinned only once");
+  }
+  sim::machine().registered[start] = size;
+  return cudaSuccess;
+}
+
+cudaError_t cudaHostUnregister(void* ptr) {
+  const auto lock = sim::Lock();
+  const auto found = sim::machine().registered.find(static_cast<const char*>(ptr));
+  sim::Require(found != sim::machine().registered.end(), "only a pinned range can be unpinned");
+  sim::Require(msync(ptr, found->second, MS_ASYNC) == 0, "memory must be unpinned, and then freed");
+  sim::machine().registered.erase(found);
+  return cudaSuccess;
+}
+
 cudaError_t cudaStreamCreateWithFlags(cudaStream_t* stream, unsigned /*flags*/) {
   const auto lock = sim::Lock();
   *stream = *sim::machine().streams.insert(new CUstream_st{sim::current_device}).first;
   return cudaSuccess;
 }
 
-cudaError_t cudaStreamSynchronize(cudaStream_t stream) {
-  const auto lock = sim::Lock();
-  return sim::RunUntil(stream, sim::End(stream));
-}
-
 cudaError_t cudaStreamDestroy(cudaStream_t stream) {
   const auto lock = sim::Lock();
-  const cudaError_t error = cudaStreamSynchronize(stream);
+  const cudaError_t error = sim::RunUntil(stream, sim::End(stream));
   sim::machine().streams.erase(stream);
   delete stream;
   return error;
 }
 
-cudaError_t cudaEventCreateWithFlags(cudaEvent_t* event, unsigned /*flags*/) {
-  *event = new CUevent_st{sim::current_device};
+cudaError_t cudaEventCreateWithFlags(cudaEvent_t* event, unsigned flags) {
+  *event = new CUevent_st{sim::current_device, (flags & cudaEventBlockingSync) != 0};
   return cudaSuccess;
 }
 
 cudaError_t cudaEventRecord(cudaEvent_t event, cudaStream_t stream) {
   const auto lock = sim::Lock();
   sim::Require(event->device == stream->device, "an event and its stream must share a device");
-  *event = {event->device, stream, sim::End(stream)};
+  *event = {event->device, event->blocking, stream, sim::End(stream)};
   return sim::machine().sticky;
 }
 
 cudaError_t cudaEventSynchronize(cudaEvent_t event) {
   const auto lock = sim::Lock();
+  if (!event->blocking) ++sim::counters.spins;
   return event->stream == nullptr ? cudaSuccess : sim::RunUntil(event->stream, event->position);
 }
 
@@ -285,6 +327,8 @@ cudaError_t cudaMemcpyAsync(void* dst, const void* src, size_t count, cudaMemcpy
   const auto lock = sim::Lock();
   const auto require_side = [&](const void* data, bool host) {
     if (!host) return sim::RequireDeviceRange(data, count);
+    if (sim::IsRegistered(static_cast<const char*>(data), count)) return;
+    sim::counters.staged_bytes += static_cast<int64_t>(count);
     const sim::Allocation* allocation = sim::Find(data, count);
     sim::Require(allocation != nullptr && allocation->device == sim::kHost,
                  "an asynchronous copy needs pinned memory");
@@ -294,13 +338,25 @@ cudaError_t cudaMemcpyAsync(void* dst, const void* src, size_t count, cudaMemcpy
   const auto* from = static_cast<const char*>(src);
   auto* to = static_cast<char*>(dst);
   sim::Require(from + count <= to || to + count <= from, "a copy must not overlap itself");
-  if (kind == cudaMemcpyDeviceToHost) ++sim::counters().downloads;
+  if (kind == cudaMemcpyDeviceToDevice) ++sim::counters.device_copies;
+  if (kind == cudaMemcpyDeviceToHost) ++sim::counters.downloads;
   if (kind == cudaMemcpyHostToDevice) {
-    ++sim::counters().uploads;
+    ++sim::counters.uploads;
     for (cudaStream_t other : sim::machine().streams) {
       if (other != stream && other->device == stream->device && !other->work.empty())
-        ++sim::counters().overlapped;
+        ++sim::counters.overlapped;
     }
   }
-  return sim::Enqueue(stream, [=] { std::memcpy(to, from, count); });
+  return sim::Enqueue(stream, [=] {
+    std::memcpy(to, from, count);
+    if (kind == cudaMemcpyHostToDevice) sim::SpoilUpload(to, count);
+  });
+}
+
+cudaError_t cudaMemsetAsync(void* pointer, int value, size_t count, cudaStream_t stream) {
+  const auto lock = sim::Lock();
+  sim::RequireDeviceRange(pointer, count);
+  ++sim::counters.kernels;
+  sim::counters.bytes += static_cast<int64_t>(count);
+  return sim::Enqueue(stream, [=] { std::memset(pointer, value, count); });
 }

@@ -10,6 +10,35 @@ extern const KernelSet kEmulatedKernels;
 }
 
 namespace cans::test {
+namespace {
+
+// Fails the test if a product fails its check. Execute would hide that, by computing it again.
+class WithoutAlarms final : public Backend {
+ public:
+  explicit WithoutAlarms(std::unique_ptr<Backend> device) : device_(std::move(device)) {}
+
+  const Info& info() const override { return device_->info(); }
+  size_t HostBytes(const Layout& layout) const override { return device_->HostBytes(layout); }
+  std::shared_ptr<void> Pin(std::byte* data, size_t bytes) const override {
+    return device_->Pin(data, bytes);
+  }
+
+  void Run(const Layout& layout, size_t count, Body body, Failure failure) override {
+    const auto watched = [&](Workspace& workspace, size_t first, size_t members) {
+      body(workspace, first, members);
+      for (const MatrixState& state : workspace.Read().value()) {
+        EXPECT_FALSE(state.check_failed) << "a false alarm in " << Name(layout.precision) << " at "
+                                         << layout.rows << " x " << layout.cols;
+      }
+    };
+    device_->Run(layout, count, watched, failure);
+  }
+
+ private:
+  const std::unique_ptr<Backend> device_;
+};
+
+}  // namespace
 
 void BackendTest::SetUp() {
   const std::string& name = GetParam();
@@ -18,7 +47,8 @@ void BackendTest::SetUp() {
     const absl::StatusOr<int> devices = plugin.ok() ? (*plugin)->count_devices() : plugin.status();
     if (!devices.ok()) GTEST_SKIP() << "not run on " << name << ": " << devices.status().message();
     // The last device, and staging so small that most transfers take several pieces.
-    backend_ = (*plugin)->open_device({.device = *devices - 1, .staging_bytes = 20000}).value();
+    backend_ = std::make_unique<WithoutAlarms>(
+        (*plugin)->open_device({.device = *devices - 1, .staging_bytes = 20000}).value());
     return;
   }
   const auto kernels = name == "emulated"

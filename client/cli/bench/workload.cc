@@ -4,6 +4,7 @@
 
 #include "core/backend/cpu/cpu_backend.h"
 #include "core/backend/cpu/isa.h"
+#include "core/backend/cuda/plugin.h"
 #include "core/base/sample.h"
 #include "core/base/shape.h"
 #include "core/polar/run_tensor.h"
@@ -34,8 +35,8 @@ absl::StatusOr<Result> RunAsReported(const Tensor& input, OrthogonalizeOptions o
                                      const Report& report) {
   const auto buffers = std::make_shared<BufferPool>(0);
   const auto backend = cpu::MakeBackend(*cpu::SupportedKernels().front(), 0, buffers);
-  BackendTraits traits = backend->info().traits;
-  traits.triangular = report.backend == backend->info().name;
+  BackendTraits traits = report.backend == "cuda" ? cuda::kSharedTraits : backend->info().traits;
+  traits.speed = backend->info().traits.speed;
   traits.inverts = report.method == Method::kRational;
   options.precision = report.precision;
   if (report.method == Method::kPolynomial) options.method = Method::kPolynomial;

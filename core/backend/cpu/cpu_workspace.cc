@@ -319,7 +319,7 @@ FinishTask<T> CpuWorkspace<T>::Epilogue(const Update& update) const {
           .out = View(update.out),
           .alpha = static_cast<T>(update.alpha.For(state_)),
           .beta = static_cast<T>(update.beta.For(state_)),
-          .identity = static_cast<T>(update.identity),
+          .identity = static_cast<T>(update.identity.For(state_)),
           .order = layout_.cols,
           .drop_bits = DropBits(update.out)};
 }

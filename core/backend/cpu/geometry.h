@@ -8,9 +8,6 @@
 
 namespace cans::cpu {
 
-inline int64_t DivideUp(int64_t a, int64_t b) { return (a + b - 1) / b; }
-inline int64_t RoundUp(int64_t a, int64_t b) { return DivideUp(a, b) * b; }
-
 // Padded sizes, and where each buffer starts, in elements.
 struct Geometry {
   Geometry(int64_t lanes, int64_t element_size, const Layout& layout);

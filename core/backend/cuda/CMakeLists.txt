@@ -1,16 +1,14 @@
 # The host side, which the plug-in and the simulator in the tests share.
-add_library(cans_cuda_host OBJECT arena.cc cuda_backend.cc cuda_workspace.cc stream_context.cc runtime.cc)
+add_library(cans_cuda_host OBJECT
+  arena.cc blas.cc cublas_bugs.cc cuda_backend.cc cuda_workspace.cc pinned.cc product_check.cc
+  runtime.cc stream_context.cc)
 target_include_directories(cans_cuda_host SYSTEM PUBLIC ${CUDAToolkit_INCLUDE_DIRS})
 target_link_libraries(cans_cuda_host PUBLIC cans_base)
 
-if(NOT CANS_SANITIZE)
-  set(CMAKE_CUDA_ARCHITECTURES 75-real 80-real 90-real 100 CACHE STRING "GPUs to build for")
-  set(CMAKE_CUDA_COMPILER ${CUDAToolkit_NVCC_EXECUTABLE} CACHE FILEPATH "")
-  set(CMAKE_CUDA_STANDARD 17)
-  enable_language(CUDA)
-  add_library(cans_cuda MODULE kernels.cu $<TARGET_OBJECTS:cans_cuda_host>)
+if(CMAKE_CUDA_COMPILER_LOADED)
+  add_library(cans_cuda MODULE finish.cu kernels.cu $<TARGET_OBJECTS:cans_cuda_host>)
   target_include_directories(cans_cuda PRIVATE ${PROJECT_SOURCE_DIR}/include)
-  target_link_libraries(cans_cuda PRIVATE absl::statusor CUDA::cublas CUDA::cudart_static)
+  target_link_libraries(cans_cuda PRIVATE absl::statusor CUDA::cublasLt CUDA::cudart_static)
   target_link_options(cans_cuda PRIVATE -Wl,--no-undefined)
   set_target_properties(cans_cuda PROPERTIES LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib/cans)
 endif()

@@ -1,24 +1,30 @@
 // The plug-in's entry point, and the Backend for one GPU.
 
+#include <atomic>
 #include <condition_variable>
 #include <limits>
 #include <mutex>
 
+#include "core/backend/cuda/cublas_bugs.h"
 #include "core/backend/cuda/cuda_workspace.h"
+#include "core/backend/cuda/device_health.h"
+#include "core/backend/cuda/pinned.h"
 #include "core/backend/cuda/plugin.h"
 #include "core/base/status.h"
 
 namespace cans::cuda {
 namespace {
 
-constexpr int kStreams = 2;
 constexpr size_t kMaxBatch = 65535;                                // The limit of a grid's y.
 constexpr int64_t kMaxSide = std::numeric_limits<int>::max() - 8;  // cuBLAS takes sizes as int.
+// A batch needs up to about 50 times its input: 16-bit squares, computed in f64.
+constexpr size_t kArenaPerBatchByte = 64;
+constexpr size_t kLeastBatchBytes = size_t{1} << 20;
 
 // Tensor cores are 4 to 16 times as fast as f32. The planner needs only the order.
 BackendTraits TraitsOf(const cudaDeviceProp& properties) {
   const bool ampere = properties.major >= 8;
-  BackendTraits traits;
+  BackendTraits traits = kSharedTraits;
   traits.Speed(Precision::kBF16) = ampere ? 8 : 0;
   traits.Speed(Precision::kF16) = 8;
   traits.Speed(Precision::kTF32) = ampere ? 4 : 0;
@@ -29,8 +35,14 @@ BackendTraits TraitsOf(const cudaDeviceProp& properties) {
 
 class CudaBackend final : public Backend {
  public:
-  CudaBackend(int device, Info info, std::vector<std::unique_ptr<StreamContext>> streams)
-      : device_(device), info_(std::move(info)), streams_(std::move(streams)) {
+  // `threads` fill the device.
+  CudaBackend(const DeviceOptions& options, int64_t threads, Info info,
+              std::vector<std::unique_ptr<StreamContext>> streams)
+      : device_(options.device),
+        threads_(threads),
+        info_(std::move(info)),
+        streams_(std::move(streams)),
+        seed_(options.seed) {
     for (const auto& stream : streams_) idle_.push_back(stream.get());
   }
 
@@ -46,9 +58,13 @@ class CudaBackend final : public Backend {
     return bytes;
   }
 
+  std::shared_ptr<void> Pin(std::byte* data, size_t bytes) const override {
+    return PinPages(device_, data, bytes);
+  }
+
   absl::Status Health() const override {
     const std::lock_guard lock(mutex_);
-    return health_;
+    return health_.status();
   }
 
   void Run(const Layout& layout, size_t count, Body body, Failure failure) override {
@@ -56,6 +72,9 @@ class CudaBackend final : public Backend {
       return failure(absl::ResourceExhaustedError(absl::StrCat(
                          "a side of ", layout.rows, " is over cuBLAS's limit of ", kMaxSide)),
                      0, count);
+    }
+    if (const absl::Status health = Health(); !health.ok()) {
+      return failure(absl::UnavailableError(health.message()), 0, count);
     }
     StreamContext& stream = TakeStream();
     size_t group = std::min(count, kMaxBatch);
@@ -86,31 +105,34 @@ class CudaBackend final : public Backend {
   // Returns an error only if `body` was not called.
   absl::Status RunGroup(StreamContext& stream, const Layout& layout, size_t first, size_t count,
                         Body body) {
-    CANS_RETURN_IF_ERROR(Health());
     CANS_RETURN_IF_ERROR(Check(cudaSetDevice(device_), "cudaSetDevice"));
     const auto members = static_cast<int>(count);
     CANS_ASSIGN_OR_RETURN(std::byte* const memory,
-                          stream.Reserve(Arena(layout, members, nullptr).bytes));
-    CudaWorkspace workspace(layout, members, memory, stream);
+                          stream.Reserve(Arena(layout, members, threads_, nullptr).bytes));
+    CudaWorkspace workspace(layout, Arena(layout, members, threads_, memory), stream, seed_++);
     body(workspace, first, count);
     Note(workspace.status()).IgnoreError();
     Note(stream.Wait()).IgnoreError();  // A cancelled batch leaves work behind.
+    const std::lock_guard lock(mutex_);
+    health_.NoteBatch(workspace.proven_wrong());
     return absl::OkStatus();
   }
 
   absl::Status Note(const absl::Status& status) {
     const std::lock_guard lock(mutex_);
-    if (absl::IsUnavailable(status)) health_.Update(status);
+    health_.Note(status);
     return status;
   }
 
   const int device_;
+  const int64_t threads_;
   const Info info_;
   const std::vector<std::unique_ptr<StreamContext>> streams_;
+  std::atomic<int> seed_;  // Wraps around.
   mutable std::mutex mutex_;
   std::condition_variable stream_freed_;
   std::vector<StreamContext*> idle_;
-  absl::Status health_;
+  DeviceHealth health_;
 };
 
 absl::StatusOr<int> CountDevices() {
@@ -136,25 +158,32 @@ absl::StatusOr<std::unique_ptr<Backend>> OpenDevice(const DeviceOptions& options
   size_t free = 0;
   size_t total = 0;
   CANS_RETURN_IF_ERROR(Check(cudaMemGetInfo(&free, &total), "cudaMemGetInfo"));
-  const size_t limit = options.memory_limit > 0 ? options.memory_limit : free / 5 * 4;
+  Precautions precautions = PrecautionsFor(cublasLtGetVersion(), properties.major);
 
-  std::vector<std::unique_ptr<StreamContext>> streams(kStreams);
+  std::vector<std::unique_ptr<StreamContext>> streams(precautions.concurrent_products ? 2 : 1);
+  const size_t limit =
+      (options.memory_limit > 0 ? options.memory_limit : free / 5 * 4) / streams.size();
   for (auto& stream : streams) {
-    CANS_ASSIGN_OR_RETURN(stream, StreamContext::Create(options.staging_bytes, limit / kStreams));
+    CANS_ASSIGN_OR_RETURN(
+        stream, StreamContext::Create(options.staging_bytes, limit, precautions.split_sums));
   }
   Backend::Info info{.name = "cuda",
                      .description = absl::StrCat("device ", options.device, ": ", properties.name,
                                                  ", sm_", properties.major, properties.minor),
-                     .concurrency = kStreams,
-                     .traits = TraitsOf(properties)};
-  return std::make_unique<CudaBackend>(options.device, std::move(info), std::move(streams));
+                     .concurrency = static_cast<int>(streams.size()),
+                     .traits = TraitsOf(properties),
+                     .batch_bytes = std::max(limit / kArenaPerBatchByte, kLeastBatchBytes),
+                     .warnings = std::move(precautions.warnings)};
+  const int64_t threads =
+      int64_t{properties.multiProcessorCount} * properties.maxThreadsPerMultiProcessor;
+  return std::make_unique<CudaBackend>(options, threads, std::move(info), std::move(streams));
 }
 
 }  // namespace
 }  // namespace cans::cuda
 
 __attribute__((visibility("default"))) const cans::cuda::Plugin* CansCudaPlugin() {
-  static constexpr cans::cuda::Plugin kPlugin{CANS_VERSION, cans::cuda::CountDevices,
+  static constexpr cans::cuda::Plugin kPlugin{cans::cuda::kPluginVersion, cans::cuda::CountDevices,
                                               cans::cuda::OpenDevice};
   return &kPlugin;
 }

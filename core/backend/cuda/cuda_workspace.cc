@@ -2,25 +2,13 @@
 
 #include <algorithm>
 #include <cstring>
+#include <utility>
 
+#include "core/backend/cuda/kernels.h"
 #include "core/base/status.h"
 
 namespace cans::cuda {
 namespace {
-
-// cuBLAS may add a sum's terms one after another. Beyond this many, that biases a Gram matrix by
-// more than the tolerance, where the residual cannot show it. So a longer sum takes several calls.
-constexpr int64_t kMaxTerms = 1024;
-
-cudaDataType_t CudaType(DType dtype) {
-  constexpr cudaDataType_t kTypes[] = {CUDA_R_16BF, CUDA_R_16F, CUDA_R_32F, CUDA_R_64F};
-  return kTypes[static_cast<int>(dtype)];
-}
-
-cublasComputeType_t ComputeType(Precision precision) {
-  if (precision == Precision::kF64) return CUBLAS_COMPUTE_64F;
-  return precision == Precision::kTF32 ? CUBLAS_COMPUTE_32F_FAST_TF32 : CUBLAS_COMPUTE_32F;
-}
 
 std::byte* BytesOf(const DeviceMatrices& matrices) {
   return static_cast<std::byte*>(matrices.data);
@@ -28,15 +16,19 @@ std::byte* BytesOf(const DeviceMatrices& matrices) {
 
 }  // namespace
 
-CudaWorkspace::CudaWorkspace(const Layout& layout, int count, std::byte* memory,
-                             StreamContext& stream)
-    : layout_(layout), arena_(layout, count, memory), stream_(stream), states_(count) {
+CudaWorkspace::CudaWorkspace(const Layout& layout, const Arena& arena, StreamContext& stream,
+                             int seed)
+    : layout_(layout), arena_(arena), stream_(stream), states_(arena.context.count) {
   arena_.context.stream = stream.handle();
-  Do([&] { return Check(Reset(arena_.context), "the reset kernel"); });
+  Do([&] { return check_.Start(seed); });
+}
+
+bool CudaWorkspace::proven_wrong() const {
+  return std::ranges::any_of(states_, &MatrixState::proven_wrong);
 }
 
 void CudaWorkspace::Upload(Matrix out, const HostMatrices& source, const Scaling& scaling) {
-  Do([&] {
+  Change(out, [&] {
     ImportSource raw{arena_.transfer, {}, source.weight, source.second_weight};
     CANS_RETURN_IF_ERROR(stream_.Send(source.first, host_bytes(), BytesOf(raw.first)));
     if (!source.second.empty()) {
@@ -49,40 +41,70 @@ void CudaWorkspace::Upload(Matrix out, const HostMatrices& source, const Scaling
 
 void CudaWorkspace::Multiply(Matrix a, Matrix b, const Update& update) {
   if (update.compensated) return Unsupported();
-  Do([&] {
-    const DeviceMatrices& out = arena_[update.out];
-    const bool tall = IsTall(update.out);
-    // cuBLAS has one alpha and one beta for the whole batch, and cannot add an identity.
-    const bool fused = update.alpha.power == 0 && update.beta.power == 0 && update.identity == 0 &&
-                       (!update.addend || arena_[*update.addend].dtype == out.dtype);
-    if (!fused) {
-      const DeviceMatrices product{arena_.product.data, arena_.product.dtype, out.rows, out.cols};
-      CANS_RETURN_IF_ERROR(Gemm(a, b, tall, 1, 0, product));
-      return RunEpilogue(product, update);
+  Do([&]() -> absl::Status {
+    const bool square = !IsTall(update.out);
+    const DeviceMatrices left = square ? arena_.View(a).Transposed() : arena_.View(a);
+    const int64_t block = !square ? 0 : (IsTall(a) ? layout_.gram_block : layout_.square_block);
+    const int64_t run = square ? TermsPerCall(layout_.precision) : left.cols;
+    CANS_ASSIGN_OR_RETURN(const Prediction prediction, check_.Predict(left, b, update));
+
+    // cuBLAS has one alpha and one beta for the whole batch, and one type for its addend and its
+    // result. Nor may a sum be rounded to 16 bits between two calls.
+    Epilogue epilogue = EpilogueOf(update);
+    epilogue.mirror = block > 0;
+    const DType dtype = epilogue.out.dtype;
+    const bool direct = update.alpha.power == 0 && update.beta.power == 0 &&
+                        (!update.addend || epilogue.addend.dtype == dtype) &&
+                        (left.cols <= run || dtype >= DType::kF32);
+    Product product{.left = left, .right = arena_.View(b)};
+    if (direct) {
+      product.addend = std::exchange(epilogue.addend, {});
+      product.alpha = std::exchange(epilogue.alpha, {1}).value;
+      product.beta = epilogue.beta.value;
     }
-    if (update.addend && *update.addend != update.out) {
-      const size_t bytes = states_.size() * out.rows * out.cols * SizeOf(out.dtype);
-      CANS_RETURN_IF_ERROR(Check(cudaMemcpyAsync(out.data, arena_[*update.addend].data, bytes,
-                                                 cudaMemcpyDeviceToDevice, stream_.handle()),
-                                 "cudaMemcpyAsync"));
-    }
-    return Gemm(a, b, tall, update.alpha.value, update.addend ? update.beta.value : 0, out);
+    epilogue.value = product.out = direct ? epilogue.out : arena_.UnroundedView(update.out);
+    CANS_RETURN_IF_ERROR(MultiplyInParts(product, block, run));
+    return check_.Finish(update.out, epilogue, prediction);
   });
 }
 
+absl::Status CudaWorkspace::MultiplyInParts(const Product& whole, int64_t block, int64_t run) {
+  const int64_t depth = whole.left.cols;
+  const int64_t band = block > 0 ? block : whole.out.rows;
+  for (int64_t row = 0; row < whole.out.rows; row += band) {
+    const int64_t rows = std::min(band, whole.out.rows - row);
+    const int64_t cols = block > 0 ? row + rows : whole.out.cols;
+    Product part = whole;
+    part.out = whole.out.Block(row, 0, rows, cols);
+    if (whole.addend.exists()) part.addend = whole.addend.Block(row, 0, rows, cols);
+    for (int64_t first = 0; first < depth; first += run) {
+      const int64_t terms = std::min(run, depth - first);
+      part.left = whole.left.Block(row, first, rows, terms);
+      part.right = whole.right.Block(first, 0, terms, cols);
+      CANS_RETURN_IF_ERROR(stream_.blas().Multiply(arena_.context, layout_.precision, part));
+      part.addend = part.out;
+      part.beta = 1;
+    }
+  }
+  return absl::OkStatus();
+}
+
 void CudaWorkspace::Combine(Matrix a, const Update& update) {
-  Do([&] { return RunEpilogue(arena_[a], update); });
+  Epilogue epilogue = EpilogueOf(update);
+  epilogue.value = arena_.View(a);
+  Do([&] { return check_.Finish(update.out, epilogue); });
 }
 
 void CudaWorkspace::RefineDiagonal(Matrix tall, Matrix gram) {
-  Do([&] {
-    return Check(SumColumnSquares(arena_.context, arena_[tall], layout_.transposed, arena_[gram]),
-                 "the diagonal kernel");
+  Change(gram, [&] {
+    return Check(
+        SumRowSquares(arena_.context, arena_.View(tall).Transposed(), arena_[gram], arena_.scratch),
+        "the diagonal kernels");
   });
 }
 
 void CudaWorkspace::Perturb(Matrix tall, const Noise& noise) {
-  Do([&] {
+  Change(tall, [&] {
     return Check(
         AddNoise(arena_.context, arena_[tall], arena_.transfer.rows, arena_.transfer.cols, noise),
         "the noise kernel");
@@ -90,11 +112,12 @@ void CudaWorkspace::Perturb(Matrix tall, const Noise& noise) {
 }
 
 void CudaWorkspace::Rescale(Matrix tall) {
-  Do([&] { return Check(ScaleToUnit(arena_.context, arena_[tall]), "the scaling kernels"); });
+  Change(tall,
+         [&] { return Check(ScaleToUnit(arena_.context, arena_[tall]), "the scaling kernels"); });
 }
 
 void CudaWorkspace::Round(Matrix tall) {
-  Do([&] {
+  Change(tall, [&] {
     return Check(RoundTo(arena_.context, arena_[tall], layout_.dtype), "the rounding kernel");
   });
 }
@@ -110,7 +133,16 @@ Workspace::States CudaWorkspace::Download(Matrix tall, std::span<std::byte* cons
   Do([&] {
     return Check(Export(arena_.context, arena_[tall], arena_.transfer), "the export kernel");
   });
-  return Fetch(destinations);
+  if (!StreamContext::ArePinned(destinations)) return Fetch(destinations);
+  // The states come first, because a matrix with no result must keep its input.
+  CANS_ASSIGN_OR_RETURN(const auto states, Read());
+  std::vector<std::byte*> wanted(destinations.begin(), destinations.end());
+  for (size_t i = 0; i < wanted.size(); ++i) {
+    if (!states[i].has_result()) wanted[i] = nullptr;
+  }
+  Do([&] { return stream_.ReceivePinned(BytesOf(arena_.transfer), host_bytes(), wanted); });
+  if (!status_.ok()) return status_;
+  return states;
 }
 
 void CudaWorkspace::Do(absl::FunctionRef<absl::Status()> operation) {
@@ -121,56 +153,22 @@ void CudaWorkspace::Do(absl::FunctionRef<absl::Status()> operation) {
   if (absl::Status cause = stream_.Wait(); absl::IsUnavailable(cause)) status_ = std::move(cause);
 }
 
+void CudaWorkspace::Change(Matrix matrix, absl::FunctionRef<absl::Status()> operation) {
+  check_.Forget(matrix);
+  Do(operation);
+}
+
 void CudaWorkspace::Unsupported() {
   Do([] { return absl::InternalError("the CUDA backend was asked for a rational step"); });
 }
 
-// cuBLAS is column-major, so it sees each of our row-major buffers transposed. To it, a square
-// buffer holds Mᵀ, and a tall one holds Xᵀ, or X itself if the host's matrices are wide.
-absl::Status CudaWorkspace::Gemm(Matrix a, Matrix b, bool tall, double alpha, double beta,
-                                 const DeviceMatrices& out) {
-  const bool wide = layout_.transposed && IsTall(a);
-  const DeviceMatrices& left = arena_[wide && tall ? a : b];
-  const DeviceMatrices& right = arena_[wide && tall ? b : a];
-  const cublasOperation_t left_op = wide && !tall ? CUBLAS_OP_T : CUBLAS_OP_N;
-  const cublasOperation_t right_op = wide == tall ? CUBLAS_OP_T : CUBLAS_OP_N;
-  const int64_t depth = left_op == CUBLAS_OP_T ? left.cols : left.rows;
-  const int64_t run = out.dtype >= DType::kF32 && !tall ? kMaxTerms : depth;
-
-  const double doubles[] = {alpha, beta, 1};
-  const float floats[] = {static_cast<float>(alpha), static_cast<float>(beta), 1};
-  const auto scalar = [&](int i) -> const void* {
-    return layout_.precision == Precision::kF64 ? static_cast<const void*>(&doubles[i])
-                                                : &floats[i];
-  };
-  const auto narrow = [](int64_t size) { return static_cast<int>(size); };
-  for (int64_t first = 0; first < depth; first += run) {
-    const auto from = [&](const DeviceMatrices& m, bool terms_are_columns) {
-      return BytesOf(m) + first * (terms_are_columns ? 1 : m.cols) * SizeOf(m.dtype);
-    };
-    CANS_RETURN_IF_ERROR(Check(
-        cublasGemmStridedBatchedEx(
-            stream_.blas(), left_op, right_op, narrow(out.cols), narrow(out.rows),
-            narrow(std::min(run, depth - first)), scalar(0), from(left, left_op == CUBLAS_OP_T),
-            CudaType(left.dtype), narrow(left.cols), left.rows * left.cols,
-            from(right, right_op == CUBLAS_OP_N), CudaType(right.dtype), narrow(right.cols),
-            right.rows * right.cols, scalar(first == 0 ? 1 : 2), out.data, CudaType(out.dtype),
-            narrow(out.cols), out.rows * out.cols, arena_.context.count,
-            ComputeType(layout_.precision), CUBLAS_GEMM_DEFAULT),
-        "cublasGemmStridedBatchedEx"));
-  }
-  return absl::OkStatus();
-}
-
-absl::Status CudaWorkspace::RunEpilogue(const DeviceMatrices& value, const Update& update) {
-  const Epilogue epilogue{.value = value,
-                          .addend = update.addend ? arena_[*update.addend] : DeviceMatrices{},
-                          .out = arena_[update.out],
-                          .alpha = update.alpha,
-                          .beta = update.beta,
-                          .identity = update.identity,
-                          .order = layout_.cols};
-  return Check(Finish(arena_.context, epilogue), "the epilogue kernel");
+Epilogue CudaWorkspace::EpilogueOf(const Update& update) const {
+  return {.addend = update.addend ? arena_.View(*update.addend) : DeviceMatrices{},
+          .out = arena_.View(update.out),
+          .alpha = update.alpha,
+          .beta = update.beta,
+          .identity = update.identity,
+          .order = layout_.cols};
 }
 
 Workspace::States CudaWorkspace::Fetch(std::span<std::byte* const> destinations) {
@@ -193,6 +191,7 @@ Workspace::States CudaWorkspace::Fetch(std::span<std::byte* const> destinations)
       at += length;
     }
   };
+  Do([&] { return check_.Conclude(); });
   Do([&] { return stream_.Receive(base, first + destinations.size() * each, scatter); });
   if (!status_.ok()) return status_;
   return std::span<const MatrixState>(states_);

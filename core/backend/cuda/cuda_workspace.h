@@ -5,16 +5,19 @@
 
 #include "core/backend/backend.h"
 #include "core/backend/cuda/arena.h"
+#include "core/backend/cuda/product_check.h"
 #include "core/backend/cuda/stream_context.h"
 
 namespace cans::cuda {
 
 class CudaWorkspace final : public Workspace {
  public:
-  // `memory` is the stream's arena, with room for Arena(layout, count).
-  CudaWorkspace(const Layout& layout, int count, std::byte* memory, StreamContext& stream);
+  // `arena` lies in the stream's memory. `seed` draws the vectors that check the products.
+  CudaWorkspace(const Layout& layout, const Arena& arena, StreamContext& stream, int seed);
 
   const absl::Status& status() const { return status_; }
+  // Whether any state so far has that flag.
+  bool proven_wrong() const;
 
   void Upload(Matrix out, const HostMatrices& source, const Scaling& scaling) override;
   void Multiply(Matrix a, Matrix b, const Update& update) override;
@@ -35,16 +38,20 @@ class CudaWorkspace final : public Workspace {
  private:
   // Runs `operation` unless an earlier one failed.
   void Do(absl::FunctionRef<absl::Status()> operation);
+  // Likewise, for one that changes `matrix` and is no product.
+  void Change(Matrix matrix, absl::FunctionRef<absl::Status()> operation);
   // For what BackendTraits::inverts tells the planner not to ask for.
   void Unsupported();
-  absl::Status Gemm(Matrix a, Matrix b, bool tall, double alpha, double beta,
-                    const DeviceMatrices& out);
-  absl::Status RunEpilogue(const DeviceMatrices& value, const Update& update);
+  // One call for each row of blocks, up to the diagonal, and each `run` terms of the sums. A
+  // `block` of zero takes the whole result.
+  absl::Status MultiplyInParts(const Product& whole, int64_t block, int64_t run);
+  Epilogue EpilogueOf(const Update& update) const;
   States Fetch(std::span<std::byte* const> destinations);
   size_t host_bytes() const { return layout_.rows * layout_.cols * SizeOf(layout_.dtype); }
 
   const Layout layout_;
   Arena arena_;
+  ProductCheck check_{layout_, arena_};
   StreamContext& stream_;
   std::vector<MatrixState> states_;
   absl::Status status_;

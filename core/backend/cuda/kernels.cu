@@ -1,147 +1,114 @@
-// Every kernel is a functor of (matrix, index), with no shared memory and no barrier, so that the
-// simulator in the tests runs these same bodies.
-
 #include "core/backend/cuda/kernels.h"
 
-#include <cuda_runtime.h>
-
-#include <algorithm>
-#include <cub/device/device_segmented_reduce.cuh>
-
-#define CANS_CUDA_TRY(call)                                                   \
-  do {                                                                        \
-    if (const cudaError_t error = (call); error != cudaSuccess) return error; \
-  } while (false)
+#include "core/backend/cuda/device.cuh"
 
 namespace cans::cuda {
 namespace {
 
-template <typename Body>
-__global__ void ForEachKernel(Body body, int64_t size) {
-  const int64_t stride = static_cast<int64_t>(gridDim.x) * blockDim.x;
-  for (int64_t i = static_cast<int64_t>(blockIdx.x) * blockDim.x + threadIdx.x; i < size;
-       i += stride) {
-    body(blockIdx.y, i);
+CANS_INLINE void operator+=(Totals& totals, const Totals& more) {
+  for (int i = 0; i < 3; ++i) totals.of[i] += more.of[i];
+}
+
+template <typename Term>
+CANS_INLINE Totals SumShare(const Term& term, int64_t matrix, int64_t size, int64_t share,
+                            int64_t shares) {
+  Totals totals = {};
+  for (int64_t i = share; i < size; i += shares) totals += term(matrix, i);
+  return totals;
+}
+
+// One level of a reduction: `each` partial sums for each matrix.
+struct Partials {
+  Totals* data;
+  int64_t each;
+  __device__ Totals& operator()(int64_t matrix, int64_t index) const {
+    CANS_ON_ACCESS(sizeof(Totals));
+    return data[matrix * each + index];
   }
-}
+};
 
-// Runs body(matrix, index) for each matrix and each index below `size`.
-template <typename Body>
-cudaError_t ForEach(const KernelContext& context, int64_t size, Body body) {
-  const int64_t threads = size < 256 ? 32 : 256;
-  cudaLaunchConfig_t config = {};
-  config.gridDim = dim3(std::min<int64_t>((size + threads - 1) / threads, 4096), context.count);
-  config.blockDim = dim3(threads);
-  config.stream = context.stream;
-  return cudaLaunchKernelEx(&config, ForEachKernel<Body>, body, size);
-}
+template <typename Term>
+struct Fold {
+  Term term;
+  int64_t size;
+  Partials out;
+  __device__ void operator()(int64_t matrix, int64_t share) const {
+    out(matrix, share) = SumShare(term, matrix, size, share, out.each);
+  }
+};
 
-template <typename Real>
-__device__ Real Load(const DeviceMatrices& m, int64_t matrix, int64_t index) {
-  const int64_t at = matrix * m.rows * m.cols + index;
-  if (m.dtype == DType::kBF16) return Widen(static_cast<const BF16*>(m.data)[at]);
-  if (m.dtype == DType::kF16) return Widen(static_cast<const F16*>(m.data)[at]);
-  if (m.dtype == DType::kF32) return static_cast<const float*>(m.data)[at];
-  return static_cast<Real>(static_cast<const double*>(m.data)[at]);
-}
+template <typename Use>
+struct FoldLast {
+  Partials partials;
+  Use use;
+  __device__ void operator()(int64_t matrix, int64_t /*index*/) const {
+    use(matrix, SumShare(partials, matrix, partials.each, 0, 1));
+  }
+};
 
-template <typename Real>
-__device__ void Store(const DeviceMatrices& m, int64_t matrix, int64_t index, Real value) {
-  const int64_t at = matrix * m.rows * m.cols + index;
-  if (m.dtype == DType::kBF16) static_cast<BF16*>(m.data)[at] = Narrow<BF16>(value);
-  if (m.dtype == DType::kF16) static_cast<F16*>(m.data)[at] = Narrow<F16>(value);
-  if (m.dtype == DType::kF32) static_cast<float*>(m.data)[at] = Narrow<float>(value);
-  if (m.dtype == DType::kF64) static_cast<double*>(m.data)[at] = value;
+// Calls use(matrix, the totals of term(matrix, index)). The first level fills the device. The order
+// of the sums is fixed, so that a batch always gives the same bits.
+template <typename Term, typename Use>
+cudaError_t Reduce(const KernelContext& c, int64_t size, Term term, Use use) {
+  Partials level{c.partials, std::clamp<int64_t>(size / kFanIn, 1, c.threads_each)};
+  CANS_CUDA_TRY(ForEach(c, level.each, Fold<Term>{term, size, level}));
+  Totals* other = c.partials + c.count * c.threads_each;
+  while (level.each > 2 * kFanIn) {
+    const Partials next{other, level.each / kFanIn};
+    CANS_CUDA_TRY(ForEach(c, next.each, Fold<Partials>{level, level.each, next}));
+    other = level.data;
+    level = next;
+  }
+  return ForEach(c, 1, FoldLast<Use>{level, use});
 }
-
-__device__ bool IsFinite(double value) { return value * 0 == 0; }
 
 __device__ double Read(const ImportSource& source, int64_t matrix, int64_t index) {
   const double first = source.weight * Load<double>(source.first, matrix, index);
-  if (source.second.data == nullptr) return first;
+  if (!source.second.exists()) return first;
   return first + source.second_weight * Load<double>(source.second, matrix, index);
 }
 
-// Each thread folds a strided share of one matrix's terms. CUB then folds the shares.
-template <typename Term, bool kMax>
-struct Fold {
-  KernelContext context;
-  int64_t size;
-  Term term;
-  __device__ void operator()(int64_t matrix, int64_t share) const {
-    double total = 0;
-    for (int64_t i = share; i < size; i += context.partials_each) {
-      const double value = term(matrix, i);
-      total = kMax ? fmax(total, value) : total + value;
-    }
-    context.partials[matrix * context.partials_each + share] = total;
+// Blue's norm, which takes one pass at any scale: the squares of tiny, ordinary and huge entries
+// are summed apart, each scaled into range.
+constexpr double kHugeEntry = 0x1p400;
+constexpr double kRangeShift = 0x1p600;
+
+struct ScaledSquares {
+  ImportSource source;
+  __device__ Totals operator()(int64_t matrix, int64_t index) const {
+    const double x = fabs(Read(source, matrix, index));
+    if (x < 1 / kHugeEntry) return {{(x * kRangeShift) * (x * kRangeShift), 0, 0}};
+    if (x > kHugeEntry) return {{0, 0, (x / kRangeShift) * (x / kRangeShift)}};
+    return {{0, x * x, 0}};
   }
 };
 
-// Sets context.totals to each matrix's sum, or maximum, of term(matrix, index).
-template <bool kMax, typename Term>
-cudaError_t Reduce(const KernelContext& c, int64_t size, Term term) {
-  CANS_CUDA_TRY(ForEach(c, c.partials_each, Fold<Term, kMax>{c, size, term}));
-  size_t bytes = kReduceScratchBytes;
-  if constexpr (kMax) {
-    return cub::DeviceSegmentedReduce::Max(c.reduce_scratch, bytes, c.partials, c.totals, c.count,
-                                           c.offsets, c.offsets + 1, c.stream);
-  } else {
-    return cub::DeviceSegmentedReduce::Sum(c.reduce_scratch, bytes, c.partials, c.totals, c.count,
-                                           c.offsets, c.offsets + 1, c.stream);
-  }
+// The Frobenius norm of the matrix times `unit`.
+struct ScaledNorm {
+  double norm, unit;
+};
+
+__device__ ScaledNorm NormOf(const Totals& squares) {
+  const auto [tiny, ordinary, huge] = squares.of;
+  if (huge != 0) return {sqrt(huge + ordinary / kRangeShift / kRangeShift), 1 / kRangeShift};
+  if (ordinary != 0) return {sqrt(ordinary + tiny / kRangeShift / kRangeShift), 1};
+  return {sqrt(tiny), kRangeShift};
 }
-
-struct ResetState {
-  KernelContext context;
-  __device__ void operator()(int matrix, int64_t /*index*/) const {
-    context.states[matrix] = MatrixState{};
-    context.offsets[matrix + 1] = (matrix + 1) * context.partials_each;
-    if (matrix == 0) context.offsets[0] = 0;
-  }
-};
-
-struct Magnitude {
-  ImportSource source;
-  __device__ double operator()(int64_t matrix, int64_t index) const {
-    const double value = Read(source, matrix, index);
-    return IsFinite(value) ? fabs(value) : HUGE_VAL;
-  }
-};
-
-struct Classify {
-  KernelContext context;
-  __device__ void operator()(int64_t matrix, int64_t /*index*/) const {
-    MatrixState& state = context.states[matrix];
-    const double largest = context.totals[matrix];
-    state.zero = largest == 0;
-    state.input_finite = state.input_finite && IsFinite(largest);
-    context.multipliers[matrix] =
-        state.zero || !state.input_finite ? Multiplier{} : UnitMultiplier(largest);
-  }
-};
-
-struct ScaledSquare {
-  ImportSource source;
-  const Multiplier* multipliers;
-  __device__ double operator()(int64_t matrix, int64_t index) const {
-    const double value =
-        Read(source, matrix, index) * multipliers[matrix].first * multipliers[matrix].second;
-    return value * value;
-  }
-};
 
 struct ChooseScale {
   KernelContext context;
   Scaling scaling;
-  __device__ void operator()(int64_t matrix, int64_t /*index*/) const {
+  __device__ void operator()(int64_t matrix, const Totals& squares) const {
     MatrixState& state = context.states[matrix];
-    Multiplier& multiplier = context.multipliers[matrix];
+    const auto [norm, unit] = NormOf(squares);
+    state.zero = norm == 0;
+    state.input_finite = state.input_finite && IsFinite(norm);
+    Multiplier multiplier;
     if (!state.zero && state.input_finite) {
-      const double norm = sqrt(context.totals[matrix]);
-      state.damping = Damping(scaling, multiplier, norm);
-      multiplier = FinalMultiplier(scaling, multiplier, norm);
+      state.damping = Damping(scaling, {unit, 1}, norm);
+      multiplier = FinalMultiplier(scaling, {unit, 1}, norm);
     }
+    context.multipliers[matrix] = multiplier;
     state.divisor = 1 / multiplier.first / multiplier.second;
   }
 };
@@ -156,8 +123,8 @@ struct Pad {
     double value = 0;
     if (row < source.first.rows && col < source.first.cols && context.states[matrix].input_finite) {
       const Multiplier multiplier = context.multipliers[matrix];
-      value = Read(source, matrix, row * source.first.cols + col) * multiplier.first *
-              multiplier.second;
+      value =
+          Read(source, matrix, source.first.At(row, col)) * multiplier.first * multiplier.second;
     }
     Store(out, matrix, index, value);
   }
@@ -167,46 +134,48 @@ struct Unpad {
   MatrixState* states;
   DeviceMatrices padded, out;
   __device__ void operator()(int64_t matrix, int64_t index) const {
-    Store(out, matrix, index,
-          states[matrix].damping *
-              Load<double>(padded, matrix, index / out.cols * padded.cols + index % out.cols));
-    if (!IsFinite(Load<double>(out, matrix, index))) states[matrix].output_finite = false;
+    const auto value = Load<double>(padded, matrix, padded.At(index / out.cols, index % out.cols));
+    if (!IsFinite(Store(out, matrix, index, states[matrix].damping * value))) {
+      states[matrix].output_finite = false;
+    }
   }
 };
 
-template <typename Real>
-struct ApplyEpilogue {
-  const MatrixState* states;
-  Epilogue e;
+// Kahan's, which f64 needs.
+struct CompensatedSum {
+  __device__ void Add(double value) {
+    const double term = value + lost;
+    const double next = total + term;
+    lost = term - (next - total);
+    total = next;
+  }
+
+  double total = 0;
+  double lost = 0;
+};
+
+struct SquaresOfShare {
+  DeviceMatrices wide, partials;
+  RowShares parts;
   __device__ void operator()(int64_t matrix, int64_t index) const {
-    Real value =
-        static_cast<Real>(e.alpha.For(states[matrix])) * Load<Real>(e.value, matrix, index);
-    if (e.addend.data != nullptr) {
-      value += static_cast<Real>(e.beta.For(states[matrix])) * Load<Real>(e.addend, matrix, index);
+    const auto [row, share] = parts[index];
+    CompensatedSum sum;
+    for (int64_t col = share; col < wide.cols; col += parts.shares) {
+      const auto value = Load<double>(wide, matrix, wide.At(row, col));
+      sum.Add(value * value);
     }
-    if (e.identity != 0 && index % (e.out.cols + 1) == 0 && index / e.out.cols < e.order) {
-      value += static_cast<Real>(e.identity);
-    }
-    Store(e.out, matrix, index, value);
+    Store(partials, matrix, partials.At(share, row), sum.total);
   }
 };
 
-// With Kahan's compensation, which f64 needs.
-struct ColumnSquares {
-  DeviceMatrices tall, gram;
-  bool wide;
-  __device__ void operator()(int64_t matrix, int64_t col) const {
-    double total = 0;
-    double lost = 0;
-    for (int64_t k = 0; k < (wide ? tall.cols : tall.rows); ++k) {
-      const auto value =
-          Load<double>(tall, matrix, wide ? col * tall.cols + k : k * tall.cols + col);
-      const double term = value * value + lost;
-      const double next = total + term;
-      lost = term - (next - total);
-      total = next;
+struct SetDiagonal {
+  DeviceMatrices partials, gram;
+  __device__ void operator()(int64_t matrix, int64_t row) const {
+    CompensatedSum sum;
+    for (int64_t share = 0; share < partials.rows; ++share) {
+      sum.Add(Load<double>(partials, matrix, partials.At(share, row)));
     }
-    Store(gram, matrix, col * (gram.cols + 1), total);
+    Store(gram, matrix, gram.At(row, row), sum.total);
   }
 };
 
@@ -217,7 +186,7 @@ struct PerturbElement {
   Noise noise;
   __device__ void operator()(int64_t matrix, int64_t index) const {
     if (states[matrix].zero || !states[matrix].input_finite) return;
-    const int64_t at = index / cols * matrices.cols + index % cols;
+    const int64_t at = matrices.At(index / cols, index % cols);
     Store(matrices, matrix, at,
           noise.AddTo(Load<double>(matrices, matrix, at), states[matrix], index / cols,
                       index % cols));
@@ -226,14 +195,17 @@ struct PerturbElement {
 
 struct ChooseUnit {
   KernelContext context;
-  __device__ void operator()(int64_t matrix, int64_t /*index*/) const {
+  __device__ void operator()(int64_t matrix, const Totals& squares) const {
     MatrixState& state = context.states[matrix];
-    const double largest = context.totals[matrix];
-    state.zero = largest == 0;
-    const Multiplier unit =
-        state.zero || !IsFinite(largest) ? Multiplier{} : UnitMultiplier(largest);
-    context.multipliers[matrix] = unit;
-    state.divisor = state.divisor / unit.first / unit.second;
+    const auto [norm, unit] = NormOf(squares);
+    state.zero = norm == 0;
+    Multiplier multiplier;
+    if (!state.zero && IsFinite(norm)) {
+      const Multiplier rest = UnitMultiplier(norm);
+      multiplier = {unit, rest.first * rest.second};
+    }
+    context.multipliers[matrix] = multiplier;
+    state.divisor = state.divisor / multiplier.second / multiplier.first;
   }
 };
 
@@ -259,75 +231,55 @@ struct RoundElement {
   }
 };
 
-// Relative to the first, so that the sum for a matrix near the identity loses no digits.
-struct DiagonalOffset {
+// The diagonal is taken relative to its first entry, so that a matrix near the identity loses no
+// digits.
+struct Moments {
   DeviceMatrices square;
-  __device__ double operator()(int64_t matrix, int64_t i) const {
-    return Load<double>(square, matrix, i * (square.cols + 1)) - Load<double>(square, matrix, 0);
+  __device__ Totals operator()(int64_t matrix, int64_t index) const {
+    const auto value = Load<double>(square, matrix, index);
+    if (index % (square.cols + 1) != 0) return {{0, 0, value * value}};
+    const double offset = value - Load<double>(square, matrix, 0);
+    return {{offset, offset * offset, 0}};
   }
 };
 
-struct SetMean {
-  KernelContext context;
+struct SetSpectrum {
+  MatrixState* states;
   DeviceMatrices square;
-  double order;
-  __device__ void operator()(int64_t matrix, int64_t /*index*/) const {
-    context.states[matrix].mean = Load<double>(square, matrix, 0) + context.totals[matrix] / order;
-  }
-};
-
-// Over the first `order` rows alone: the padding's diagonal has no mean to take away.
-struct SquaredDeviation {
-  const MatrixState* states;
-  DeviceMatrices square;
-  __device__ double operator()(int64_t matrix, int64_t index) const {
-    const double shift = index % (square.cols + 1) == 0 ? states[matrix].mean : 0;
-    const double value = Load<double>(square, matrix, index) - shift;
-    return value * value;
-  }
-};
-
-struct SetSpread {
-  KernelContext context;
   int64_t order;
   int root;
-  __device__ void operator()(int64_t matrix, int64_t /*index*/) const {
-    MatrixState& state = context.states[matrix];
-    state.spread = sqrt(context.totals[matrix]);
+  __device__ void operator()(int64_t matrix, const Totals& moments) const {
+    const auto [offsets, squared_offsets, off_diagonal] = moments.of;
+    const double mean_offset = offsets / static_cast<double>(order);
+    MatrixState& state = states[matrix];
+    state.mean = Load<double>(square, matrix, 0) + mean_offset;
+    state.spread = sqrt(off_diagonal + fabs(squared_offsets - offsets * mean_offset));
     if (root != 0) state.factor = GelfandFactor(state, order, root);
   }
 };
 
-int64_t Size(const DeviceMatrices& m) { return m.rows * m.cols; }
-
 }  // namespace
-
-cudaError_t Reset(const KernelContext& context) { return ForEach(context, 1, ResetState{context}); }
 
 cudaError_t Import(const KernelContext& context, const ImportSource& source, const Scaling& scaling,
                    DeviceMatrices out) {
-  CANS_CUDA_TRY(Reduce<true>(context, Size(source.first), Magnitude{source}));
-  CANS_CUDA_TRY(ForEach(context, 1, Classify{context}));
   CANS_CUDA_TRY(
-      Reduce<false>(context, Size(source.first), ScaledSquare{source, context.multipliers}));
-  CANS_CUDA_TRY(ForEach(context, 1, ChooseScale{context, scaling}));
-  return ForEach(context, Size(out), Pad{context, source, out});
+      Reduce(context, source.first.size(), ScaledSquares{source}, ChooseScale{context, scaling}));
+  return ForEach(context, out.size(), Pad{context, source, out});
 }
 
 cudaError_t Export(const KernelContext& context, DeviceMatrices padded, DeviceMatrices out) {
-  return ForEach(context, Size(out), Unpad{context.states, padded, out});
+  return ForEach(context, out.size(), Unpad{context.states, padded, out});
 }
 
-cudaError_t Finish(const KernelContext& context, const Epilogue& epilogue) {
-  const int64_t size = Size(epilogue.out);
-  return epilogue.out.dtype == DType::kF64
-             ? ForEach(context, size, ApplyEpilogue<double>{context.states, epilogue})
-             : ForEach(context, size, ApplyEpilogue<float>{context.states, epilogue});
-}
-
-cudaError_t SumColumnSquares(const KernelContext& context, DeviceMatrices tall, bool wide,
-                             DeviceMatrices gram) {
-  return ForEach(context, gram.cols, ColumnSquares{tall, gram, wide});
+cudaError_t SumRowSquares(const KernelContext& context, DeviceMatrices wide, DeviceMatrices gram,
+                          void* scratch) {
+  constexpr int64_t kMaxShares = 1024;  // One thread adds up a row's shares.
+  const int64_t most = std::min<int64_t>(wide.cols / sizeof(double), kMaxShares);
+  const RowShares parts{wide.rows, std::clamp<int64_t>(context.threads_each / wide.rows, 1, most),
+                        wide.col_step == 1};
+  const auto partials = DeviceMatrices::Dense(scratch, DType::kF64, parts.shares, wide.rows);
+  CANS_CUDA_TRY(ForEach(context, parts.size(), SquaresOfShare{wide, partials, parts}));
+  return ForEach(context, wide.rows, SetDiagonal{partials, gram});
 }
 
 cudaError_t AddNoise(const KernelContext& context, DeviceMatrices matrices, int64_t rows,
@@ -336,22 +288,20 @@ cudaError_t AddNoise(const KernelContext& context, DeviceMatrices matrices, int6
 }
 
 cudaError_t ScaleToUnit(const KernelContext& context, DeviceMatrices matrices) {
-  CANS_CUDA_TRY(Reduce<true>(context, Size(matrices), Magnitude{{matrices, {}, 1, 0}}));
-  CANS_CUDA_TRY(ForEach(context, 1, ChooseUnit{context}));
-  return ForEach(context, Size(matrices), ScaleElement{context.multipliers, matrices});
+  CANS_CUDA_TRY(
+      Reduce(context, matrices.size(), ScaledSquares{{matrices, {}, 1, 0}}, ChooseUnit{context}));
+  return ForEach(context, matrices.size(), ScaleElement{context.multipliers, matrices});
 }
 
 cudaError_t RoundTo(const KernelContext& context, DeviceMatrices matrices, DType dtype) {
-  return ForEach(context, Size(matrices), RoundElement{matrices, dtype});
+  return ForEach(context, matrices.size(), RoundElement{matrices, dtype});
 }
 
+// Over the first `order` rows alone: the padding's diagonal is no part of the spectrum.
 cudaError_t MeasureSpectrum(const KernelContext& context, DeviceMatrices square, int64_t order,
                             int root) {
-  CANS_CUDA_TRY(Reduce<false>(context, order, DiagonalOffset{square}));
-  CANS_CUDA_TRY(ForEach(context, 1, SetMean{context, square, static_cast<double>(order)}));
-  CANS_CUDA_TRY(
-      Reduce<false>(context, order * square.cols, SquaredDeviation{context.states, square}));
-  return ForEach(context, 1, SetSpread{context, order, root});
+  return Reduce(context, order * square.cols, Moments{square},
+                SetSpectrum{context.states, square, order, root});
 }
 
 }  // namespace cans::cuda

@@ -22,9 +22,9 @@ absl::StatusOr<const Plugin*> LoadPlugin(const std::string& path) {
         absl::StrCat("the CUDA plug-in did not load: ", dlerror()));
   }
   const Plugin* plugin = reinterpret_cast<decltype(&CansCudaPlugin)>(entry)();
-  if (absl::string_view(plugin->version) != CANS_VERSION) {
+  if (absl::string_view(plugin->version) != kPluginVersion) {
     return absl::FailedPreconditionError(absl::StrCat(
-        "the CUDA plug-in is version ", plugin->version, ", and this is ", CANS_VERSION));
+        "the CUDA plug-in is version ", plugin->version, ", and this is ", kPluginVersion));
   }
   return plugin;
 }

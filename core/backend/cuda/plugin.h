@@ -9,10 +9,18 @@
 
 namespace cans::cuda {
 
+// The release, and the revision of the types that cross this boundary.
+inline constexpr char kPluginVersion[] = CANS_VERSION "/2";
+
+// What every GPU shares. Tensor cores need sides that are multiples of 8. The least block is that
+// of XᵀX at 2048 × 2048: 512 × 512, with sums of 2048 terms.
+inline constexpr BackendTraits kSharedTraits{.alignment = 8, .min_block_work = 0x1p29};
+
 struct DeviceOptions {
   int device = 0;
   size_t memory_limit = 0;                  // Of the device pool. Zero: 80% of what is free.
   size_t staging_bytes = size_t{16} << 20;  // Of each pinned buffer; a device has four.
+  int seed = 0;                             // Of the random vectors that check the products.
 };
 
 struct Plugin {

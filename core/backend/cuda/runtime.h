@@ -1,7 +1,7 @@
 // CUDA's handles as owning pointers, and its errors as statuses.
 #pragma once
 
-#include <cublas_v2.h>
+#include <cublasLt.h>
 #include <cuda_runtime_api.h>
 
 #include <memory>
@@ -20,7 +20,7 @@ struct Destroyer {
 
 using Stream = std::unique_ptr<CUstream_st, Destroyer<cudaStreamDestroy>>;
 using Event = std::unique_ptr<CUevent_st, Destroyer<cudaEventDestroy>>;
-using Blas = std::unique_ptr<cublasContext, Destroyer<cublasDestroy>>;
+using BlasHandle = std::unique_ptr<cublasLtContext, Destroyer<cublasLtDestroy>>;
 using DeviceMemory = std::unique_ptr<void, Destroyer<cudaFree>>;
 using PinnedMemory = std::unique_ptr<void, Destroyer<cudaFreeHost>>;
 

@@ -4,40 +4,42 @@
 #include <bit>
 #include <cstring>
 
+#include "core/backend/cuda/pinned.h"
 #include "core/base/status.h"
 
 namespace cans::cuda {
 namespace {
 
-constexpr size_t kBlasWorkspaceBytes = size_t{32} << 20;  // What cuBLAS asks for from Hopper on.
+absl::Status OpenEvent(Event& event) {
+  return Open(event, "cudaEventCreate", cudaEventCreateWithFlags,
+              cudaEventDisableTiming | cudaEventBlockingSync);
+}
 
 absl::Status Await(const Event& event) {
   return Check(cudaEventSynchronize(event.get()), "cudaEventSynchronize");
 }
 
+// How many of the first matrices lie back to back in one pinned buffer.
+size_t PinnedRun(std::span<const std::byte* const> matrices, size_t each) {
+  const size_t most = std::min(PinnedBytesFrom(matrices.front()) / each, matrices.size());
+  size_t run = 0;
+  while (run < most && matrices[run] == matrices.front() + run * each) ++run;
+  return run;
+}
+
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<StreamContext>> StreamContext::Create(size_t staging_bytes,
-                                                                     size_t arena_limit) {
+                                                                     size_t arena_limit,
+                                                                     bool split_sums) {
   std::unique_ptr<StreamContext> stream(new StreamContext(staging_bytes, arena_limit));
   CANS_RETURN_IF_ERROR(
       Open(stream->stream_, "cudaStreamCreate", cudaStreamCreateWithFlags, cudaStreamNonBlocking));
-  CANS_RETURN_IF_ERROR(
-      Open(stream->blas_workspace_, "cudaMalloc", cudaMalloc, kBlasWorkspaceBytes));
-  CANS_RETURN_IF_ERROR(Open(stream->blas_, "cublasCreate", cublasCreate));
-  cublasHandle_t blas = stream->blas();
-  CANS_RETURN_IF_ERROR(Check(cublasSetStream(blas, stream->handle()), "cublasSetStream"));
-  // After the stream, because setting that drops the workspace.
-  CANS_RETURN_IF_ERROR(
-      Check(cublasSetWorkspace(blas, stream->blas_workspace_.get(), kBlasWorkspaceBytes),
-            "cublasSetWorkspace"));
-  CANS_RETURN_IF_ERROR(
-      Check(cublasSetMathMode(blas, CUBLAS_MATH_DISALLOW_REDUCED_PRECISION_REDUCTION),
-            "cublasSetMathMode"));
+  CANS_RETURN_IF_ERROR(OpenEvent(stream->finished_));
+  CANS_ASSIGN_OR_RETURN(stream->blas_, Blas::Create(split_sums));
   for (Slot& slot : stream->slots_) {
     CANS_RETURN_IF_ERROR(Open(slot.memory, "cudaMallocHost", cudaMallocHost, staging_bytes));
-    CANS_RETURN_IF_ERROR(
-        Open(slot.copied, "cudaEventCreate", cudaEventCreateWithFlags, cudaEventDisableTiming));
+    CANS_RETURN_IF_ERROR(OpenEvent(slot.copied));
   }
   return stream;
 }
@@ -65,6 +67,24 @@ absl::StatusOr<std::byte*> StreamContext::Reserve(size_t bytes) {
 
 absl::Status StreamContext::Send(std::span<const std::byte* const> sources, size_t each,
                                  std::byte* device) {
+  size_t sent = 0;
+  for (size_t next = 0; next < sources.size();) {
+    const size_t run = PinnedRun(sources.subspan(next), each);
+    if (run == 0) {
+      ++next;
+      continue;
+    }
+    CANS_RETURN_IF_ERROR(Stage(sources.subspan(sent, next - sent), each, device + sent * each));
+    CANS_RETURN_IF_ERROR(Check(cudaMemcpyAsync(device + next * each, sources[next], run * each,
+                                               cudaMemcpyHostToDevice, handle()),
+                               "cudaMemcpyAsync"));
+    sent = next += run;
+  }
+  return Stage(sources.subspan(sent), each, device + sent * each);
+}
+
+absl::Status StreamContext::Stage(std::span<const std::byte* const> sources, size_t each,
+                                  std::byte* device) {
   const size_t total = sources.size() * each;
   for (size_t offset = 0; offset < total; offset += staging_bytes_) {
     const size_t size = std::min(staging_bytes_, total - offset);
@@ -99,8 +119,28 @@ absl::Status StreamContext::Receive(const std::byte* device, size_t bytes, Sink 
   return absl::OkStatus();
 }
 
+bool StreamContext::ArePinned(std::span<std::byte* const> destinations) {
+  return std::ranges::all_of(destinations,
+                             [](const std::byte* data) { return PinnedBytesFrom(data) > 0; });
+}
+
+absl::Status StreamContext::ReceivePinned(const std::byte* device, size_t each,
+                                          std::span<std::byte* const> destinations) {
+  for (size_t next = 0; next < destinations.size();) {
+    const size_t run = std::max<size_t>(PinnedRun(destinations.subspan(next), each), 1);
+    if (destinations[next] != nullptr) {
+      CANS_RETURN_IF_ERROR(Check(cudaMemcpyAsync(destinations[next], device + next * each,
+                                                 run * each, cudaMemcpyDeviceToHost, handle()),
+                                 "cudaMemcpyAsync"));
+    }
+    next += run;
+  }
+  return Wait();
+}
+
 absl::Status StreamContext::Wait() const {
-  return Check(cudaStreamSynchronize(handle()), "cudaStreamSynchronize");
+  CANS_RETURN_IF_ERROR(Check(cudaEventRecord(finished_.get(), handle()), "cudaEventRecord"));
+  return Await(finished_);
 }
 
 absl::Status StreamContext::Copy(Slot& slot, void* to, const void* from, size_t bytes,

@@ -7,33 +7,43 @@
 
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
+#include "core/backend/cuda/blas.h"
 #include "core/backend/cuda/runtime.h"
 
 namespace cans::cuda {
 
 // A stream, its cuBLAS handle, a device arena and pinned staging. A device has two, so that one
 // batch's copies overlap another's products. Used by one thread at a time, with the device current.
+// Every wait sleeps, so that the core is free for other work.
 class StreamContext {
  public:
   // Is given each piece of a download, in order.
   using Sink = absl::FunctionRef<void(size_t offset, std::span<const std::byte> piece)>;
 
+  // For `split_sums`, see Blas::Create.
   static absl::StatusOr<std::unique_ptr<StreamContext>> Create(size_t staging_bytes,
-                                                               size_t arena_limit);
+                                                               size_t arena_limit, bool split_sums);
 
   cudaStream_t handle() const { return stream_.get(); }
-  cublasHandle_t blas() const { return blas_.get(); }
+  const Blas& blas() const { return blas_; }
   size_t arena_bytes() const { return arena_bytes_; }  // Thread-safe.
 
   // Returns device memory of at least `bytes`, valid until the next call. The arena only grows.
   absl::StatusOr<std::byte*> Reserve(size_t bytes);
 
-  // Copies `each` bytes from every source to consecutive device memory. The sources are free to
-  // change once it returns.
+  // Copies `each` bytes from every source to consecutive device memory. A source that is pinned
+  // skips the staging, and so must not change until the next wait.
   absl::Status Send(std::span<const std::byte* const> sources, size_t each, std::byte* device);
 
   // Waits for the work so far, and passes `bytes` of device memory to `sink`.
   absl::Status Receive(const std::byte* device, size_t bytes, Sink sink);
+
+  // Whether each destination is in a pinned buffer.
+  static bool ArePinned(std::span<std::byte* const> destinations);
+
+  // The reverse of Send, for destinations that are pinned. It skips the null ones, and waits.
+  absl::Status ReceivePinned(const std::byte* device, size_t each,
+                             std::span<std::byte* const> destinations);
 
   absl::Status Wait() const;
 
@@ -49,12 +59,13 @@ class StreamContext {
       : staging_bytes_(staging_bytes), arena_limit_(arena_limit) {}
 
   Slot& NextSlot() { return slots_[turn_++ % slots_.size()]; }
+  absl::Status Stage(std::span<const std::byte* const> sources, size_t each, std::byte* device);
   absl::Status Copy(Slot& slot, void* to, const void* from, size_t bytes, cudaMemcpyKind kind);
 
   const size_t staging_bytes_;
   const size_t arena_limit_;
   Stream stream_;
-  DeviceMemory blas_workspace_;
+  Event finished_;
   Blas blas_;
   DeviceMemory arena_;
   std::atomic<size_t> arena_bytes_ = 0;

@@ -1,0 +1,192 @@
+// The check of each product, against corrupted tiles.
+
+#include <cmath>
+#include <random>
+
+#include "core/backend/cuda/device_health.h"
+#include "tests/cuda_sim/simulated.h"
+
+namespace cans::test {
+namespace {
+
+using Change = std::function<double(double)>;
+
+class ProductCheck : public Simulated {
+ protected:
+  // Changes one tile of each cuBLAS call that `chosen` picks by its number, in the first matrix.
+  void Corrupt(const std::function<bool(int)>& chosen, const Change& change) {
+    sim::after_product = [=, this, call = 0](const sim::Operand& result) mutable {
+      if (!chosen(call++)) return;
+      const auto corner = [&](int64_t side) {
+        return static_cast<int64_t>(random_() % side) / 8 * 8;
+      };
+      sim::ChangeTile(result, 0, corner(result.rows), corner(result.cols), change);
+    };
+  }
+
+  // Corrupts each call of a request in turn, in each way from gross to slight. A result must be the
+  // right one, bit for bit, or else satisfy `promise`.
+  void Sweep(const Tensor& input, const AnyOptions& options, const Tensor* step,
+             const std::function<void(const Dense&, const Outcome&)>& promise) {
+    sim::after_product = nullptr;
+    const Computed clean = Compute(input, options, step);
+    std::vector<Change> changes = {[](double) { return NAN; }, [](double) { return 0; },
+                                   [](double x) { return -x; }};
+    const bool low = clean.outcomes[0].precision < Precision::kF32;
+    const bool f64 = clean.outcomes[0].precision == Precision::kF64;
+    for (double error = 0.25; error > (low ? 1e-3 : (f64 ? 1e-15 : 1e-6));
+         error /= low ? 2 : (f64 ? 50 : 5)) {
+      changes.emplace_back([error](double x) { return x * (1 + error); });
+    }
+    for (int call = 0; call < clean.cost.gemms; ++call) {
+      for (size_t i = 0; i < changes.size(); ++i) {
+        SCOPED_TRACE(testing::Message() << "call " << call << ", change " << i);
+        if (!backend_->Health().ok() || ++runs_ % 5 == 0) ReopenWithSameTraits();
+        Corrupt([call](int each) { return each == call; }, changes[i]);
+        const Computed run = Compute(input, options, step);
+        ASSERT_TRUE(run.outcomes[0].status.ok()) << run.outcomes[0].status;
+        if (run.outcomes[0].failed_checks > 0) {
+          EXPECT_TRUE(std::ranges::equal(run.tensor.bytes(), clean.tensor.bytes()));
+        } else {
+          EXPECT_GT(i, 0) << "NaN is always caught";
+          promise(ToDense(run.tensor), run.outcomes[0]);
+        }
+      }
+    }
+  }
+
+  void ReopenWithSameTraits() {
+    const BackendTraits traits = traits_;
+    Reopen();
+    traits_ = traits;
+  }
+
+  std::mt19937_64 random_{7};
+  int runs_ = 0;
+};
+
+TEST_F(ProductCheck, ACorruptedTileIsCaughtOrKeepsTheBudgetPromise) {
+  const std::pair<OrthogonalizeOptions, std::pair<double, double>> requests[] = {
+      {kFastest, {0.003, 0.008}},  // With the allowances of docs/method.md.
+      {{Budget{}}, {0.02, 0.06}},
+      {{Budget{}, Precision::kTF32}, {0.003, 0.008}},
+      {{Budget{}, Precision::kF32}, {0.002, 0.002}}};
+  for (const auto& [options, allowance] : requests) {
+    for (const int kind : {0, 1, 2}) {
+      traits_.min_block_work = kind == 2 ? 1 : 0;
+      const Dense a = kind == 1 ? WithSpectrum(64, 32, Graded(32, 1e5), 1) : Gaussian(32, 80, 2);
+      const std::vector<double> before = SingularValues(a);
+      SCOPED_TRACE(testing::Message() << Name(options.precision) << ", kind " << kind);
+      Sweep(ToTensor(a, DType::kF32), options, nullptr,
+            [&, slack = allowance](const Dense& result, const Outcome& outcome) {
+              const double added = outcome.precision == Precision::kBF16 ? 0x1p-7 : 0x1p-10;
+              const auto promised = std::ranges::count_if(before, [&](double x) {
+                return x > (outcome.interval.lower + added) * outcome.scale;
+              });
+              const std::vector<double> after = SingularValues(result);
+              EXPECT_LE(after[0], 1.1 + slack.first);
+              EXPECT_GE(after[promised - 1], 0.9 - slack.second);
+            });
+    }
+  }
+}
+
+TEST_F(ProductCheck, ACorruptedTileIsCaughtOrLeavesTheResultExact) {
+  const Dense a = Gaussian(72, 24, 3);
+  const Dense point = Polar(a);
+  const Dense step = 0.02 * Gaussian(72, 24, 4);
+  const Dense turn = Transpose(point) * step;
+  const Dense moved = point + step + -0.5 * point * (turn + Transpose(turn));
+  for (const DType dtype : {DType::kF32, DType::kF64}) {
+    const auto is_factor_of = [&](const Dense& input) {
+      return [&input, bound = dtype == DType::kF32 ? 1e-5 : 1e-12](const Dense& u, const Outcome&) {
+        EXPECT_LE(OrthogonalityError(u), bound);
+        EXPECT_LE(BackwardError(input, u), bound);
+      };
+    };
+    SCOPED_TRACE(Name(dtype));
+    Sweep(ToTensor(a, dtype), OrthogonalizeOptions{}, nullptr, is_factor_of(a));
+    const Tensor tangent = ToTensor(step, dtype);
+    Sweep(ToTensor(point, dtype), RetractOptions{.project = true}, &tangent, is_factor_of(moved));
+  }
+}
+
+TEST_F(ProductCheck, AWrongMatrixIsRedoneAloneAndThenWithheld) {
+  const Tensor input = Stack({Gaussian(40, 16, 1), Gaussian(40, 16, 2)}, DType::kF32);
+  const Computed clean = Compute(input, kFastest);
+  Corrupt([](int call) { return call == 3; }, [](double) { return 9; });
+  const Computed once = Compute(input, kFastest);
+  EXPECT_EQ(once.outcomes[0].failed_checks, 1);
+  EXPECT_EQ(once.outcomes[1].failed_checks, 0);
+  EXPECT_EQ(once.cost.flops, clean.cost.flops * 3 / 2);
+  EXPECT_EQ(once.outcomes[0].flops + once.outcomes[1].flops, once.cost.flops);
+
+  Corrupt([](int) { return true; }, [](double) { return 9; });
+  const Computed always = Compute(input, kFastest);
+  EXPECT_TRUE(absl::IsUnavailable(always.outcomes[0].status));
+  EXPECT_EQ(always.outcomes[0].failed_checks, 2);
+  EXPECT_EQ(ToDense(always.tensor, 0).values, ToDense(input, 0).values) << "nothing is written";
+  EXPECT_EQ(ToDense(always.tensor, 1).values, ToDense(clean.tensor, 1).values);
+}
+
+TEST_F(ProductCheck, AWithheldResultLeavesAPinnedInputAlone) {
+  buffers_->PinWith([&](std::byte* data, size_t bytes) { return backend_->Pin(data, bytes); });
+  const Tensor input = Stack({Gaussian(9000, 8, 1), Gaussian(9000, 8, 2)}, DType::kF64);
+  const Computed clean = Compute(input, kFastest);
+  Corrupt([](int) { return true; }, [](double) { return 9; });
+  const Computed always = Compute(input, kFastest);
+  EXPECT_EQ(ToDense(always.tensor, 0).values, ToDense(input, 0).values);
+  EXPECT_EQ(ToDense(always.tensor, 1).values, ToDense(clean.tensor, 1).values);
+}
+
+// Coefficients that diverge are the caller's fault, and must not count against the device.
+TEST_F(ProductCheck, OverflowAndUnderflowRaiseNoAlarm) {
+  for (const Precision precision :
+       {Precision::kBF16, Precision::kF16, Precision::kTF32, Precision::kF32, Precision::kF64}) {
+    for (const double size : {1e-300, 1e-40, 1e-20, 1e-7, 1e-3, 1., 300., 1e19, 1e150, 1e300}) {
+      for (const double coefficient : {1e-30, 1., 1e3, 1e40}) {
+        const Custom custom{
+            {{coefficient, -1, coefficient}, {1, coefficient, 1}, {3, -coefficient}},
+            Normalization::kNone};
+        const Tensor input = Stack({size * Gaussian(20, 9, 1), Constant(20, 9, size)}, DType::kF64);
+        for (const Outcome& outcome :
+             Compute(input, OrthogonalizeOptions{custom, precision}).outcomes) {
+          EXPECT_EQ(outcome.failed_checks, 0)
+              << Name(precision) << " " << size << " " << coefficient;
+        }
+      }
+    }
+  }
+}
+
+TEST_F(ProductCheck, ADeviceThatKeepsFailingIsOut) {
+  const Tensor input = ToTensor(Gaussian(16, 16, 1), DType::kF32);
+  Corrupt([](int) { return true; }, [](double x) { return 2 * x; });
+  for (int request = 0; request < 3; ++request) {
+    EXPECT_TRUE(backend_->Health().ok());
+    Compute(input, kFastest);
+  }
+  EXPECT_TRUE(absl::IsDataLoss(backend_->Health()));
+  const Computed refused = Compute(input, kFastest);
+  EXPECT_TRUE(absl::IsUnavailable(refused.outcomes[0].status));
+  EXPECT_EQ(refused.cost.gemms, 0);
+}
+
+TEST(DeviceHealth, ForgetsRareFaults) {
+  cuda::DeviceHealth health;
+  const auto run = [&](int count, bool wrong) {
+    for (int i = 0; i < count; ++i) health.NoteBatch(wrong);
+  };
+  run(5, true);
+  run(1000, false);
+  run(5, true);
+  run(999, false);
+  EXPECT_TRUE(health.status().ok());
+  run(1, true);
+  EXPECT_TRUE(absl::IsDataLoss(health.status()));
+  health.Note(absl::UnavailableError("sticky"));
+  EXPECT_TRUE(absl::IsUnavailable(health.status()));
+}
+
+}  // namespace
+}  // namespace cans::test

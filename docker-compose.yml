@@ -26,7 +26,7 @@ services:
       context: .
       args:
         BUILD_BASE: nvidia/cuda:13.0.2-devel-ubuntu24.04
-        BASE: nvidia/cuda:13.0.2-runtime-ubuntu24.04
+        BASE: nvidia/cuda:13.0.2-base-ubuntu24.04
     command: ["--insecure", "--memory-budget=4GiB", "--backend=cuda"]
     mem_limit: 7296m # And 2 GiB for CUDA's libraries and pinned buffers.
     ports: ["127.0.0.1:50052:50051"]

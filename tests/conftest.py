@@ -1,10 +1,9 @@
 import os
-import subprocess
 
 import pytest
 
 from cans_client import Client
-from support.programs import CANSD, SIMULATOR, Server
+from support.programs import SIMULATOR, Server, self_test
 
 for name in [name for name in os.environ if name.startswith(("CANS_", "CANSD_"))]:
     if name != "CANS_BUILD":
@@ -47,13 +46,8 @@ def any_server(request):
     flags = request.getfixturevalue("simulator") if request.param == "simulator" else []
     if request.param == "gpu":
         flags = ["--backend=cuda"]
-        probe = subprocess.run(
-            [CANSD, *flags, "--self-test"], capture_output=True, text=True, check=False
-        )
-        if any(
-            cause in probe.stderr for cause in ("no NVIDIA driver", "no CUDA device", "plug-in")
-        ):
-            pytest.skip(f"not run on a real GPU: {probe.stderr.strip()}")
+        if absent := self_test()[1]:
+            pytest.skip(f"not run on a real GPU: {absent}")
     with Server(*flags) as running:
         yield running
         assert running.metric("cans_failed_checks_total") == 0, "a product failed its check"

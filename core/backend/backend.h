@@ -27,7 +27,8 @@ struct Layout {
   bool transposed = false;    // The host's matrices are cols × rows.
   DType dtype = DType::kF32;  // Of the host's matrices.
   Precision precision = Precision::kF32;
-  bool spare = false;  // Whether Matrix::kSpare exists.
+  bool spare = false;           // Whether Matrix::kSpare exists,
+  bool unrounded_gram = false;  // and Matrix::kUnroundedGram.
   // The side of the blocks in which XᵀX, and a product of two squares, compute one triangle. Zero:
   // no blocks. If the second is set, the two are equal. See BackendTraits::min_block_work.
   int64_t gram_block = 0;
@@ -42,10 +43,20 @@ enum class Matrix {
   kSquareB,
   kUnrounded,  // Held in at least f32. Under a lower precision it cannot be a product's operand.
   kSpare,
+  kUnroundedGram,  // Held like kUnrounded.
 };
-inline constexpr int kMatrixCount = 6;
+inline constexpr int kMatrixCount = 7;
 
 constexpr bool IsTall(Matrix matrix) { return matrix <= Matrix::kTallB; }
+
+constexpr bool IsUnrounded(Matrix matrix) {
+  return matrix == Matrix::kUnrounded || matrix == Matrix::kUnroundedGram;
+}
+
+constexpr bool Has(const Layout& layout, Matrix matrix) {
+  if (matrix == Matrix::kSpare) return layout.spare;
+  return matrix != Matrix::kUnroundedGram || layout.unrounded_gram;
+}
 
 // The end of Multiply, Invert and Combine: out = alpha·(their value) + beta·addend + identity·I,
 // rounded once, or twice on the diagonal. `out` may be the addend.

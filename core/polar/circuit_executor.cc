@@ -53,7 +53,7 @@ absl::Status CircuitExecutor::Run(const Circuit& circuit) {
                   .alpha = Normalized(op.a, DegreeOfValue(op) + extra),
                   .identity = Normalized(op.c, extra)};
     if (op.b != 0) {
-      update.addend = b[op.addend];
+      update.addend = i == 0 && layout_.unrounded_gram ? Matrix::kUnroundedGram : b[op.addend];
       update.beta = Normalized(op.b, DegreeOfAddend(op) + extra);
     }
     if (op.kind == OperationKind::kInverse) {
@@ -117,7 +117,9 @@ void CircuitExecutor::Round() {
 void CircuitExecutor::FormGram() {
   if (known_ != Known::kNothing) return;
   const bool compensated = sums_ == Sums::kCompensatedGram || sums_ == Sums::kCompensatedSteps;
-  Multiply(x_, x_, {.out = kGramMatrix, .compensated = compensated});
+  const Matrix out = layout_.unrounded_gram ? Matrix::kUnroundedGram : kGramMatrix;
+  Multiply(x_, x_, {.out = out, .compensated = compensated});
+  if (out != kGramMatrix) workspace_.Combine(out, {.out = kGramMatrix});
   if (!compensated && sums_ != Sums::kPlain) workspace_.RefineDiagonal(x_, kGramMatrix);
   known_ = Known::kGram;
 }

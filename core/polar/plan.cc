@@ -158,6 +158,10 @@ class Planner {
         plan.layout.spare |= Place(circuit, precision).needs_spare;
       }
     }
+    // Its first operation is about R − R². The small eigenvalues come through R, and would not
+    // survive its rounding. The large ones, whose rounding does the harm, cancel.
+    plan.layout.unrounded_gram =
+        fixed.method == Method::kPolarSwitch && precision < Precision::kF32;
     plan.iteration = std::move(fixed);
     return plan;
   }

@@ -140,7 +140,12 @@ class SelfTester {
 
 absl::Status SelfTest(Backend& device, Backend& reference) {
   SelfTester tester(device, reference);
-  for (const Trial& trial : TrialsFor(device.info())) CANS_RETURN_IF_ERROR(tester.Run(trial));
+  const std::vector<Trial> trials = TrialsFor(device.info());
+  for (const Trial& trial : trials) {
+    const absl::Status status = tester.Run(trial);
+    // Work that does not fit would be refused later too. But the first and least must fit.
+    if (!absl::IsResourceExhausted(status) || &trial == trials.data()) CANS_RETURN_IF_ERROR(status);
+  }
   return absl::OkStatus();
 }
 

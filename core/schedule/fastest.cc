@@ -14,15 +14,24 @@ struct Candidate {
   double lower, delta;
 };
 
-// As published, it diverges from 0.3% above its domain, so it takes the precision's margin.
+// As published, it diverges from 0.3% above its domain, so it takes the precision's margin. It also
+// diverges if rounding takes 1.2e-4 from a small eigenvalue of the first XᵀX. Below f32 it can take
+// up to 1.7e-4, so there each is raised first.
 Candidate ProtectedPolarSwitch(Precision precision) {
+  constexpr double kImageLostPerShift = 37;  // At its lower end.
+  const double shift = precision < Precision::kF32 ? 6e-5 : 0;
   const double upper = 1 + LimitsOf(precision).margin;
-  const double centre = (kPolarSwitchImage.lower + kPolarSwitchImage.upper) / 2;
+  const double centre =
+      (kPolarSwitchImage.lower - kImageLostPerShift * shift + kPolarSwitchImage.upper) / 2;
   std::vector<Circuit> circuits = PolarSwitch();
+  const double slope = SlopeAtZero(circuits);
+  Circuit::Operation& first = circuits.front().operations.front();
+  first.c += (first.a * shift + first.b) * shift;
+  first.b += 2 * first.a * shift;
+  const double lower = kPolarSwitchDomain.lower * upper * slope / SlopeAtZero(circuits);
   circuits.front() = DivideArgument(std::move(circuits.front()), upper);
   circuits.back().weight /= centre;
-  return {Method::kPolarSwitch, std::move(circuits), kPolarSwitchDomain.lower * upper,
-          kPolarSwitchImage.upper / centre - 1};
+  return {Method::kPolarSwitch, std::move(circuits), lower, kPolarSwitchImage.upper / centre - 1};
 }
 
 }  // namespace

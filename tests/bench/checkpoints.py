@@ -5,7 +5,7 @@ import time
 
 import safetensors.numpy
 
-from native import table
+from stopwatch import table
 from support.linalg import gaussian
 from support.programs import CANS, run
 

@@ -7,6 +7,8 @@ from pathlib import Path
 import torch
 
 import checkpoints
+import counts
+import gpu
 import memory
 import optimizers
 import paper
@@ -38,7 +40,13 @@ SECTIONS = {
     "growth": memory.growth,
     "paper": paper.reproduce,
 }
-ON_REQUEST = {"soak": memory.soak, "faults": tenants.faults, "huge": memory.huge}
+ON_REQUEST = {
+    "soak": memory.soak,
+    "faults": tenants.faults,
+    "huge": memory.huge,
+    "counts": counts.counts,
+    "gpu": gpu.first_run,
+}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(

@@ -8,8 +8,7 @@ import time
 import numpy as np
 
 from cans_client import Client
-from native import race, table
-from peers import label
+from stopwatch import label, race, table
 from support.linalg import gaussian, orthogonality
 from support.programs import CANS, Server, cans_json
 

@@ -1,10 +1,7 @@
-"""The C++ side of the benchmarks, and the stopwatch that all of them use."""
+"""The C++ side of the benchmarks."""
 
 import ctypes
 import functools
-import statistics
-import time
-from dataclasses import dataclass
 
 from cans_client import _messages
 from cans_client._arrays import pack
@@ -44,44 +41,6 @@ class Job:
         return self(self.tensor.new_empty(self.tensor.shape))
 
 
-@dataclass
-class Timing:
-    median: float
-    spread: float  # Half the interquartile range, over the median.
-    best: float
-
-    def __str__(self):
-        return f"{self.median * 1e3:.4g} ms ±{self.spread:.0%}"
-
-
-def race(contenders, rounds=7):
-    """Time each in turn, round after round, so that a change in the machine affects all alike."""
-    repeats, seconds = {}, {name: [] for name in contenders}
-    for name, run in contenders.items():
-        run()
-        start = time.perf_counter()
-        run()
-        repeats[name] = max(1, int(0.1 / (time.perf_counter() - start)))
-    for _ in range(rounds):
-        for name, run in contenders.items():
-            time.sleep(0.03)  # Lets the last contender's threads stop spinning.
-            start = time.perf_counter()
-            for _ in range(repeats[name]):
-                run()
-            seconds[name].append((time.perf_counter() - start) / repeats[name])
-    timings = {}
-    for name, values in seconds.items():
-        low, median, high = statistics.quantiles(values, method="inclusive")
-        timings[name] = Timing(median, (high - low) / 2 / median, min(values))
-    return timings
-
-
 @functools.cache
 def peak_gflops():
     return max(library.PeakGflops() for _ in range(40))
-
-
-def table(title, header, rows):
-    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)

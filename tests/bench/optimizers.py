@@ -12,8 +12,8 @@ from torch.optim import _muon
 
 from cans_client import Client
 from cans_client.torch import Muon
-from native import race, table
-from peers import ratio, torch_dtype, torch_iteration
+from rivals import torch_dtype, torch_iteration
+from stopwatch import race, ratio, table
 from support.programs import Server, run
 
 GPT2_BLOCK = [(2304, 768), (768, 768), (3072, 768), (768, 3072)]

@@ -5,8 +5,9 @@ import torch
 from matplotlib.figure import Figure
 
 from cans_client import Client
-from native import Job, table
-from peers import MUON
+from native import Job
+from rivals import MUON
+from stopwatch import table
 from support.programs import BUILD, Server
 
 CONVERGED = 1e-6

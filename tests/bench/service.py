@@ -11,8 +11,9 @@ import numpy as np
 import torch
 
 from cans_client import Client
-from native import Job, library, pointer, race, table
-from peers import FASTEST, label, ratio
+from native import Job, library, pointer
+from rivals import FASTEST
+from stopwatch import label, race, ratio, table
 from support.programs import Server, cans_json
 
 

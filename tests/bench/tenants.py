@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from cans_client import Client
-from native import Job, race, table
-from peers import ratio
+from native import Job
+from stopwatch import race, ratio, table
 from support.linalg import gaussian
 from support.programs import Server, cans_json
 from support.soak import soak

@@ -123,6 +123,35 @@ TEST_P(Promise, HoldsAtBothEndsForEveryMethod) {
   EXPECT_EQ(methods.size(), backend_->info().traits.inverts ? 3 : 2);
 }
 
+// Polar Switch's first circuit peaks near 0.033, and its second diverges just above that peak. With
+// few distinct entries in XᵀX, their roundings do not average out.
+TEST_P(Promise, HoldsWherePolarSwitchIsMostSensitive) {
+  std::mt19937_64 random(1);
+  const auto between = [&](double a, double b) {
+    return std::uniform_real_distribution(a, b)(random);
+  };
+  for (const int n : {2, 3, 4}) {
+    std::vector<Dense> stack;
+    for (int i = 0; i < 600; ++i) {
+      std::vector<double> spectrum(n, between(0.01, 0.9));
+      spectrum.front() = 1;
+      spectrum.back() = i % 4 == 0 ? between(0.003, 0.1) : between(0.028, 0.038);
+      stack.push_back(WithSpectrum(n, n, spectrum, random()));
+    }
+    for (const Precision precision : {Precision::kF16, Precision::kTF32}) {
+      const auto [tensor, report] =
+          Run(Stack(stack, DType::kF32), {Budget{}, precision, Method::kFastest});
+      ASSERT_EQ(report.method, Method::kPolarSwitch);
+      const Allowance allowance = AllowanceOf(precision, 0.1);
+      for (int i = 0; i < std::ssize(stack); ++i) {
+        const std::vector<double> after = SingularValues(ToDense(tensor, i));
+        ASSERT_LE(after.front(), 1.1 + allowance.above) << Name(precision) << " " << n << " " << i;
+        ASSERT_GE(after.back(), 0.9 - allowance.below) << Name(precision) << " " << n << " " << i;
+      }
+    }
+  }
+}
+
 CANS_ON_EVERY_BACKEND(Promise);
 
 }  // namespace

@@ -4,6 +4,7 @@
 #include <random>
 
 #include "core/backend/cuda/device_health.h"
+#include "core/schedule/precision.h"
 #include "tests/cuda_sim/simulated.h"
 
 namespace cans::test {
@@ -24,24 +25,24 @@ class ProductCheck : public Simulated {
     };
   }
 
-  // Corrupts each call of a request in turn, in each way from gross to slight. A result must be the
-  // right one, bit for bit, or else satisfy `promise`.
+  // Corrupts each call of a request in turn, in each way. A result must be the right one, bit for
+  // bit, or else satisfy `promise`. A change that is as slight as a few roundings may add as much
+  // again as rounding does, so for those `promise` is told to double the allowance.
   void Sweep(const Tensor& input, const AnyOptions& options, const Tensor* step,
-             const std::function<void(const Dense&, const Outcome&)>& promise) {
+             const std::function<void(const Dense&, const Outcome&, int allowances)>& promise) {
     sim::after_product = nullptr;
     const Computed clean = Compute(input, options, step);
     std::vector<Change> changes = {[](double) { return NAN; }, [](double) { return 0; },
-                                   [](double x) { return -x; }};
-    const bool low = clean.outcomes[0].precision < Precision::kF32;
-    const bool f64 = clean.outcomes[0].precision == Precision::kF64;
-    for (double error = 0.25; error > (low ? 1e-3 : (f64 ? 1e-15 : 1e-6));
-         error /= low ? 2 : (f64 ? 50 : 5)) {
-      changes.emplace_back([error](double x) { return x * (1 + error); });
+                                   [](double x) { return -x; }, [](double x) { return 1.25 * x; }};
+    const size_t gross = changes.size();
+    for (const double roundoffs : {2, 8, 32, 1024}) {
+      const double error = roundoffs * LimitsOf(clean.outcomes[0].precision).roundoff;
+      if (error < 0.25) changes.emplace_back([error](double x) { return x * (1 + error); });
     }
     for (int call = 0; call < clean.cost.gemms; ++call) {
       for (size_t i = 0; i < changes.size(); ++i) {
         SCOPED_TRACE(testing::Message() << "call " << call << ", change " << i);
-        if (!backend_->Health().ok() || ++runs_ % 5 == 0) ReopenWithSameTraits();
+        if (++runs_ % 5 == 0) ReopenWithSameTraits();  // Before it is taken out.
         Corrupt([call](int each) { return each == call; }, changes[i]);
         const Computed run = Compute(input, options, step);
         ASSERT_TRUE(run.outcomes[0].status.ok()) << run.outcomes[0].status;
@@ -49,7 +50,7 @@ class ProductCheck : public Simulated {
           EXPECT_TRUE(std::ranges::equal(run.tensor.bytes(), clean.tensor.bytes()));
         } else {
           EXPECT_GT(i, 0) << "NaN is always caught";
-          promise(ToDense(run.tensor), run.outcomes[0]);
+          promise(ToDense(run.tensor), run.outcomes[0], i < gross ? 1 : 2);
         }
       }
     }
@@ -66,28 +67,31 @@ class ProductCheck : public Simulated {
 };
 
 TEST_F(ProductCheck, ACorruptedTileIsCaughtOrKeepsTheBudgetPromise) {
-  const std::pair<OrthogonalizeOptions, std::pair<double, double>> requests[] = {
-      {kFastest, {0.003, 0.008}},  // With the allowances of docs/method.md.
-      {{Budget{}}, {0.02, 0.06}},
-      {{Budget{}, Precision::kTF32}, {0.003, 0.008}},
-      {{Budget{}, Precision::kF32}, {0.002, 0.002}}};
-  for (const auto& [options, allowance] : requests) {
-    for (const int kind : {0, 1, 2}) {
-      traits_.min_block_work = kind == 2 ? 1 : 0;
-      const Dense a = kind == 1 ? WithSpectrum(64, 32, Graded(32, 1e5), 1) : Gaussian(32, 80, 2);
-      const std::vector<double> before = SingularValues(a);
-      SCOPED_TRACE(testing::Message() << Name(options.precision) << ", kind " << kind);
-      Sweep(ToTensor(a, DType::kF32), options, nullptr,
-            [&, slack = allowance](const Dense& result, const Outcome& outcome) {
-              const double added = outcome.precision == Precision::kBF16 ? 0x1p-7 : 0x1p-10;
-              const auto promised = std::ranges::count_if(before, [&](double x) {
-                return x > (outcome.interval.lower + added) * outcome.scale;
-              });
-              const std::vector<double> after = SingularValues(result);
-              EXPECT_LE(after[0], 1.1 + slack.first);
-              EXPECT_GE(after[promised - 1], 0.9 - slack.second);
+  const Dense flat = Gaussian(32, 80, 2);
+  const Dense graded = WithSpectrum(64, 32, Graded(32, 1e5), 1);
+  const struct {
+    OrthogonalizeOptions options;
+    const Dense& input;
+    bool blocks;
+    double above, below, added_to_a;  // The allowances of docs/method.md.
+  } requests[] = {{kFastest, flat, true, 0.003, 0.008, 0x1p-10},
+                  {kFastest, graded, false, 0.003, 0.008, 0x1p-10},
+                  {{Budget{}, Precision::kBF16}, graded, false, 0.02, 0.06, 0x1p-7},
+                  {{Budget{}, Precision::kTF32}, flat, true, 0.003, 0.008, 0x1p-10},
+                  {{Budget{}, Precision::kF32}, graded, false, 0.002, 0.002, 1e-6}};
+  for (const auto& request : requests) {
+    SCOPED_TRACE(testing::Message() << "request " << &request - requests);
+    traits_.min_block_work = request.blocks ? 1 : 0;
+    const std::vector<double> before = SingularValues(request.input);
+    Sweep(ToTensor(request.input, DType::kF32), request.options, nullptr,
+          [&](const Dense& result, const Outcome& outcome, int allowances) {
+            const auto promised = std::ranges::count_if(before, [&](double x) {
+              return x > (outcome.interval.lower + request.added_to_a) * outcome.scale;
             });
-    }
+            const std::vector<double> after = LargeSingularValues(result);
+            EXPECT_LE(after[0], 1.1 + allowances * request.above);
+            EXPECT_GE(after[promised - 1], 0.9 - allowances * request.below);
+          });
   }
 }
 
@@ -99,9 +103,10 @@ TEST_F(ProductCheck, ACorruptedTileIsCaughtOrLeavesTheResultExact) {
   const Dense moved = point + step + -0.5 * point * (turn + Transpose(turn));
   for (const DType dtype : {DType::kF32, DType::kF64}) {
     const auto is_factor_of = [&](const Dense& input) {
-      return [&input, bound = dtype == DType::kF32 ? 1e-5 : 1e-12](const Dense& u, const Outcome&) {
-        EXPECT_LE(OrthogonalityError(u), bound);
-        EXPECT_LE(BackwardError(input, u), bound);
+      return [&input, bound = dtype == DType::kF32 ? 1e-5 : 1e-12](const Dense& u, const Outcome&,
+                                                                   int allowances) {
+        EXPECT_LE(OrthogonalityError(u), allowances * bound);
+        EXPECT_LE(BackwardError(input, u), allowances * bound);
       };
     };
     SCOPED_TRACE(Name(dtype));

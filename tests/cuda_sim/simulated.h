@@ -34,7 +34,7 @@ class Simulated : public testing::Test {
   }
 
   void Reopen() {
-    backend_ = CansCudaPlugin()->open_device({.staging_bytes = 1 << 16, .seed = ++seed_}).value();
+    backend_ = CansCudaPlugin()->open_device({.staging_bytes = 1 << 18, .seed = ++seed_}).value();
     traits_ = backend_->info().traits;
   }
 

@@ -51,7 +51,9 @@ TEST_F(Work, SixtyFourRequestsCostTheCallsOfOne) {
   EXPECT_EQ(one.gemms, 15);
   EXPECT_EQ(many.gemms, one.gemms);
   EXPECT_EQ(many.kernels, one.kernels);
-  EXPECT_EQ(many.waits, 1 + many.uploads - 2 + many.downloads - 1) << "only staging and the result";
+  EXPECT_EQ(many.uploads, 1);
+  EXPECT_EQ(many.downloads, 1);
+  EXPECT_EQ(many.waits, 1) << "budget mode waits for its result alone";
   EXPECT_EQ(many.allocations, 0);
   EXPECT_EQ(many.device_copies, 0);
   EXPECT_EQ(many.spins, 0);

@@ -1,5 +1,7 @@
 """The CUDA backend's faults, injected by the simulator."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,7 @@ from cans_client import Client, InvalidArgumentError, ResourceExhaustedError, Un
 from support import raw
 from support.health import NOT_SERVING, SERVING, watch_health
 from support.linalg import gaussian, is_polar_factor
-from support.programs import BUILD, CANSD, Server, run
+from support.programs import BUILD, CANSD, Server, run, wait_until
 
 pytestmark = pytest.mark.cuda
 
@@ -21,6 +23,7 @@ pytestmark = pytest.mark.cuda
         ([f"--cuda-plugin={__file__}"], {}, "plug-in did not load"),
         (["--devices=0,2"], {}, "no CUDA device 2"),
         (["--devices=0,1"], {"CANS_SIM_WRONG_DEVICE": "1"}, "device 1: self-test in bf16"),
+        (["--devices=1"], {"CANS_SIM_WRONG_UPLOADS": "1"}, "differs from the CPU's"),
     ],
 )
 def test_cuda_exits_with_the_cause_and_auto_falls_back(simulator, flags, env, cause):
@@ -33,7 +36,7 @@ def test_cuda_exits_with_the_cause_and_auto_falls_back(simulator, flags, env, ca
 def test_a_device_with_wrong_numbers_is_left_out(simulator):
     with Server(*simulator, env={"CANS_SIM_WRONG_DEVICE": "0"}) as server:
         assert Client(server.address).info().devices == ("device 1: Simulated GPU, sm_90",)
-        assert "differs from the CPU" in server.records("refusing a device")[0]["cause"]
+        assert "failed its check" in server.records("refusing a device")[0]["cause"]
 
 
 def test_self_test_prints_each_device(simulator):
@@ -61,19 +64,74 @@ def test_the_device_pool_is_bounded(simulator):
         Client(server.address).orthogonalize(gaussian(600, 600))
 
 
-def test_a_sticky_error_fails_the_job_and_ends_the_process(simulator, tmp_path):
+@pytest.mark.parametrize("code", [700, 220, 999])
+def test_a_sticky_error_fails_the_job_and_ends_the_process(simulator, tmp_path, code):
     env = {"CANS_SIM_FAULT_FILE": str(tmp_path / "fault")}
     with Server(*simulator, env=env) as server, raw.channel(server) as connection:
         health = watch_health(connection)
         assert next(health) == SERVING
-        (tmp_path / "fault").touch()
+        (tmp_path / "fault").write_text(str(code))
         head = raw.Stream(connection).send(*raw.job(1, gaussian(4, 4))).close().result()[1]
         assert (head.code, head.retryable) == (14, True)
-        assert "illegal memory access" in head.message
+        assert f"CUDA error {code}" in head.message
         assert next(health) == NOT_SERVING
         assert server.process.wait(60) == 1
         with pytest.raises(UnavailableError):
             Client(server.address, retry_for=0).info()
+
+
+def test_a_wrong_product_is_computed_again_and_counted(simulator, tmp_path):
+    env, a = {"CANS_SIM_WRONG_FILE": str(tmp_path / "wrong")}, gaussian(40, 16)
+    with Server(*simulator, "--devices=0", env=env) as server, Client(server.address) as client:
+        right = client.orthogonalize(a, steps=5, method="fastest")
+        (tmp_path / "wrong").write_text("0 1")
+        assert np.array_equal(client.orthogonalize(a, steps=5, method="fastest"), right)
+        assert server.metric("cans_failed_checks_total") == 1
+        assert server.metric("cans_withheld_results_total") == 0
+
+
+def test_a_device_that_keeps_failing_is_taken_out_and_the_last_ends_the_process(
+    simulator, tmp_path
+):
+    env, a = {"CANS_SIM_WRONG_FILE": str(tmp_path / "wrong")}, gaussian(40, 16)
+    with Server(*simulator, env=env) as server, Client(server.address) as client:
+
+        def is_out_after_a_right_answer():
+            assert is_polar_factor(client.orthogonalize(a), a)
+            return server.metric("cans_devices_out") == 1
+
+        (tmp_path / "wrong").write_text("0 1000000")
+        wait_until(is_out_after_a_right_answer)
+        assert all(is_out_after_a_right_answer() for _ in range(20))
+        assert client.info().devices == ("device 1: Simulated GPU, sm_90",)
+        assert len(server.records("taking a device out")) == 1
+        assert server.metric("cans_failed_checks_total") == 6
+        assert server.metric("cans_withheld_results_total") == 3
+
+        (tmp_path / "wrong").write_text("1 1000000")
+        with raw.channel(server) as connection:
+            for _ in range(3):
+                head = raw.Stream(connection).send(*raw.job(1, a)).close().result()[1]
+                assert (head.code, head.retryable) == (14, True)
+                assert "failed their check twice" in head.message
+        assert server.process.wait(60) == 1
+
+
+def test_a_faulty_cublas_gets_a_warning(simulator):
+    env = {"CANS_SIM_CUBLAS": "130100", "CANS_SIM_MAJOR": "10"}
+    with Server(*simulator, "--devices=0", env=env) as server:
+        first, second = server.records("a device's library has a known fault")
+        assert "5807900" in first["detail"]
+        assert "install cuBLAS 13.8.0 or later" in second["detail"]
+
+
+def test_a_large_job_is_not_staged(simulator, tmp_path):
+    env, a = {"CANS_SIM_COUNTS_FILE": str(tmp_path / "counts")}, gaussian(40_000, 8)
+    with Server(*simulator, env=env) as server, Client(server.address) as client:
+        before = json.loads((tmp_path / "counts").read_text())
+        assert is_polar_factor(client.orthogonalize(a), a)
+        after = json.loads((tmp_path / "counts").read_text())
+        assert 0 < after["staged_bytes"] - before["staged_bytes"] < 1000
 
 
 def test_a_turing_gpu_never_gets_bf16_products(simulator):
@@ -97,4 +155,6 @@ def test_the_real_plugin_has_code_for_each_architecture():
     if not plugin.exists():
         pytest.skip("the plug-in is not built: there is no nvcc, or this is a sanitizer build")
     code = plugin.read_bytes()
-    assert all(f"-arch sm_{sm} ".encode() in code for sm in (75, 80, 90, 100))
+    assert all(f"-arch sm_{sm} ".encode() in code for sm in (75, 80, 90))
+    offered = run("nvcc", "--list-gpu-code").stdout.split()
+    assert all(f"-arch {sm} ".encode() in code for sm in offered if sm.endswith("0"))

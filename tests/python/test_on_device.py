@@ -59,6 +59,17 @@ def test_f16_keeps_the_budget_promise(seed):
         assert after[(before > (schedule.interval[0] + 2**-10) * scale).sum() - 1] >= 0.892
 
 
+@pytest.mark.parametrize("n", [2, 3, 4])
+def test_f16_keeps_it_where_polar_switch_is_most_sensitive(n):
+    rng = np.random.default_rng(n)
+    spectra = np.repeat(rng.uniform(0.01, 0.9, (20_000, 1)), n, axis=1)
+    spectra[:, 0], spectra[:, -1] = 1, rng.uniform(0.028, 0.038, 20_000)
+    u, v = np.linalg.qr(rng.standard_normal((2, 20_000, n, n)))[0]
+    stack = torch.from_numpy(u * spectra[:, None] @ v).float()
+    after = torch.linalg.svdvals(_interpreter.run_schedule(stack, on_a_gpu(Recipe(0))))
+    assert 0.892 <= after.min() <= after.max() <= 1.103
+
+
 def test_f16_on_real_updates():
     updates = [np.load(path) for path in sorted(DATA.glob("momentum/*.npy"))]
     results = [
@@ -92,7 +103,7 @@ def test_equal_shapes_share_their_products_and_one_wait():
         waits = ("tolist", "item", "__bool__", "__float__", "cpu", "numpy")
         return watch.names.count("baddbmm"), sum(name in waits for name in watch.names)
 
-    assert calls(2) == calls(40) == (12, 1)
+    assert calls(2) == calls(40) == (10, 1)
 
 
 @pytest.mark.parametrize("settings", [{}, {"method": "polynomial"}, {"delta": 1e-7, "ns_steps": 9}])

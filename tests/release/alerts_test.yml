@@ -104,3 +104,33 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
             exp_annotations: { summary: A new certificate or token file was refused. The log has the cause. }
+  - interval: 1m
+    input_series:
+      - { series: 'cans_failed_checks_total{instance="a"}', values: 0x10 1x10 }
+    alert_rule_test:
+      - { alertname: CansWrongProducts, eval_time: 10m, exp_alerts: [] }
+      - alertname: CansWrongProducts
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: A GPU computed a wrong product. It was caught. Check the GPU and its cuBLAS. }
+  - interval: 1m
+    input_series:
+      - { series: 'cans_withheld_results_total{instance="a"}', values: 0x10 1x10 }
+    alert_rule_test:
+      - { alertname: CansResultsWithheld, eval_time: 10m, exp_alerts: [] }
+      - alertname: CansResultsWithheld
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: A matrix failed its check twice. Its client was told to try again. }
+  - interval: 1m
+    input_series:
+      - { series: 'cans_devices_out{instance="a"}', values: 0x10 1x10 }
+    alert_rule_test:
+      - { alertname: CansDeviceOut, eval_time: 10m, exp_alerts: [] }
+      - alertname: CansDeviceOut
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: A GPU kept giving wrong results and takes no more work. Replace it. }

@@ -51,6 +51,19 @@ def cans_json(*arguments, **options):
     return json.loads(run(CANS, *arguments, "--json", **options).stdout)
 
 
+def self_test(*flags, env=None):
+    """Run cansd's self-test on GPUs. Returns its process, and why there is no GPU, or None."""
+    done = subprocess.run(
+        [CANSD, "--backend=cuda", "--self-test", "--log-format=json", *flags],
+        env={**os.environ, **(env or {})},
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    absent = re.search(r'"((?:no NVIDIA driver|no CUDA device|the CUDA plug-in)[^"]*)', done.stderr)
+    return done, absent and absent[1]
+
+
 class Server:
     """A cansd on free ports. Later flags override the defaults here."""
 

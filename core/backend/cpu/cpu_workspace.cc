@@ -309,7 +309,7 @@ HostShape CpuWorkspace<T>::host_shape() const {
 
 template <typename T>
 int CpuWorkspace<T>::DropBits(Matrix matrix) const {
-  if (matrix == Matrix::kUnrounded || layout_.precision >= Precision::kF32) return 0;
+  if (IsUnrounded(matrix) || layout_.precision >= Precision::kF32) return 0;
   return layout_.precision == Precision::kBF16 ? 16 : 13;
 }
 

@@ -22,7 +22,7 @@ Geometry::Geometry(int64_t lanes, int64_t element_size, const Layout& layout)
   for (int i = 0; i < kMatrixCount; ++i) {
     matrices[i] = next;
     const auto matrix = static_cast<Matrix>(i);
-    if (matrix == Matrix::kSpare && !layout.spare) continue;
+    if (!Has(layout, matrix)) continue;
     next += IsTall(matrix) ? panels * tall_stride : square_size;
   }
   partial_sums = next;

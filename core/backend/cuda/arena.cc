@@ -43,8 +43,8 @@ Arena::Arena(const Layout& layout, int count, int64_t threads, std::byte* base)
     const auto matrix = static_cast<Matrix>(i);
     if (IsTall(matrix)) {
       matrices[i] = place(stored, Padded(rows), Padded(cols));
-    } else if (matrix != Matrix::kSpare || layout.spare) {
-      matrices[i] = place(matrix == Matrix::kUnrounded ? unrounded : stored, n, n);
+    } else if (Has(layout, matrix)) {
+      matrices[i] = place(IsUnrounded(matrix) ? unrounded : stored, n, n);
     }
   }
   scratch = place(std::max(unrounded, layout.dtype), m, n).data;
@@ -60,7 +60,7 @@ Arena::Arena(const Layout& layout, int count, int64_t threads, std::byte* base)
   blocks = layout.gram_block == 0 ? 1 : static_cast<int>(DivideUp(n, layout.gram_block));
   // With this much, the two circuits of Polar Switch need not empty it.
   store_rows_per_product = m * (3 * blocks + 1);
-  store_rows = store_rows_per_product + (2 * m + 13 * n) * (blocks + 1);
+  store_rows = store_rows_per_product + (2 * m + 15 * n) * (blocks + 1);
   store_row_bytes = count * row_bytes;
   store = static_cast<std::byte*>(take(store_rows * store_row_bytes));
 }

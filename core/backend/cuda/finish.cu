@@ -41,10 +41,9 @@ __device__ int64_t ComputedBlock(const Probed& probed, bool mirrored, int64_t ro
 // and few enough to round little.
 RowShares ShareRows(const KernelContext& context, const DeviceMatrices& m, int64_t blocks) {
   constexpr int64_t kFewestTerms = 64;
-  constexpr int64_t kMostTerms = 256;
   const int64_t terms = m.cols / blocks;
-  const int64_t shares = std::clamp(context.threads_each / (m.rows * blocks), terms / kMostTerms,
-                                    terms / kFewestTerms);
+  const int64_t shares = std::clamp(context.threads_each / (m.rows * blocks),
+                                    terms / kMostProbedTerms, terms / kFewestTerms);
   return {m.rows, std::max<int64_t>(shares, 1), m.col_step == 1};
 }
 

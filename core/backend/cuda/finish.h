@@ -8,6 +8,8 @@ namespace cans::cuda {
 
 inline constexpr int kProbes = 4;  // The columns of V, the random matrix.
 
+inline constexpr int64_t kMostProbedTerms = 256;  // A thread sums about this many at most.
+
 // One row of M·V, and the squared norm of that row of M. `Real` is double in f64, and else float.
 template <typename Real>
 struct ProbedRow {

@@ -77,8 +77,10 @@ absl::Status ProductCheck::Clear() {
 RoundingBound ProductCheck::Bound(const Epilogue& epilogue, const Prediction& prediction) const {
   // By DType. Two roundings of f32 and f64 stand for those of the epilogue's own arithmetic.
   constexpr double kRoundoff[] = {0x1p-8, 0x1p-11, 0x1p-23, 0x1p-52};
-  constexpr double kOtherRoundings = 16;  // Those of the check's own short sums.
-  const double stored = kRoundoff[static_cast<int>(arena_[Matrix::kTallA].dtype)];
+  // Tensor cores may cut their f32 sums short, in ways that NVIDIA does not document.
+  constexpr double kTensorCoreRoundoff = 0x1p-14;
+  double stored = kRoundoff[static_cast<int>(epilogue.out.dtype)];
+  if (layout_.precision < Precision::kF32) stored = std::max(stored, kTensorCoreRoundoff);
   const bool f64 = arena_.probes.f64;
   const bool f16 = epilogue.out.dtype == DType::kF16;
 
@@ -86,7 +88,10 @@ RoundingBound ProductCheck::Bound(const Epilogue& epilogue, const Prediction& pr
   const auto depth = static_cast<double>(prediction.left.cols);
   const double run = std::min(depth, static_cast<double>(TermsPerCall(layout_.precision)));
   const double additions = (epilogue.out.rows == epilogue.out.cols ? run + depth / run : depth);
-  double summed = (f64 ? 0x1p-53 : 0x1p-24) * (additions / 4 + kOtherRoundings);
+  // The check's own sums are short, and their terms have random signs.
+  const auto longest = static_cast<double>(std::max(prediction.left.cols, epilogue.out.cols));
+  const double own = 4 + std::sqrt(std::min<double>(longest, kMostProbedTerms)) / 2;
+  double summed = (f64 ? 0x1p-53 : 0x1p-24) * (additions / 4 + own);
   if (layout_.precision == Precision::kTF32) summed += 0x1p-10;  // It cuts the operands short.
 
   // An identity may be added to an entry that is already rounded.

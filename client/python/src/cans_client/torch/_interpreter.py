@@ -31,8 +31,8 @@ def run_schedule(stack: Tensor, schedule: Schedule, min_norm: float | Tensor = 0
     x = (x * (_NORM / _or_one(norm))).to(dtype)
     with _whole_sums():
         gram = _gram(x)
-        factor = _bound(gram, wide) ** -0.5
-        x = run_circuits((x * factor).to(dtype), schedule.circuits, (gram * factor**2).to(dtype))
+        factor = _bound(gram, dtype) ** -0.5
+        x = run_circuits((x * factor).to(dtype), schedule.circuits, gram * factor**2)
     damping = (largest * norm / min_norm).nan_to_num(1).clamp(max=1)
     return _like(x * damping, stack)
 
@@ -46,10 +46,14 @@ def run_circuits(x: Tensor, circuits: Sequence[Circuit], gram: Tensor | None = N
     """Interpret circuits on a tall stack. Its Gram matrices may be given."""
     identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
     for circuit in circuits:
-        b = [_gram(x) if gram is None else gram]
+        unrounded = _gram(x) if gram is None else gram
+        b = [unrounded.to(x.dtype)]
         gram = None
         for op in circuit.operations:
-            if op.kind == "product":
+            if op.kind == "product" and len(b) == 1 and x.dtype == torch.float16:
+                # Polar Switch's small eigenvalues would not survive a rounding of either term.
+                value = (op.a * _product(b[0], b[0]) + op.b * unrounded).to(x.dtype)
+            elif op.kind == "product":
                 value = torch.baddbmm(b[op.addend], b[op.left], b[op.right], beta=op.b, alpha=op.a)
             else:
                 value = b[op.left]
@@ -63,19 +67,26 @@ def run_circuits(x: Tensor, circuits: Sequence[Circuit], gram: Tensor | None = N
     return x
 
 
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    """Multiply two stacks. A product of f16 is returned in f32."""
+    if a.dtype != torch.float16:
+        return a @ b
+    return torch.bmm(a, b, out_dtype=torch.float32) if a.is_cuda else a.float() @ b.float()
+
+
 def _gram(x: Tensor) -> Tensor:
     if x.shape[1] <= _MAX_TERMS:
-        return x.mT @ x
-    wide = torch.promote_types(x.dtype, torch.float32)
-    runs = torch.split(x, _MAX_TERMS, dim=1)
-    return torch.stack([run.mT @ run for run in runs]).sum(0, dtype=wide).to(x.dtype)
+        return _product(x.mT, x)
+    parts = torch.stack([_product(run.mT, run) for run in torch.split(x, _MAX_TERMS, dim=1)])
+    return parts.sum(0, dtype=torch.promote_types(x.dtype, torch.float32))
 
 
-def _bound(gram: Tensor, wide: torch.dtype) -> Tensor:
+def _bound(gram: Tensor, dtype: torch.dtype) -> Tensor:
     """Return a bound on the largest eigenvalue, as the engine does: from the square's spread."""
     n = gram.shape[-1]
+    wide = torch.promote_types(dtype, torch.float32)
     unit = _or_one(torch.linalg.matrix_norm(gram, keepdim=True, dtype=wide)) / _NORM
-    scaled = (gram / unit).to(gram.dtype)
+    scaled = (gram / unit).to(dtype)
     centred = (scaled @ scaled).to(wide)
     diagonal = centred.diagonal(dim1=1, dim2=2)
     mean = diagonal.mean(1, keepdim=True)

@@ -14,23 +14,29 @@ struct Candidate {
   double lower, delta;
 };
 
-// As published, it diverges from 0.3% above its domain, so it takes the precision's margin. It also
-// diverges if rounding takes 1.2e-4 from a small eigenvalue of the first XᵀX. Below f32 it can take
-// up to 1.7e-4, so there each is raised first.
+// As published, it diverges from 0.3% above its domain, so it takes the precision's margin. In
+// f16 it needs more: see "Polar Switch in f16" in docs/method.md.
 Candidate ProtectedPolarSwitch(Precision precision) {
   constexpr double kImageLostPerShift = 37;  // At its lower end.
-  const double shift = precision < Precision::kF32 ? 6e-5 : 0;
-  const double upper = 1 + LimitsOf(precision).margin;
+  const bool f16 = precision == Precision::kF16;
+  const double shift = f16 ? 6e-5 : 0;
+  const double upper = f16 ? 1.05 : 1 + LimitsOf(precision).margin;
   const double centre =
       (kPolarSwitchImage.lower - kImageLostPerShift * shift + kPolarSwitchImage.upper) / 2;
+
   std::vector<Circuit> circuits = PolarSwitch();
   const double slope = SlopeAtZero(circuits);
   Circuit::Operation& first = circuits.front().operations.front();
   first.c += (first.a * shift + first.b) * shift;
   first.b += 2 * first.a * shift;
   const double lower = kPolarSwitchDomain.lower * upper * slope / SlopeAtZero(circuits);
+  for (Circuit& circuit : circuits) {
+    if (f16) circuit.linear = SlopeAtZero({&circuit, 1}) / 2;
+    circuit.operations.back().c -= circuit.linear;
+  }
   circuits.front() = DivideArgument(std::move(circuits.front()), upper);
   circuits.back().weight /= centre;
+  circuits.back().linear /= centre;
   return {Method::kPolarSwitch, std::move(circuits), lower, kPolarSwitchImage.upper / centre - 1};
 }
 
@@ -42,8 +48,10 @@ Schedule Fastest(Schedule polynomial, double delta, bool widen, const OperationC
   const Precision precision = polynomial.precision;
   const double lower = promised.lower / promised.upper;
   std::vector<Candidate> candidates;
-  // In bf16, rounding gives XᵀX negative eigenvalues on which Polar Switch diverges.
-  if (precision != Precision::kBF16) candidates.push_back(ProtectedPolarSwitch(precision));
+  // Polar Switch does not survive the rounding of bf16, nor that of tf32, which may truncate.
+  if (precision != Precision::kBF16 && precision != Precision::kTF32) {
+    candidates.push_back(ProtectedPolarSwitch(precision));
+  }
   if (costs.inverse > 0 && precision >= Precision::kF32) {
     const auto rational = cache.Get({.lower = lower,
                                      .delta = delta,

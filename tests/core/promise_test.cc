@@ -123,31 +123,34 @@ TEST_P(Promise, HoldsAtBothEndsForEveryMethod) {
   EXPECT_EQ(methods.size(), backend_->info().traits.inverts ? 3 : 2);
 }
 
-// Polar Switch's first circuit peaks near 0.033, and its second diverges just above that peak. With
-// few distinct entries in XᵀX, their roundings do not average out.
+// Polar Switch's first circuit peaks near 0.033 and 0.965, and its second diverges just above those
+// peaks. With few distinct entries in XᵀX, their roundings do not average out.
 TEST_P(Promise, HoldsWherePolarSwitchIsMostSensitive) {
   std::mt19937_64 random(1);
   const auto between = [&](double a, double b) {
     return std::uniform_real_distribution(a, b)(random);
   };
-  for (const int n : {2, 3, 4}) {
+  for (const auto& [n, repeats] : {std::pair{2, 1}, {3, 1}, {4, 1}, {3, 8}}) {
+    const int side = n * repeats;
     std::vector<Dense> stack;
     for (int i = 0; i < 600; ++i) {
-      std::vector<double> spectrum(n, between(0.01, 0.9));
+      std::vector<double> spectrum(n, between(repeats > 1 ? 0.83 : 0.01, 0.87));
       spectrum.front() = 1;
       spectrum.back() = i % 4 == 0 ? between(0.003, 0.1) : between(0.028, 0.038);
-      stack.push_back(WithSpectrum(n, n, spectrum, random()));
-    }
-    for (const Precision precision : {Precision::kF16, Precision::kTF32}) {
-      const auto [tensor, report] =
-          Run(Stack(stack, DType::kF32), {Budget{}, precision, Method::kFastest});
-      ASSERT_EQ(report.method, Method::kPolarSwitch);
-      const Allowance allowance = AllowanceOf(precision, 0.1);
-      for (int i = 0; i < std::ssize(stack); ++i) {
-        const std::vector<double> after = SingularValues(ToDense(tensor, i));
-        ASSERT_LE(after.front(), 1.1 + allowance.above) << Name(precision) << " " << n << " " << i;
-        ASSERT_GE(after.back(), 0.9 - allowance.below) << Name(precision) << " " << n << " " << i;
+      const Dense small = WithSpectrum(n, n, spectrum, random());
+      Dense& tiled = stack.emplace_back(Constant(side, side, 0));
+      for (int j = 0; j < side * side; ++j) {
+        tiled.values[j] = small(j / side % n, j % n);
       }
+    }
+    const auto [tensor, report] =
+        Run(Stack(stack, DType::kF32), {Budget{}, Precision::kF16, Method::kFastest});
+    ASSERT_EQ(report.method, Method::kPolarSwitch);
+    const Allowance allowance = AllowanceOf(Precision::kF16, 0.1);
+    for (int i = 0; i < std::ssize(stack); ++i) {
+      const std::vector<double> after = LargeSingularValues(ToDense(tensor, i));
+      ASSERT_LE(after.front(), 1.1 + allowance.above) << side << ", matrix " << i;
+      ASSERT_GE(after[n - 1], 0.9 - allowance.below) << side << ", matrix " << i;
     }
   }
 }

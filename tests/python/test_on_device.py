@@ -70,6 +70,15 @@ def test_f16_keeps_it_where_polar_switch_is_most_sensitive(n):
     assert 0.892 <= after.min() <= after.max() <= 1.103
 
 
+def test_f16_keeps_it_when_repeated_entries_round_alike():
+    rng = np.random.default_rng(0)
+    spectra = np.stack([np.ones(20_000), rng.uniform(0.8, 0.9, 20_000)], axis=1)
+    u, v = np.linalg.qr(rng.standard_normal((2, 20_000, 2, 2)))[0]
+    stack = torch.from_numpy(np.tile(u * spectra[:, None] @ v, (4, 4))).float()
+    after = torch.linalg.svdvals(_interpreter.run_schedule(stack, on_a_gpu(Recipe(0))))[:, :2]
+    assert 0.892 <= after.min() <= after.max() <= 1.103
+
+
 def test_f16_on_real_updates():
     updates = [np.load(path) for path in sorted(DATA.glob("momentum/*.npy"))]
     results = [
@@ -103,7 +112,7 @@ def test_equal_shapes_share_their_products_and_one_wait():
         waits = ("tolist", "item", "__bool__", "__float__", "cpu", "numpy")
         return watch.names.count("baddbmm"), sum(name in waits for name in watch.names)
 
-    assert calls(2) == calls(40) == (10, 1)
+    assert calls(2) == calls(40) == (8, 1)
 
 
 @pytest.mark.parametrize("settings", [{}, {"method": "polynomial"}, {"delta": 1e-7, "ns_steps": 9}])

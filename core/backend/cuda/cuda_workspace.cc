@@ -1,6 +1,7 @@
 #include "core/backend/cuda/cuda_workspace.h"
 
 #include <algorithm>
+#include <cmath>
 #include <cstring>
 #include <utility>
 
@@ -49,13 +50,16 @@ void CudaWorkspace::Multiply(Matrix a, Matrix b, const Update& update) {
     CANS_ASSIGN_OR_RETURN(const Prediction prediction, check_.Predict(left, b, update));
 
     // cuBLAS has one alpha and one beta for the whole batch, and one type for its addend and its
-    // result. Nor may a sum be rounded to 16 bits between two calls.
+    // result. Nor may a sum be rounded to 16 bits between two calls, or before a large identity
+    // cancels most of it.
+    constexpr double kLargeIdentity = 4;
+    const bool may_round = left.cols <= run && std::abs(update.identity.value) < kLargeIdentity;
     Epilogue epilogue = EpilogueOf(update);
     epilogue.mirror = block > 0;
     const DType dtype = epilogue.out.dtype;
     const bool direct = update.alpha.power == 0 && update.beta.power == 0 &&
                         (!update.addend || epilogue.addend.dtype == dtype) &&
-                        (left.cols <= run || dtype >= DType::kF32);
+                        (may_round || dtype >= DType::kF32);
     Product product{.left = left, .right = arena_.View(b)};
     if (direct) {
       product.addend = std::exchange(epilogue.addend, {});

@@ -50,9 +50,11 @@ def run_circuits(x: Tensor, circuits: Sequence[Circuit], gram: Tensor | None = N
         b = [unrounded.to(x.dtype)]
         gram = None
         for op in circuit.operations:
-            if op.kind == "product" and len(b) == 1 and x.dtype == torch.float16:
-                # Polar Switch's small eigenvalues would not survive a rounding of either term.
-                value = (op.a * _product(b[0], b[0]) + op.b * unrounded).to(x.dtype)
+            at_an_end = len(b) in (1, len(circuit.operations))
+            if op.kind == "product" and at_an_end and x.dtype == torch.float16:
+                # In Polar Switch these terms cancel, so only their sum may be rounded.
+                addend = unrounded if op.addend == 0 else b[op.addend]
+                value = _product(b[op.left], b[op.right]).mul_(op.a).add_(addend, alpha=op.b)
             elif op.kind == "product":
                 value = torch.baddbmm(b[op.addend], b[op.left], b[op.right], beta=op.b, alpha=op.a)
             else:
@@ -62,7 +64,7 @@ def run_circuits(x: Tensor, circuits: Sequence[Circuit], gram: Tensor | None = N
                 value = op.a * value + op.b * b[op.addend]
             if op.c != 0:
                 value.diagonal(dim1=1, dim2=2).add_(op.c)
-            b.append(value)
+            b.append(value.to(x.dtype))
         x = torch.baddbmm(x, x, b[-1], beta=circuit.linear, alpha=circuit.weight)
     return x
 

@@ -28,7 +28,8 @@ class _Operations(TorchDispatchMode):
         result = function(*args, **(kwargs or {}))
         if not function.is_view:
             tensors = [each for each in (*args, result) if isinstance(each, torch.Tensor)]
-            self.counts.update(launches=1, bytes=sum(each.nbytes for each in tensors))
+            kind = "gemms" if function.__name__.split(".")[0].endswith("mm") else "kernels"
+            self.counts.update({kind: 1, "bytes": sum(each.nbytes for each in tensors)})
         return result
 
 
@@ -51,7 +52,7 @@ def of_ours(shape):
             counts.update(json.loads(Path(file.name).read_text()))
             assert counts["flops"] == server.metric("cans_flops_total")
             assert server.metric("cans_failed_checks_total") == 0
-    return {**counts, "launches": counts["gemms"] + counts["kernels"]}
+    return counts
 
 
 def counts():
@@ -62,11 +63,12 @@ def counts():
             label(shape),
             name,
             f"{each['flops'] / min(shape) ** 3:g}",
-            each["launches"],
+            each["gemms"],
+            each["kernels"],
             f"{each['bytes'] / min(shape) ** 2:.0f}",
         )
         for shape in SHAPES
         for name, each in (("PyTorch", of_pytorch(shape)), ("CANS", of_ours(shape)))
     )
-    header = ["Shape", "Code", "Flops, n³", "Launches", "Bytes moved, n²"]
+    header = ["Shape", "Code", "Flops, n³", "cuBLAS calls", "Other launches", "Bytes moved, n²"]
     table("Counts for five steps on a GPU, from the simulator", header, rows)

@@ -91,10 +91,6 @@ def test_ten_thousand_random_cancellations():
         assert server.metric("cans_requests_total", code="CANCELLED") > 1000
 
 
-def answered(server):
-    return server.metric("cans_requests_total", operation="orthogonalize", code="OK")
-
-
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM], ids=["SIGKILL", "SIGTERM"])
 def test_losing_one_of_two_replicas_under_load_loses_no_job(ending):
     """The C++ client, through `cans bench`, and the Python client at once."""
@@ -143,8 +139,8 @@ def test_one_call_is_spread_over_the_replicas():
             )
         )
         client.orthogonalize_many([gaussian(8 + i, 8) for i in range(10)])
-        wait_until(lambda: answered(one) + answered(other) == 10)
-        assert answered(one) == 5
+        wait_until(lambda: one.answered() + other.answered() == 10)
+        assert one.answered() == 5
 
 
 def test_sigterm_finishes_accepted_work_and_takes_no_more():

@@ -188,3 +188,14 @@ def test_a_name_cannot_control_the_terminal(value, status):
     shown = done.stdout + done.stderr
     assert "[2J" in shown
     assert not any(part in shown for part in ("\x1b", "\nb", "\x9b"))
+
+
+def test_a_header_of_very_many_tensors_is_read_and_written():
+    """It takes seconds. Any step that was quadratic in their number would never finish here."""
+    count = 300_000
+    header = {f"bias{i}": entry("U8", [1], 16 + i, 17 + i) for i in range(count)}
+    header["weight"] = entry("F32", [2, 2], 0, 16)
+    convert(tensors(header, (3 * np.eye(2, dtype="f4")).tobytes() + bytes(count)), "o.safetensors")
+    written = safetensors.numpy.load_file("o.safetensors")
+    assert len(written) == count + 1
+    assert np.allclose(written["weight"], np.eye(2))

@@ -21,10 +21,6 @@ from support.soak import soak
 LOAD = ["--shape=32x32", "--dtype=f32", "--concurrency=4", "--warmup=0"]
 
 
-def answered(server):
-    return server.metric("cans_requests_total", operation="orthogonalize", code="OK")
-
-
 def test_each_certificate_is_checked_against_its_own_name(tmp_path):
     make_authority(tmp_path, "our")
     with contextlib.ExitStack() as stack:
@@ -37,11 +33,14 @@ def test_each_certificate_is_checked_against_its_own_name(tmp_path):
         target, authority = ",".join(each.address for each in replicas), tmp_path / "our-ca.pem"
         with Client(target, tls=Tls(authority)) as client:
             wait_until(
-                lambda: client.orthogonalize(np.eye(2)).any() and all(map(answered, replicas)), 10
+                lambda: (
+                    client.orthogonalize(np.eye(2)).any() and all(map(Server.answered, replicas))
+                ),
+                10,
             )
-        before = list(map(answered, replicas))
+        before = list(map(Server.answered, replicas))
         cans_json("bench", "--server", target, "--tls-ca", authority, *LOAD, "--duration=1s")
-        assert all(answered(each) > count for each, count in zip(replicas, before, strict=True))
+        assert all(each.answered() > count for each, count in zip(replicas, before, strict=True))
 
 
 def test_both_clients_leave_a_frozen_replica_before_a_20_s_timeout():
@@ -53,7 +52,7 @@ def test_both_clients_leave_a_frozen_replica_before_a_20_s_timeout():
             Client(target) as client,
             subprocess.Popen([*command, "--json"], stdout=subprocess.PIPE) as bench,
         ):
-            wait_until(lambda: answered(frozen) and answered(live))
+            wait_until(lambda: frozen.answered() and live.answered())
             frozen.process.send_signal(signal.SIGSTOP)
             try:
                 calls = [pool.submit(client.orthogonalize, a, timeout=20) for _ in range(4)]

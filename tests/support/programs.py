@@ -98,6 +98,9 @@ class Server:
         wanted = [f'{key}="{value}"' for key, value in labels.items()]
         return sum(float(value) for found, value in series if all(w in found for w in wanted))
 
+    def answered(self):
+        return self.metric("cans_requests_total", operation="orthogonalize", code="OK")
+
     def wait_idle(self):
         names = ("cans_memory_reserved_bytes", "cans_open_streams", "cans_queue_depth")
         wait_until(lambda: not any(self.metric(name) for name in names))

@@ -34,25 +34,50 @@ std::string TomlString(absl::string_view text) {
   return out.str();
 }
 
-// Where a line's comment begins, outside any quotes.
-size_t CommentAt(absl::string_view line) {
-  char quote = 0;
-  for (size_t i = 0; i < line.size(); ++i) {
-    if (quote == 0 && line[i] == '#') return i;
-    if (quote == '"' && line[i] == '\\') {
-      ++i;
-    } else if (line[i] == quote || (quote == 0 && (line[i] == '"' || line[i] == '\''))) {
-      quote = quote == 0 ? line[i] : '\0';
-    }
+bool IsAscii(absl::string_view text) {
+  return std::all_of(text.begin(), text.end(), absl::ascii_isascii);
+}
+
+// Just past the quoted string that begins at `start`, or the line's end if it is not closed.
+size_t EndOfString(absl::string_view line, size_t start) {
+  for (size_t i = start + 1; i < line.size(); ++i) {
+    if (line[i] == line[start]) return i + 1;
+    if (line[start] == '"' && line[i] == '\\') ++i;
   }
   return line.size();
+}
+
+// Refuses strings that may span lines, since each line is rewritten alone.
+absl::StatusOr<absl::string_view> WithoutComment(absl::string_view line) {
+  size_t at = 0;
+  while ((at = line.find_first_of("#\"'", at)) != line.npos && line[at] != '#') {
+    if (line.substr(at, 3) == std::string(3, line[at])) {
+      return Invalid("triple quotes are not supported; use one pair, on one line");
+    }
+    at = EndOfString(line, at);
+  }
+  return absl::StripAsciiWhitespace(line.substr(0, at));
+}
+
+// toml++ 3.3 has undefined behaviour on letters beyond ASCII, unless they are in a string.
+absl::Status CheckOnlyAStringIsBeyondAscii(absl::string_view line) {
+  if (IsAscii(line)) return absl::OkStatus();
+  const size_t quote = line.find_first_of("\"'");
+  absl::string_view before = absl::StripAsciiWhitespace(line.substr(0, quote));
+  if (quote != line.npos && EndOfString(line, quote) == line.size() &&
+      absl::ConsumeSuffix(&before, "=") && SettingOfKey(absl::StripAsciiWhitespace(before))) {
+    return absl::OkStatus();
+  }
+  return Invalid(Shown(line),
+                 " has a character that is not ASCII, outside a setting's quoted value");
 }
 
 // Rewrites what release 1.0 read, and TOML does not: values without quotes, a switch without a
 // value, comments that begin with a semicolon or are not UTF-8, and a [default] section.
 absl::StatusOr<std::string> AsToml(absl::string_view line) {
-  line = absl::StripAsciiWhitespace(line.substr(0, CommentAt(line)));
-  if (absl::StartsWith(line, ";") || absl::EqualsIgnoreCase(line, "[default]")) return "";
+  if (absl::StartsWith(absl::StripAsciiWhitespace(line), ";")) return "";
+  CANS_ASSIGN_OR_RETURN(line, WithoutComment(line));
+  if (absl::EqualsIgnoreCase(line, "[default]")) return "";
   const size_t equals = line.find('=');
   const absl::string_view key = absl::StripAsciiWhitespace(line.substr(0, equals));
   const Setting* setting = SettingOfKey(key);
@@ -70,8 +95,7 @@ absl::StatusOr<std::string> AsToml(absl::string_view line) {
     return Invalid(key, ": ", Shown(value), " has a space; write ", key, " = ",
                    Shown(joins ? joined : value));
   }
-  if (!std::all_of(value.begin(), value.end(), absl::ascii_isascii))
-    return absl::StrCat(key, " = '", value, "'");
+  if (!IsAscii(value)) return absl::StrCat(key, " = '", value, "'");
   return absl::StrCat(key, " = ", TomlString(value));
 }
 
@@ -97,7 +121,9 @@ absl::Status ReadConfig(absl::string_view text, Settings& settings) {
   int number = 0;
   for (const absl::string_view line : absl::StrSplit(text, '\n')) {
     const absl::StatusOr<std::string> rewritten = AsToml(line);
-    CANS_RETURN_IF_ERROR(WithContext(absl::StrCat("line ", ++number), rewritten.status()));
+    CANS_RETURN_IF_ERROR(WithContext(
+        absl::StrCat("line ", ++number),
+        rewritten.ok() ? CheckOnlyAStringIsBeyondAscii(*rewritten) : rewritten.status()));
     absl::StrAppend(&strict, *rewritten, "\n");
   }
   const toml::parse_result parsed = toml::parse(strict);

@@ -35,6 +35,8 @@ def effective(contents, *flags, **options):
         ("; old comment\n[default]\nstall-timeout = 1.5s", "stall-timeout", "1.5s"),
         ("listen = 127.0.0.1:7", "listen", "127.0.0.1:7"),
         ("insecure", "insecure", True),
+        ('listen = "unix:/tmp/café" # ±', "listen", "unix:/tmp/café"),
+        ("listen = unix:/tmp/café", "listen", "unix:/tmp/café"),
         ("devices = [1, 0]", "devices", "1,0"),
         ('listen = "unix:/tmp/a#b"', "listen", "unix:/tmp/a#b"),
     ],
@@ -55,6 +57,9 @@ def test_a_setting_is_read_as_meant(text, key, value):
         ("insecure = maybe", "insecure"),
         ('token-file = ""', "empty"),
         ('listen = "open', "line 2"),
+        ("±et", "not ASCII"),
+        ('threads = 0x1"é"', "not ASCII"),
+        ('listen = """\nunix:/tmp/a#b"""', "triple quotes"),
     ],
 )
 def test_anything_else_is_refused_with_its_line(text, cause):

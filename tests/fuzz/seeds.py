@@ -30,6 +30,7 @@ seeds = {
         (DATA / "released/cansd-1.0.toml").read_bytes(),
         b"; a\nmemory_budget = 1.5GiB # b\ninsecure\n",
         b"# a\nsecret\n",
+        'listen = "unix:/é" # ±\n'.encode(),
     ],
     "assembler": [
         stream(*raw.job(1, half, 5), *raw.job(2, half, has_step=True), raw.chunk(2, 12, bytes(12)))

@@ -9,4 +9,4 @@ add_custom_command(
 
 add_library(cans_proto STATIC ${stem}.pb.cc ${stem}.grpc.pb.cc convert.cc frame.cc)
 target_include_directories(cans_proto SYSTEM PUBLIC $<BUILD_INTERFACE:${generated}>)
-target_link_libraries(cans_proto PUBLIC cans_base gRPC::grpc++ protobuf::libprotobuf)
+target_link_libraries(cans_proto PUBLIC cans_base gRPC::grpc++ OpenSSL::Crypto protobuf::libprotobuf)

@@ -6,6 +6,7 @@
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_format.h"
 #include "core/base/buffer_pool.h"
+#include "core/base/float_mode.h"
 #include "core/base/status.h"
 #include "core/polar/blocks.h"
 #include "core/polar/gram_form.h"
@@ -256,6 +257,7 @@ class Planner {
 
 absl::StatusOr<Plan> MakePlan(const Request& request, const BackendTraits& traits,
                               ScheduleCache& cache) {
+  const DefaultFloatMode mode;
   const Precision precision =
       std::visit([](const auto& o) { return o.precision; }, request.options);
   if (precision == Precision::kIdeal) {

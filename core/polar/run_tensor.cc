@@ -2,6 +2,7 @@
 
 #include <chrono>
 
+#include "core/base/float_mode.h"
 #include "core/base/shape.h"
 #include "core/polar/execute.h"
 #include "core/polar/report.h"
@@ -12,6 +13,7 @@ std::vector<absl::StatusOr<Report>> RunTensors(const Plan& plan, std::span<const
                                                std::span<const TensorData> tensors,
                                                Backend& backend, ScheduleCache& cache,
                                                const Interrupt* interrupt) {
+  const DefaultFloatMode mode;
   const auto start = std::chrono::steady_clock::now();
   const MatrixStack stack = *AsMatrices(plan.layout.dtype, shape);
   MatrixBatch batch;

@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "core/base/float_mode.h"
 #include "core/base/status.h"
 #include "core/schedule/circuit.h"
 #include "core/schedule/fastest.h"
@@ -106,6 +107,7 @@ absl::Status CheckRequestable(Method method) {
 }
 
 absl::StatusOr<Schedule> FindSchedule(const ScheduleQuery& query, ScheduleCache& cache) {
+  const DefaultFloatMode mode;
   CANS_RETURN_IF_ERROR(CheckRequestable(query.method));
   CANS_ASSIGN_OR_RETURN(Schedule schedule, FindPolynomials(query, cache));
   if (query.method != Method::kFastest) return schedule;

@@ -3,8 +3,7 @@
 import ctypes
 import functools
 
-from cans_client import _messages
-from cans_client._arrays import pack
+from cans_client._jobs import messages, wrap
 from cans_client._proto import orthogonalizer_pb2 as pb
 from support.programs import BUILD
 
@@ -23,11 +22,11 @@ class Job:
     """A call of the in-process engine on a contiguous torch tensor."""
 
     def __init__(self, tensor, step=None, **options):
-        header = pb.JobHeader(dtype=pack(tensor).dtype, shape=tensor.shape)
+        header = pb.JobHeader(dtype=wrap(tensor).dtype, shape=tensor.shape)
         if step is None:
-            header.orthogonalize.CopyFrom(_messages.orthogonalize_options(options))
+            header.orthogonalize.CopyFrom(messages.orthogonalize_options(options))
         else:
-            header.retract.CopyFrom(_messages.retract_options(options))
+            header.retract.CopyFrom(messages.retract_options(options))
         self.header, self.tensor, self.step = header.SerializeToString(), tensor, step
         self.matmuls = None
 

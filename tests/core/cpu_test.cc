@@ -2,6 +2,11 @@
 
 #include <gmock/gmock.h>
 
+#include <cfenv>
+#ifdef __x86_64__
+#include <xmmintrin.h>
+#endif
+
 #include "cans/engine.h"
 #include "core/backend/cpu/cpu_backend.h"
 #include "core/backend/cpu/isa.h"
@@ -34,6 +39,41 @@ TEST(Cpu, GivesTheSameBitsInAnyBatchAtAnyThreadCount) {
         EXPECT_TRUE(ToDense(together, 2).values == alone.values);
       }
     }
+  }
+}
+
+// Rounds upward, and treats subnormal numbers as zero, until it is destroyed.
+class TrainersFloatMode {
+ public:
+  TrainersFloatMode() {
+    std::fesetround(FE_UPWARD);
+#ifdef __x86_64__
+    _mm_setcsr(_mm_getcsr() | 0x8040U);
+#elif defined(__aarch64__)
+    uint64_t control = 0;
+    asm volatile("mrs %0, fpcr" : "=r"(control));
+    asm volatile("msr fpcr, %0" : : "r"(control | 1U << 24U));
+#endif
+  }
+  ~TrainersFloatMode() { std::fesetenv(FE_DFL_ENV); }
+};
+
+TEST(Cpu, GivesTheSameBitsInAnyFloatingPointMode) {
+  for (const auto& [dtype, size] :
+       {std::pair{DType::kF16, 3e-5}, {DType::kF32, 1e-40}, {DType::kF64, 1e-310}}) {
+    Dense a = Gaussian(330, 310, 1);
+    for (double& value : a.values) value *= size;
+    const Tensor input = ToTensor(a, dtype);
+    const auto run = [&] {
+      Engine engine(3);  // Its threads inherit the mode.
+      const Tensor result = engine.Orthogonalize(input)->tensor;
+      return std::pair(std::vector(result.bytes().begin(), result.bytes().end()),
+                       engine.GetSchedule({.steps = 5, .delta = 0.1})->coefficients);
+    };
+    const auto expected = run();
+    const TrainersFloatMode mode;
+    EXPECT_TRUE(run() == expected) << Name(dtype);
+    EXPECT_EQ(std::fegetround(), FE_UPWARD);
   }
 }
 

@@ -18,7 +18,10 @@ from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distrib
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 
 from cans_client import CansError, DeadlineExceededError, InvalidArgumentError
-from cans_client.torch import Muon, MuonAdamW, StiefelSGD, _exchange
+from cans_client.torch import Muon, MuonAdamW, StiefelSGD
+from cans_client.torch._ranks import owners
+from support import stored
+from support.programs import DATA
 from support.ranks import launch, traffic
 from support.training import assert_same, randn, snapshot, train, weights
 
@@ -103,7 +106,7 @@ def random_shapes_meshes_and_placements():
         )
         ours, theirs = Muon(groups, 0.02, delay=delay, **sharing), Muon(plain, 0.02, delay=delay)
         sharded, unsharded = ([g["params"][0] for g in each] for each in (groups, plain))
-        with mock.patch.object(_exchange, "BUCKET_BYTES", choose.choice([1, 300, 1 << 20])):
+        with mock.patch.object(owners, "BUCKET_BYTES", choose.choice([1, 300, 1 << 20])):
             train_sharded(ours, sharded, range(3))
             ours.flush()
         train(theirs, unsharded, range(3))
@@ -292,6 +295,15 @@ def a_sharded_checkpoint_in_the_middle_of_a_delayed_run():
     torch.testing.assert_close(
         whole(other.parameters()), whole(model.parameters()), rtol=0, atol=1e-7
     )
+
+
+@case
+def a_hundred_steps_on_two_ranks_end_where_format_2s_did():
+    mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("job", "dp"))["dp"]
+    params = [nn.Parameter(spread(w, mesh, [Shard(0)])) for w in weights(*stored.LONG_RUN)]
+    train_sharded(Muon(params), params, range(100))
+    expected = torch.load(DATA / "released/format-2/hundred-steps.pt")
+    stored.assert_within_rounding(whole(params), weights(*stored.LONG_RUN), expected)
 
 
 def main():

@@ -3,23 +3,16 @@ import os
 import pickle
 import signal
 import sys
-import threading
-import types
 
 import numpy as np
 import pytest
 import torch
-
-import cans_client
-from cans_client import (
-    Client,
-    InvalidArgumentError,
-    NotConvergedError,
-    ZeroMatrixWarning,
-    _in_process,
-)
 from cans_client._submissions import Submissions
 from cans_client._target import is_exempt_from_proxy
+
+import cans_client
+from cans_client import Client, InvalidArgumentError, NotConvergedError, ZeroMatrixWarning, _engine
+from cans_client._rpc.target import is_exempt_from_proxy
 from support.linalg import gaussian, is_polar_factor, polar
 from support.programs import BUILD, ROOT, Server, run, wait_until
 
@@ -178,7 +171,8 @@ def test_survives_data_loaders_that_fork(client):
 
 PRIVATE = """
 import os, sys, numpy, cans_client
-from cans_client._private_server import _server
+from cans_client._rpc.private_server import _own
+_server = _own.get()
 os.environ["CANSD_LOG_LEVEL"] = "info"
 client = cans_client.Client()
 client.info()
@@ -205,37 +199,11 @@ def test_a_private_server_restarts_and_ends_with_its_trainer(ending, tmp_path):
 def test_with_no_target(monkeypatch, server):
     monkeypatch.setenv("PATH", "/nonexistent")
     assert is_polar_factor(Client().orthogonalize(A), A)
-    monkeypatch.setattr(_in_process, "AVAILABLE", False)
+    monkeypatch.setattr(_engine, "AVAILABLE", False)
     with pytest.raises(cans_client.UnavailableError, match="put cansd on PATH"):
         Client().info()
     monkeypatch.setenv("CANS_SERVER", server.address)
     assert Client().info().backend == "cpu"
-
-
-def test_under_overload_submitted_calls_still_finish_at_the_servers_rate(monkeypatch):
-    """The clock is the test's own: a server that takes one call at a time, in one second."""
-    clock, turn, served = [0.0], threading.Lock(), []
-
-    def serve(left):
-        deadline = clock[0] + left
-        with turn:
-            for _ in range(5):  # Five more calls arrive in that second.
-                if len(futures) < 2000:
-                    futures.append(submissions.submit(serve, "", 40))
-            clock[0] += 1
-            served.append(clock[0] <= deadline)
-
-    for module in ("_submissions", "_deadline"):
-        fake = types.SimpleNamespace(monotonic=lambda: clock[0])
-        monkeypatch.setattr(f"cans_client.{module}.time", fake)
-    submissions, futures = Submissions(), []
-    with turn:
-        futures.append(submissions.submit(serve, "", 40))
-    for future in futures:
-        future.exception()
-    submissions.shutdown()
-    assert len(futures) == 2000
-    assert sum(served) > 0.7 * len(served)
 
 
 @pytest.mark.parametrize(

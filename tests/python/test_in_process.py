@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 import torch
 
-from cans_client import Client, _engine, _private_server
+from cans_client import Client
+from cans_client._engine import _native
+from cans_client._rpc import private_server
 from support.linalg import gaussian, is_polar_factor
 from support.programs import BUILD, ROOT, run
 
@@ -70,7 +72,7 @@ def test_it_follows_the_trainers_threads():
 def test_a_private_server_sees_only_its_ranks_gpu(monkeypatch):
     monkeypatch.setenv("LOCAL_RANK", "1")
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,6,7")
-    assert _private_server._environment()["CUDA_VISIBLE_DEVICES"] == "6"
+    assert private_server._environment()["CUDA_VISIBLE_DEVICES"] == "6"
 
 
 def test_other_threads_run_meanwhile_and_ctrl_c_stops_it():
@@ -100,7 +102,7 @@ def test_a_forked_child_computes_on_its_own_threads_and_exits():
 
 
 def test_the_extension_exports_its_entry_point_alone():
-    symbols = run("nm", "-D", "--defined-only", "--format=just-symbols", _engine.__file__)
-    assert symbols.stdout.split() == ["PyInit__engine"]
-    needed = run("ldd", _engine.__file__).stdout
+    symbols = run("nm", "-D", "--defined-only", "--format=just-symbols", _native.__file__)
+    assert symbols.stdout.split() == ["PyInit__native"]
+    needed = run("ldd", _native.__file__).stdout
     assert not [name for name in ("protobuf", "grpc") if name in needed]

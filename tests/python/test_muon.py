@@ -11,14 +11,8 @@ import torch
 from torch import nn
 
 from cans_client import Client, DeadlineExceededError, InvalidArgumentError, UnavailableError
-from cans_client.torch import (
-    Muon,
-    StiefelAdam,
-    StiefelSGD,
-    _interpreter,
-    _orthogonalizer,
-    orthogonalize,
-)
+from cans_client.torch import Muon, StiefelAdam, StiefelSGD, _backends, orthogonalize
+from cans_client.torch._device import interpreter
 from support.linalg import polar
 from support.programs import DATA, Server, wait_until
 from support.training import assert_same, randn, snapshot, train, weights
@@ -92,9 +86,7 @@ def test_local_bf16_keeps_the_promise_on_real_updates(client):
     schedule = client.schedule(steps=5, delta=0.1, precision="bf16")
     inputs = [torch.from_numpy(np.load(path)) for path in sorted(DATA.glob("momentum/*_proj.npy"))]
     for matrix in [*inputs, torch.ones(40, 24), torch.zeros(4, 4)]:
-        assert (
-            torch.linalg.matrix_norm(_interpreter.run_schedule(matrix[None], schedule), 2) <= 1.12
-        )
+        assert torch.linalg.matrix_norm(interpreter.run_schedule(matrix[None], schedule), 2) <= 1.12
 
 
 @pytest.mark.parametrize(
@@ -263,7 +255,7 @@ def test_a_lost_server_is_an_error_unless_fallback_is_on(monkeypatch):
     with pytest.raises(UnavailableError):
         train(plain, strict, range(1, 2))
     assert_same(snapshot(plain), before)
-    monkeypatch.setattr(_orthogonalizer, "_PROBE_SECONDS", 0)
+    monkeypatch.setattr(_backends, "_PROBE_SECONDS", 0)
     with pytest.warns(RuntimeWarning, match="computing on this device") as warned:
         train(fallback, lenient, range(1, 3))
     assert len(warned) == 1

@@ -3,22 +3,24 @@
 import numpy as np
 import pytest
 import torch
-
-from cans_client import Client, InvalidArgumentError, _in_process
-from cans_client.torch import Muon, _interpreter, _on_device
 from cans_client.torch._layout import Part
 from cans_client.torch._recipe import Recipe
 from cans_client.torch._task import Task
+
+from cans_client import InvalidArgumentError, _engine
+from cans_client._jobs import Deadline
+from cans_client.torch import Muon
+from cans_client.torch._device import Device, interpreter
+from cans_client.torch._optimizers.recipe import MuonRecipe as Recipe
 from support.linalg import gaussian, graded, polar
 from support.programs import DATA
 from support.training import randn, train, weights
 
 GPU = torch.device("cuda")
-MATRIX = {"layout": None, "splits": None}
 
 
-def on_a_gpu(recipe, _=None):
-    return recipe.schedule(Client(), GPU, None)
+def on_a_gpu(recipe):
+    return Device(_engine.Engine()).schedule(recipe.options, GPU, Deadline(None))
 
 
 def test_a_gpu_takes_polar_switch_in_f16_where_the_promise_allows():
@@ -49,7 +51,7 @@ def test_f16_keeps_the_budget_promise(seed):
     schedule = on_a_gpu(Recipe(0))
     for a in hard_matrices(seed):
         scaled = torch.from_numpy(a).float() * 10.0 ** (10 * seed - 30)
-        y = _interpreter.run_schedule(scaled[None], schedule)[0]
+        y = interpreter.run_schedule(scaled[None], schedule)[0]
         before, after = (
             np.linalg.svd(a.astype(float), compute_uv=False),
             torch.linalg.svdvals(y.double()),
@@ -66,7 +68,7 @@ def test_f16_keeps_it_where_polar_switch_is_most_sensitive(n):
     spectra[:, 0], spectra[:, -1] = 1, rng.uniform(0.028, 0.038, 20_000)
     u, v = np.linalg.qr(rng.standard_normal((2, 20_000, n, n)))[0]
     stack = torch.from_numpy(u * spectra[:, None] @ v).float()
-    after = torch.linalg.svdvals(_interpreter.run_schedule(stack, on_a_gpu(Recipe(0))))
+    after = torch.linalg.svdvals(interpreter.run_schedule(stack, on_a_gpu(Recipe(0))))
     assert 0.892 <= after.min() <= after.max() <= 1.103
 
 
@@ -75,14 +77,14 @@ def test_f16_keeps_it_when_repeated_entries_round_alike():
     spectra = np.stack([np.ones(20_000), rng.uniform(0.8, 0.9, 20_000)], axis=1)
     u, v = np.linalg.qr(rng.standard_normal((2, 20_000, 2, 2)))[0]
     stack = torch.from_numpy(np.tile(u * spectra[:, None] @ v, (4, 4))).float()
-    after = torch.linalg.svdvals(_interpreter.run_schedule(stack, on_a_gpu(Recipe(0))))[:, :2]
+    after = torch.linalg.svdvals(interpreter.run_schedule(stack, on_a_gpu(Recipe(0))))[:, :2]
     assert 0.892 <= after.min() <= after.max() <= 1.103
 
 
 def test_f16_on_real_updates():
     updates = [np.load(path) for path in sorted(DATA.glob("momentum/*.npy"))]
     results = [
-        _interpreter.run_schedule(torch.from_numpy(u)[None], on_a_gpu(Recipe(0))) for u in updates
+        interpreter.run_schedule(torch.from_numpy(u)[None], on_a_gpu(Recipe(0))) for u in updates
     ]
     errors = [
         np.linalg.norm(y[0].numpy() - polar(u)) for y, u in zip(results, updates, strict=True)
@@ -100,26 +102,29 @@ class Watch(torch.overrides.TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def test_equal_shapes_share_their_products_and_one_wait():
+def test_equal_shapes_share_their_products_and_one_wait(monkeypatch, client):
+    monkeypatch.setattr(_engine, "AVAILABLE", False)
+
     def calls(count):
-        matrices = [randn(9, 6, seed=i).bfloat16() for i in range(count)]
-        matrices[-1] *= 1e-9
-        tasks = {Task(Part(f"w{i}", MATRIX, m)): Recipe(1e-7) for i, m in enumerate(matrices)}
+        params = [torch.nn.Parameter(torch.zeros(6, 9)) for _ in range(count)]
+        for i, weight in enumerate(params):
+            weight.grad = randn(6, 9, seed=i) * (1e-9 if i == count - 1 else 1)
+        optimizer = Muon(params, 1, server=client, compute="local", method="polynomial")
         with Watch() as watch:
-            _on_device.run(tasks, on_a_gpu)
-        assert np.linalg.norm(matrices[0].float().numpy() - polar(randn(9, 6, seed=0)), 2) <= 0.11
-        assert torch.linalg.matrix_norm(matrices[-1].float(), 2) < 0.1
+            optimizer.step()
+        assert np.linalg.norm(params[0].detach().numpy() + polar(randn(6, 9, seed=0)), 2) <= 0.11
+        assert torch.linalg.matrix_norm(params[-1], 2) < 0.1
         waits = ("tolist", "item", "__bool__", "__float__", "cpu", "numpy")
         return watch.names.count("baddbmm"), sum(name in waits for name in watch.names)
 
-    assert calls(2) == calls(40) == (8, 1)
+    assert calls(2) == calls(40) == (10, 1)
 
 
 @pytest.mark.parametrize("settings", [{}, {"method": "polynomial"}, {"delta": 1e-7, "ns_steps": 9}])
 def test_without_the_engine_the_interpreter_keeps_the_servers_promise(
     monkeypatch, client, settings
 ):
-    monkeypatch.setattr(_in_process, "AVAILABLE", False)
+    monkeypatch.setattr(_engine, "AVAILABLE", False)
     params, start = weights((8, 24), (6, 10)), weights((8, 24), (6, 10))
     optimizer = Muon(params, 1, weight_decay=0, server=client, compute="local", **settings)
     train(optimizer, params, range(1))

@@ -1,6 +1,9 @@
 """What users stored with a release opens whole. The files in data/released never change."""
 
 import os
+import pickle
+import re
+import warnings
 
 import pytest
 import torch
@@ -8,8 +11,10 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 import cans_client.torch
+from support import stored as format_2
+from support.certificates import issue, make_authority
 from support.programs import BUILD, DATA, Server, cans_json
-from support.training import train
+from support.training import train, weights
 
 
 def test_a_config_file():
@@ -73,3 +78,77 @@ def test_every_kind_of_checkpoint_continues_as_it_did(name, route, monkeypatch):
         atol=4e-3 if name in ("Muon", "torch") else 1e-5,
         rtol=0,
     )
+
+
+FORMAT_2 = DATA / "released/format-2"
+ROUTES = ["state_dict", "pickle", "torch.distributed.checkpoint"]
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("name", format_2.RUNS)
+def test_format_2_continues_as_it_did(name, route):
+    stored = torch.load(FORMAT_2 / "whole.pt", weights_only=False)[name]
+    model, optimizer = stored["pickled"] if route == "pickle" else format_2.RUNS[name]()
+    regroups = name == "wrapped block"
+    if route == "state_dict":
+        model.load_state_dict(stored["pickled"][0].state_dict())
+        with warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always")
+            optimizer.load_state_dict(stored["state"])
+        assert ["groups" in str(each.message) for each in warned] == [True] * regroups
+    elif route != "pickle":
+        if regroups:  # It goes by our groups, so they must be the old ones: see the manual.
+            overrides = {"a.1.weight": {"splits": [16, 8]}}
+            optimizer = cans_client.torch.MuonAdamW(model, overrides=overrides)
+        state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+        dcp.load({name: state}, checkpoint_id=FORMAT_2 / "sharded")
+        set_state_dict(
+            model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
+        )
+    # The devices differ in whether they compute Muon's update in bf16.
+    rough = "Muon" in name or "bf16" in name or regroups
+    torch.testing.assert_close(
+        format_2.carry_on(model, optimizer), stored["next"], atol=4e-3 if rough else 1e-5, rtol=0
+    )
+
+
+@pytest.mark.parametrize("where", ["in process", "server"])
+def test_a_hundred_steps_end_where_format_2s_did(where, client):
+    params, starts = weights(*format_2.LONG_RUN), weights(*format_2.LONG_RUN)
+    train(
+        cans_client.torch.Muon(params, server=client if where == "server" else None),
+        params,
+        range(100),
+    )
+    format_2.assert_within_rounding(params, starts, torch.load(FORMAT_2 / "hundred-steps.pt"))
+
+
+def test_format_2s_clients_and_values(tmp_path, monkeypatch):
+    values = pickle.loads((FORMAT_2 / "values.pickle").read_bytes())
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "tokens").write_text("secret")
+    model, optimizer = values["on a server"]
+    with Server("--listen=unix:socket", "--token-file=tokens"):
+        assert values["socket"].info().backend == "cpu"
+    with Server("--listen=unix:socket") as server:
+        train(optimizer, list(model.parameters()), [0])
+        assert server.metric("cans_matrices_total") == 5
+    make_authority(tmp_path, "our")
+    (tmp_path / "ca.pem").write_bytes((tmp_path / "our-ca.pem").read_bytes())
+    with Server("--listen=unix:socket", *issue(tmp_path, "our", "server")):
+        assert values["tls"].info().backend == "cpu"
+    here = values["in process"]
+    assert here.orthogonalize([[3, 4]]) == pytest.approx(values["result"].value)
+    assert here.schedule(steps=5, delta=0.1).interval == pytest.approx(values["schedule"].interval)
+    assert (values["info"].backend, str(values["error"])) == ("cpu", "a: wrong")
+    ours = cans_client.torch
+    assert values["functions"] == (ours.orthogonalize, ours.split_parameters, ours.to_stiefel_)
+
+
+def test_new_pickles_hold_no_private_name():
+    values = pickle.loads((FORMAT_2 / "values.pickle").read_bytes())
+    optimizers = [make()[1] for make in format_2.RUNS.values()]
+    named = set(re.findall(rb"cans_client[\w.]*", pickle.dumps((values, optimizers), protocol=2)))
+    assert named == {b"cans_client", b"cans_client.torch"}
+    assert not [key for each in optimizers for key in each.__getstate__() if key.startswith("_")]

@@ -6,7 +6,9 @@ import re
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
+import textwrap
 import time
 import urllib.request
 from pathlib import Path
@@ -45,6 +47,15 @@ def run(program, *arguments, env=None, status=0, timeout=120, **options):
     )
     assert done.returncode == status, f"exit {done.returncode}\n{done.stdout}\n{done.stderr}"
     return done
+
+
+def run_python(program, *arguments, env=None, **options):
+    """Run a program's text in a new interpreter, which finds the package and the tests' helpers."""
+    path = f"{ROOT}/client/python/src:{ROOT}/tests"
+    text = textwrap.dedent(program)
+    return run(
+        sys.executable, "-c", text, *arguments, env={"PYTHONPATH": path, **(env or {})}, **options
+    )
 
 
 def cans_json(*arguments, **options):

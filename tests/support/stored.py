@@ -71,6 +71,12 @@ def carry_on(model, optimizer):
     return copy.deepcopy(dict(model.state_dict()))
 
 
+def assert_within_rounding(params, starts, expected):
+    """Directions and updates are bf16, so that is the rounding of the distance that was moved."""
+    for weight, start, end in zip(params, starts, expected, strict=True):
+        assert (weight - end).norm() <= 2**-9 * (end - start).norm()
+
+
 def write(folder):
     stored, sharded = {}, {}
     for name, make in RUNS.items():

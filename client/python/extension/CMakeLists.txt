@@ -1,4 +1,4 @@
-# cans_client._engine. grpcio and PyTorch bring their own Abseil and Protobuf, and two copies of either
+# cans_client._engine._native. grpcio and PyTorch bring their own Abseil and Protobuf, and two copies of either
 # in one process can crash. So it has no Protobuf or gRPC, and exports its entry point alone.
 # The distribution's Abseil has a namespace of its own, and is not loaded into the global scope.
 
@@ -14,15 +14,15 @@ execute_process(COMMAND ${Python_EXECUTABLE} -m nanobind --cmake_dir
 find_package(nanobind CONFIG REQUIRED)
 
 set(CMAKE_UNITY_BUILD OFF)  # nanobind's own sources do not allow it.
-nanobind_add_module(_engine NB_SUPPRESS_WARNINGS engine.cc module.cc values.cc)
-set_target_properties(_engine PROPERTIES UNITY_BUILD ON)
+nanobind_add_module(_native NB_SUPPRESS_WARNINGS engine.cc host.cc module.cc values.cc)
+set_target_properties(_native PROPERTIES UNITY_BUILD ON)
 set_target_properties(nanobind-static PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
-target_link_libraries(_engine PRIVATE cans_core)
-target_link_options(_engine PRIVATE -Wl,--as-needed -Wl,--version-script=${CMAKE_CURRENT_SOURCE_DIR}/exports.map)
+target_link_libraries(_native PRIVATE cans_core)
+target_link_options(_native PRIVATE -Wl,--as-needed -Wl,--version-script=${CMAKE_CURRENT_SOURCE_DIR}/exports.map)
 
 if(SKBUILD)
-  install(TARGETS _engine DESTINATION cans_client)
+  install(TARGETS _native DESTINATION cans_client/_engine)
 else()
-  set_target_properties(_engine PROPERTIES
-    LIBRARY_OUTPUT_DIRECTORY ${PROJECT_SOURCE_DIR}/client/python/src/cans_client)
+  set_target_properties(_native PROPERTIES
+    LIBRARY_OUTPUT_DIRECTORY ${PROJECT_SOURCE_DIR}/client/python/src/cans_client/_engine)
 endif()

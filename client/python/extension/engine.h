@@ -2,13 +2,15 @@
 #pragma once
 
 #include <nanobind/ndarray.h>
+#include <sys/types.h>
 
+#include "client/python/extension/host.h"
 #include "client/python/extension/values.h"
 #include "core/base/buffer_pool.h"
 
 namespace cans::python {
 
-// Called with the GIL, by one thread at a time. It does not survive a fork: make another.
+// Called with the GIL, from any thread. A forked child may destroy it, but must make another.
 class Engine {
  public:
   using Input = nb::ndarray<const uint8_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
@@ -16,21 +18,30 @@ class Engine {
 
   // Zero threads means all available cores. With `openmp`, it runs on the threads of the process's
   // OpenMP library, if one is loaded.
-  Engine(int threads, bool openmp);
+  Engine(Turns& turns, int threads, bool openmp);
+  Engine(const Engine&) = delete;
+  Engine& operator=(const Engine&) = delete;
+  ~Engine();
 
-  const std::string& description() const { return backend_->info().description; }
+  const std::string& description() const { return state_->backend->info().description; }
 
   // Runs tensors of one type and shape as a batch, without the GIL. `steps` is empty, or like the
   // others. Returns a report or an error for each. Raises what a signal's handler raises meanwhile.
   nb::list Run(nb::handle options, int dtype, const std::vector<int64_t>& shape,
                const std::vector<Input>& inputs, const std::vector<Input>& steps,
-               const std::vector<Output>& outputs, std::optional<double> timeout);
+               const std::vector<Output>& outputs, std::optional<double> timeout, bool main_thread);
 
   nb::dict GetSchedule(nb::handle request);
 
  private:
-  std::unique_ptr<Backend> backend_;
-  ScheduleCache cache_;
+  struct State {
+    std::unique_ptr<Backend> backend;
+    ScheduleCache cache;
+  };
+
+  Turns& turns_;
+  const pid_t process_;
+  std::unique_ptr<State> state_;
 };
 
 }  // namespace cans::python

@@ -1,4 +1,4 @@
-// cans_client._engine. Its types are in _engine.pyi.
+// cans_client._engine._native. Its types are in _native.pyi.
 
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
@@ -8,18 +8,20 @@
 #include "core/base/shape.h"
 #include "core/schedule/remez.h"
 
-NB_MODULE(_engine, module) {  // NOLINT(performance-unnecessary-value-param)
+NB_MODULE(_native, module) {  // NOLINT(performance-unnecessary-value-param)
   namespace nb = nanobind;
   using cans::python::Engine;
-  nb::set_leak_warnings(false);  // A forked child leaks its parent's engine on purpose.
+  using cans::python::Turns;
+  nb::set_leak_warnings(false);  // A daemon thread may still hold an engine at exit.
   module.attr("VERSION") = CANS_VERSION;
   module.attr("MAX_RANK") = cans::kMaxRank;
   module.attr("MAX_STEPS") = cans::kMaxSteps;
   module.attr("MAX_DEGREE") = cans::kMaxDegree;
+  nb::class_<Turns>(module, "Turns").def(nb::init<>());
   nb::class_<Engine>(module, "Engine")
-      .def(nb::init<int, bool>())
+      .def(nb::init<Turns&, int, bool>(), nb::keep_alive<1, 2>())
       .def("description", &Engine::description)
       .def("run", &Engine::Run, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(),
-           nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().none())
+           nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().none(), nb::arg())
       .def("schedule", &Engine::GetSchedule);
 }

@@ -21,8 +21,8 @@ class CpuBackend final : public Backend {
              ThreadPool::Team team)
       : kernels_(kernels), buffers_(std::move(buffers)), pool_(threads, team) {
     info_.name = "cpu";
-    info_.description =
-        absl::StrCat(kernels.name, ", ", threads, threads == 1 ? " thread" : " threads");
+    info_.description = absl::StrCat(kernels.name, ", ", pool_.threads(),
+                                     pool_.threads() == 1 ? " thread" : " threads");
     info_.traits.triangular = true;
     info_.traits.inverts = true;
     info_.traits.speed.fill(1);

@@ -1,6 +1,10 @@
 #include "core/backend/cpu/thread_pool.h"
 
 #include <chrono>
+#include <mutex>
+#include <new>
+
+#include "core/base/float_mode.h"
 
 namespace cans::cpu {
 namespace {
@@ -15,12 +19,38 @@ void SpinThenWait(const std::atomic<int>& value, int old) {
   }
 }
 
+// Starts `body` on threads numbered from 1 to below `threads`, or on as many as the system allows.
+template <typename Body>
+std::vector<std::thread> StartHelpers(int threads, Body body) {
+  std::vector<std::thread> helpers;
+  helpers.reserve(threads);
+  try {
+    for (int thread = 1; thread < threads; ++thread) helpers.emplace_back(body, thread);
+  } catch (const std::exception&) {
+    return helpers;
+  }
+  return helpers;
+}
+
+// Tries them, because OpenMP ends the process when it cannot start one. If some do not fit, half of
+// the others are given up too, which leaves room for the matrices.
+int AffordableThreads(int wanted) {
+  std::mutex gate;
+  std::unique_lock closed(gate);
+  std::vector<std::thread> trial =
+      StartHelpers(wanted, [&](int /*thread*/) { const std::lock_guard pass(gate); });
+  closed.unlock();
+  for (std::thread& thread : trial) thread.join();
+  const int started = static_cast<int>(trial.size());
+  return 1 + (started + 1 == wanted ? started : started / 2);
+}
+
 }  // namespace
 
-ThreadPool::ThreadPool(int threads, Team team) : team_(team), shares_(threads) {
-  for (int thread = 1; thread < threads && team == nullptr; ++thread) {
-    helpers_.emplace_back([this, thread] { Help(thread); });
-  }
+ThreadPool::ThreadPool(int threads, Team team) : team_(team), shares_(AffordableThreads(threads)) {
+  if (team != nullptr) return;
+  // If one still fails to start, the others take its share.
+  helpers_ = StartHelpers(this->threads(), [this](int thread) { Help(thread); });
 }
 
 ThreadPool::~ThreadPool() {
@@ -42,17 +72,21 @@ void ThreadPool::For(int64_t count, Task task) {
     joined_ = 0;
     const auto join = [](void* pool) {
       auto* self = static_cast<ThreadPool*>(pool);
+      const DefaultFloatMode mode;
       self->Drain(self->joined_++);
     };
-    return team_(join, this, threads(), 0);
+    team_(join, this, threads(), 0);
+  } else {
+    ++generation_;
+    generation_.notify_all();
+    Drain(0);
+    for (int left = unfinished_; left != 0; left = unfinished_) SpinThenWait(unfinished_, left);
   }
-  ++generation_;
-  generation_.notify_all();
-  Drain(0);
-  for (int left = unfinished_; left != 0; left = unfinished_) SpinThenWait(unfinished_, left);
+  if (out_of_memory_.exchange(false)) throw std::bad_alloc();
 }
 
 void ThreadPool::Help(int thread) {
+  const DefaultFloatMode mode;
   for (int seen = generation_; !stopping_; seen = generation_) {
     Drain(thread);
     SpinThenWait(generation_, seen);
@@ -63,7 +97,11 @@ void ThreadPool::Drain(int thread) {
   for (int i = 0; i < threads(); ++i) {
     Share& share = shares_[(thread + i) % threads()];
     for (int64_t left = 0; share.unclaimed > 0 && (left = share.unclaimed--) > 0;) {
-      (*task_)(share.end - left, thread);
+      try {
+        (*task_)(share.end - left, thread);
+      } catch (const std::bad_alloc&) {
+        out_of_memory_ = true;
+      }
       if (--unfinished_ == 0) unfinished_.notify_all();
     }
   }

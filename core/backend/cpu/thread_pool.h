@@ -22,12 +22,14 @@ class ThreadPool {
 
   // With a team, the pool has no threads of its own. That suits a process whose other work runs on
   // OpenMP, since its threads spin between loops and would take the cores from ours.
+  // It takes fewer threads if the process's limits have no room for so many.
   explicit ThreadPool(int threads, Team team = nullptr);
   ~ThreadPool();
 
   int threads() const { return static_cast<int>(shares_.size()); }
 
   // Calls `task` for each index below `count`, and returns when all have. Not reentrant.
+  // A task's std::bad_alloc is thrown here, on the caller's thread.
   void For(int64_t count, Task task);
 
  private:
@@ -48,6 +50,7 @@ class ThreadPool {
   std::atomic<int> unfinished_ = 0;
   std::atomic<int> generation_ = 0;
   std::atomic<bool> stopping_ = false;
+  std::atomic<bool> out_of_memory_ = false;
   const Task* task_ = nullptr;
   std::vector<std::thread> helpers_;
 };

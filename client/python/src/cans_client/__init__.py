@@ -1,5 +1,6 @@
 """The client of CANS, a service that orthogonalizes matrices. Optimizers: `cans_client.torch`."""
 
+from cans_client import _released
 from cans_client._client import Client
 from cans_client._errors import (
     AuthenticationError,
@@ -33,3 +34,5 @@ __all__ = [
     "UnavailableError",
     "ZeroMatrixWarning",
 ]
+
+_released.publish(globals())

@@ -3,30 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import os
-import threading
 import warnings
-import weakref
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
 from typing import Any
 
 from typing_extensions import Self, Unpack
 
-from cans_client import _credentials, _in_process, _messages
-from cans_client._arrays import Packed, pack
-from cans_client._connection import Settings
+from cans_client import _engine, _process
 from cans_client._errors import (
     CansError,
     InvalidArgumentError,
     NotConvergedError,
     ZeroMatrixWarning,
 )
-from cans_client._job import Backend, Job
-from cans_client._messages import OrthogonalizeOptions, RetractOptions
-from cans_client._remote import Remote
-from cans_client._submissions import Submissions
-from cans_client._types import ArrayT, Report, Result, Schedule, ServerInfo, Tls
+from cans_client._futures import Submissions
+from cans_client._jobs import Deadline, Job, Options, Service, messages, run, wrap
+from cans_client._jobs.messages import OrthogonalizeOptions, RetractOptions
+from cans_client._rpc import Servers, credentials
+from cans_client._settings import Settings
+from cans_client._types import ArrayT, Result, Schedule, ServerInfo, Tls
 
 _MAX_CACHED_SCHEDULES = 1024
 
@@ -66,16 +64,15 @@ class Client:
             raise InvalidArgumentError("the server's address is empty")
         if streams is not None and streams < 1:
             raise InvalidArgumentError(f"streams must be at least 1, not {streams}")
+        if not retry_for >= 0:
+            raise InvalidArgumentError(f"retry_for must be 0 or more, not {retry_for}")
         if target is None:
             configured = any(name.startswith("CANSD_") for name in os.environ)
-            in_process = _in_process.AVAILABLE and not configured
-            self.__setstate__(Settings(None, None, None, retry_for, streams, in_process))
+            in_process = _engine.AVAILABLE and not configured
+            self._open(Settings(None, None, None, retry_for, streams, in_process))
         else:
-            self.__setstate__(
-                Settings(
-                    target, _credentials.tls(tls), _credentials.token(token), retry_for, streams
-                )
-            )
+            secrets = credentials.tls(tls), credentials.token(token)
+            self._open(Settings(target, *secrets, retry_for, streams))
 
     def orthogonalize(
         self,
@@ -99,7 +96,7 @@ class Client:
             NotConvergedError: In exact mode, a matrix missed the tolerance.
             CansError: Anything else went wrong. The message begins with `name`.
         """
-        job = Job(name, _messages.orthogonalize_options(options), pack(tensor))
+        job = _job(name, messages.orthogonalize_options(options), tensor)
         value: ArrayT = self._run([job], timeout)[0].value
         return value
 
@@ -112,11 +109,11 @@ class Client:
         **options: Unpack[OrthogonalizeOptions],
     ) -> list[ArrayT]:
         """Orthogonalize tensors of any shapes, all in flight at once and spread over replicas."""
-        message = _messages.orthogonalize_options(options)
-        packed = [pack(tensor) for tensor in tensors]
+        message = messages.orthogonalize_options(options)
+        listed = list(tensors)
         if names is None:
-            names = [f"tensors[{i}]" for i in range(len(packed))]
-        jobs = [Job(name, message, each) for name, each in zip(names, packed, strict=True)]
+            names = [f"tensors[{i}]" for i in range(len(listed))]
+        jobs = [_job(name, message, each) for name, each in zip(names, listed, strict=True)]
         return [result.value for result in self._run(jobs, timeout)]
 
     def retract(
@@ -145,7 +142,7 @@ class Client:
         **options: Unpack[OrthogonalizeOptions],
     ) -> Future[Result[ArrayT]]:
         """Start `orthogonalize` on a copy of `tensor`. The result comes with its report."""
-        job = Job(name, _messages.orthogonalize_options(options), pack(tensor))
+        job = _job(name, messages.orthogonalize_options(options), tensor)
         return self._submit(job, timeout)
 
     def submit_retract(
@@ -172,11 +169,11 @@ class Client:
         timeout: float | None = None,
     ) -> Schedule:
         """Return a schedule, given two of `interval`, `steps` and `delta`. Answers are cached."""
-        request = _messages.schedule_request(interval, steps, delta, degree, precision, method)
+        request = messages.schedule_request(interval, steps, delta, degree, precision, method)
         key = request.SerializeToString()
         schedule = self._schedules.get(key)
         if schedule is None:
-            schedule = _messages.schedule(self._connect().schedule(request, timeout))
+            schedule = self._service_if_open().schedule(request, Deadline(timeout))
             if len(self._schedules) >= _MAX_CACHED_SCHEDULES:
                 self._schedules.clear()
             self._schedules[key] = schedule
@@ -184,16 +181,13 @@ class Client:
 
     def info(self, *, timeout: float | None = None) -> ServerInfo:
         """Return one replica's version, devices and limits."""
-        return self._connect().info(timeout)
+        return self._service_if_open().info(Deadline(timeout))
 
     def close(self) -> None:
         """Wait for the futures already submitted, then disconnect."""
-        if self._pool is not None:
-            self._pool.shutdown()
-        with self._lock:
-            self._closed = True
-            if self._backend is not None:
-                self._backend.close()
+        self._submissions.get().close()
+        self._closed = True
+        self._service.close()
 
     def __enter__(self) -> Self:
         return self
@@ -201,86 +195,88 @@ class Client:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def __getstate__(self) -> Settings:
-        return self._settings
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(vars(self._settings))
 
-    def __setstate__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __setstate__(self, state: dict[str, Any] | Settings) -> None:
+        """Formats 1 and 2 held the settings themselves."""
+        self._open(Settings(**(state if isinstance(state, dict) else vars(state))))
+
+    def _open(self, settings: Settings) -> None:
+        """Choose where the jobs go. Nothing else here knows."""
+        self._settings, self._closed = settings, False
+        self._service: Service = _engine.Engine() if settings.in_process else Servers(settings)
+        self._submissions = _process.PerProcess(
+            functools.partial(Submissions, self._service, checked_result)
+        )
         self._schedules: dict[bytes, Schedule] = {}
-        self._closed = False
-        self._disconnect()
-        _clients.add(self)
 
-    def _disconnect(self) -> None:
-        self._lock = threading.Lock()
-        self._backend: Backend | None = None
-        self._pool: Submissions | None = None
-
-    def _connect(self) -> Backend:
-        with self._lock:
-            if self._closed:
-                raise CansError("the client was closed")
-            if self._backend is None:
-                local = self._settings.in_process
-                self._backend = _in_process.backend() if local else Remote(self._settings)
-            return self._backend
+    def _service_if_open(self) -> Service:
+        if self._closed:
+            raise CansError("the client was closed")
+        return self._service
 
     def _run(self, jobs: Sequence[Job], timeout: float | None) -> list[Result[Any]]:
-        self._connect().run(jobs, timeout, self._settings.retry_for)
-        results = [job.result() for job in jobs]
-        for job, result in zip(jobs, results, strict=True):
-            _check_converged(job, result.report)
-        return results
+        deadline = Deadline(timeout)
+        run(self._service_if_open().submit(jobs), deadline)
+        return list(map(checked_result, jobs))
 
     def _submit(self, job: Job, timeout: float | None) -> Future[Result[Any]]:
-        def snapshot(packed: Packed) -> Packed:
-            return dataclasses.replace(packed, data=packed.data.copy())
-
-        job.tensor = snapshot(job.tensor)
-        job.step = None if job.step is None else snapshot(job.step)
-        self._connect()
-        with self._lock:
-            if self._pool is None:
-                self._pool = Submissions()
-            return self._pool.submit(lambda left: self._run([job], left)[0], job.name, timeout)
+        deadline = Deadline(timeout)
+        self._service_if_open()
+        job.apart = True
+        job.input.snapshot()
+        if job.step is not None:
+            job.step.snapshot()
+        return self._submissions.get().submit(job, deadline)
 
 
-def _retraction(name: str, point: object, step: object, options: RetractOptions) -> Job:
-    job = Job(name, _messages.retract_options(options), pack(point))
-    if step is not None:
-        job.step = pack(step)
-        kinds = [
-            f"{each.dtype.removeprefix('DTYPE_').lower()} {list(each.shape)}"
-            for each in (job.tensor, job.step)
-        ]
-        if kinds[0] != kinds[1]:
-            raise InvalidArgumentError(
-                f"the point is {kinds[0]} but the step is {kinds[1]}; they must match"
-            )
-    return job
+def service_of(client: Client) -> Service:
+    """Return where a client's jobs go."""
+    return client._service
 
 
-def _check_converged(job: Job, report: Report) -> None:
-    name = job.name or "the tensor"
+def names_a_server(client: Client) -> bool:
+    """Return whether it has a target."""
+    return client._settings.target is not None
+
+
+def on_a_server(client: Client) -> Client:
+    """Return the client, or one of a private server if its jobs would stay in this process."""
+    if not client._settings.in_process:
+        return client
+    other = Client.__new__(Client)
+    other._open(dataclasses.replace(client._settings, in_process=False))
+    return other
+
+
+def checked_result(job: Job) -> Result[Any]:
+    """Return a finished job's result, unless it missed its tolerance."""
+    result = job.result()
+    name, report = job.name or "the tensor", result.report
     if report.unconverged_matrices > report.zero_matrices:
         cause = f"residual {report.residual:.3g} is above tolerance {report.tolerance:.3g}"
         if (report.residual or 0) <= (report.tolerance or 0):
             cause = f"the projected sum is too small for {report.precision}"
-        raise NotConvergedError(f"{name}: it did not converge: {cause}", job.result())
+        raise NotConvergedError(f"{name}: it did not converge: {cause}", result)
     if not report.converged:
         message = f"{name}: a zero matrix has no polar factor, and gives zeros"
         warnings.warn(message, ZeroMatrixWarning, stacklevel=4)
+    return result
 
 
-_clients: weakref.WeakSet[Client] = weakref.WeakSet()
-_inherited: list[object] = []
+def _job(name: str, options: Options, tensor: object) -> Job:
+    array = wrap(tensor)
+    return Job(name, options, array, array.blank())
 
 
-def _after_fork() -> None:
-    """Have each client connect anew. The parent's channel is kept, since closing it could hang."""
-    for client in _clients:
-        _inherited.append(client._backend)
-        client._disconnect()
-
-
-os.register_at_fork(after_in_child=_after_fork)
+def _retraction(name: str, point: object, step: object, options: RetractOptions) -> Job:
+    job = _job(name, messages.retract_options(options), point)
+    if step is not None:
+        job.step = wrap(step)
+        if (job.step.dtype, job.step.shape) != (job.input.dtype, job.input.shape):
+            kinds = [f"{each.type_name} {list(each.shape)}" for each in (job.input, job.step)]
+            raise InvalidArgumentError(
+                f"the point is {kinds[0]} but the step is {kinds[1]}; they must match"
+            )
+    return job

@@ -54,6 +54,11 @@ _BY_GRPC_CODE: dict[int, type[CansError]] = {
 }
 
 
+def named(name: str, error: CansError) -> CansError:
+    """Return the error with the name before its message, if there is one."""
+    return type(error)(f"{name}: {error}") if name else error
+
+
 def from_code(code: int, message: str) -> CansError:
     """Return the exception for a gRPC status."""
     return _BY_GRPC_CODE.get(code, CansError)(message)

@@ -8,14 +8,13 @@ import os
 import torch
 from torch import Tensor
 
-from cans_client._deadline import Deadline
+from cans_client._client import Client
 from cans_client._errors import InvalidArgumentError
-from cans_client.torch import _compute, _spread
-from cans_client.torch._layout import Part
-from cans_client.torch._orthogonalizer import Orthogonalizer
-from cans_client.torch._recipe import Recipe
+from cans_client._jobs import Backend, Deadline, Job, run, wrap
+from cans_client.torch import _backends
+from cans_client.torch._optimizers.finite import FiniteCheck
+from cans_client.torch._optimizers.recipe import MuonRecipe
 
-_STACK = {"layout": "experts", "splits": None}
 _MATRIX = 2
 
 
@@ -26,10 +25,13 @@ def orthogonalize(x: Tensor, epsilon: float | Tensor = 1e-7) -> Tensor:
     batch. A matrix whose Frobenius norm is under `epsilon` comes out smaller, in proportion. It
     runs where `Muon` would by default: on CANS_SERVER if that is set, and otherwise here.
     """
+    if hasattr(x, "placements"):
+        raise InvalidArgumentError("x is a DTensor; pass a whole tensor, or use Muon")
+    if x.is_nested or x.layout != torch.strided:
+        kind = "nested" if x.is_nested else x.layout
+        raise InvalidArgumentError(f"x is a {kind} tensor; pass a dense one")
     if x.ndim < _MATRIX or not x.is_floating_point():
         raise InvalidArgumentError(f"x is {x.dtype} {list(x.shape)}, not a real matrix")
-    if _spread.is_distributed(x):
-        raise InvalidArgumentError("x is a DTensor; pass a whole tensor, or use Muon")
     result: Tensor = _operator(x.detach(), torch.as_tensor(epsilon, dtype=torch.float64))
     return result
 
@@ -42,10 +44,11 @@ def _operator(x: Tensor, epsilon: Tensor) -> Tensor:
         raise InvalidArgumentError(f"epsilon {min_norm} needs to be finite and not negative")
     result = x.clone(memory_format=torch.contiguous_format)
     if result.numel() > 0:
-        orthogonalizer, deadline = _orthogonalizer(os.environ.get("CANS_SERVER")), Deadline(None)
-        with torch.autocast(x.device.type, enabled=False):
-            work = orthogonalizer.prepare([(Part("x", _STACK, result), Recipe(min_norm))], deadline)
-            orthogonalizer.finish(work, deadline)
+        array, finite = wrap(result), FiniteCheck()
+        finite.add(["x"], result[None], "it")
+        job = Job("x", MuonRecipe(min_norm).options, array, array)
+        run(_backend(os.environ.get("CANS_SERVER")).submit([job]), Deadline(None))
+        finite.settle()
     return result
 
 
@@ -55,5 +58,5 @@ def _(x: Tensor, epsilon: Tensor) -> Tensor:
 
 
 @functools.lru_cache(1)
-def _orthogonalizer(server: str | None) -> Orthogonalizer:
-    return Orthogonalizer(*_compute.connect(server or None, "auto"), fallback=False)
+def _backend(server: str | None) -> Backend:
+    return _backends.choose(Client(server or None)).backend

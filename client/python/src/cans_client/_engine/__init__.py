@@ -1,0 +1,5 @@
+"""The backend in this process."""
+
+from cans_client._engine.engine import AVAILABLE, Engine
+
+__all__ = ["AVAILABLE", "Engine"]

@@ -1,0 +1,30 @@
+from collections.abc import Sequence
+from typing import Any
+
+from cans_client._errors import CansError
+from cans_client._jobs import Bytes
+from cans_client._proto import orthogonalizer_pb2 as pb
+
+VERSION: str
+MAX_RANK: int
+MAX_STEPS: int
+MAX_DEGREE: int
+
+class Turns: ...
+
+class Engine:
+    def __init__(self, turns: Turns, threads: int, openmp: bool, /) -> None: ...
+    def description(self) -> str: ...
+    def run(
+        self,
+        options: pb.OrthogonalizeOptions | pb.RetractOptions,
+        dtype: int,
+        shape: Sequence[int],
+        inputs: Sequence[Bytes],
+        steps: Sequence[Bytes],
+        outputs: Sequence[Bytes],
+        timeout: float | None,
+        main_thread: bool,
+        /,
+    ) -> list[tuple[Any, ...] | CansError]: ...
+    def schedule(self, request: pb.GetScheduleRequest, /) -> dict[str, Any]: ...

@@ -1,0 +1,102 @@
+"""Decides which submitted jobs go next. It holds no thread, lock or clock."""
+
+from __future__ import annotations
+
+import collections
+import heapq
+import itertools
+import math
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any
+
+from cans_client._jobs import Job
+
+_MOST_CALLS = 32
+_LEAST_CALLS = 2
+_MOST_SHARED_CALLS = 3  # With more, each would find only a job or two waiting.
+_SMALL_BYTES = 1 << 17
+_SHARED_BYTES = 1 << 21
+_SHARED_JOBS = 128
+
+
+@dataclass(eq=False, slots=True)
+class Submission:
+    """A job, with the future of its result."""
+
+    job: Job
+    timeout: float
+    expiry: float
+    future: Future[Any] = field(default_factory=Future)
+
+    @property
+    def small(self) -> bool:
+        """Whether it shares a call with others."""
+        return self.job.input.size <= _SMALL_BYTES
+
+
+class Backlog:
+    """Oldest first, until the oldest has spent half of its time waiting, and then newest first.
+
+    Otherwise every job would leave just before its deadline, and miss it. For the same reason
+    fewer calls run at once while they are slow to come back.
+    """
+
+    def __init__(self) -> None:
+        """It is empty."""
+        self._waiting: collections.OrderedDict[Submission, None] = collections.OrderedDict()
+        self._expiries: list[tuple[float, int, Submission]] = []  # A heap. Some have left.
+        self._order = itertools.count()
+        self._calls, self._shared_calls, self._limit = 0, 0, float(_MOST_CALLS)
+
+    def add(self, submission: Submission, first: bool = False) -> None:
+        """Put it at the back, or else at the front."""
+        self._waiting[submission] = None
+        self._waiting.move_to_end(submission, last=not first)
+        if submission.expiry < math.inf:
+            heapq.heappush(self._expiries, (submission.expiry, next(self._order), submission))
+
+    def take(self, now: float) -> list[Submission]:
+        """Return the jobs of the next call, if one may begin. `finish` must follow."""
+        if not self._waiting or self._calls + 1 > self._limit:
+            return []
+        oldest = next(iter(self._waiting))
+        behind = oldest.expiry - oldest.timeout / 2 < now < oldest.expiry
+        line = reversed(self._waiting) if behind else iter(self._waiting)
+        taken = [next(line)]
+        if taken[0].small:
+            if self._shared_calls == _MOST_SHARED_CALLS:
+                return []
+            self._shared_calls += 1
+            size = 0
+            for other in itertools.islice(line, _SHARED_JOBS - 1):
+                size += other.job.input.size
+                if not other.small or other.timeout != taken[0].timeout or size > _SHARED_BYTES:
+                    break
+                taken.append(other)
+        for each in taken:
+            del self._waiting[each]
+        self._calls += 1
+        return taken
+
+    def finish(self, first: Submission, began: float, now: float) -> None:
+        """Record the end of the call that began with this one."""
+        self._calls -= 1
+        self._shared_calls -= first.small
+        slow = now - began > min(first.expiry - began, first.timeout / 2) / 2
+        limit = self._limit * 0.8 if slow else self._limit + 1 / self._limit
+        self._limit = min(max(limit, _LEAST_CALLS), _MOST_CALLS)
+
+    def expire(self, now: float) -> list[Submission]:
+        """Remove and return those whose time has passed."""
+        expired = []
+        while self.next_expiry() <= now:
+            expired.append(heapq.heappop(self._expiries)[2])
+            del self._waiting[expired[-1]]
+        return expired
+
+    def next_expiry(self) -> float:
+        """Return when `expire` next has work, or infinity."""
+        while self._expiries and self._expiries[0][2] not in self._waiting:
+            heapq.heappop(self._expiries)
+        return self._expiries[0][0] if self._expiries else math.inf

@@ -1,0 +1,167 @@
+"""The threads that carry out a client's futures."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import threading
+import time
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future, InvalidStateError
+from typing import Any
+
+from cans_client import _process
+from cans_client._errors import CansError, DeadlineExceededError, ResourceExhaustedError, named
+from cans_client._futures.backlog import Backlog, Submission
+from cans_client._jobs import Backend, Deadline, Job, run
+
+
+class Submissions:
+    """Thread-safe, but valid only in its own process. Threads start and end as they are needed."""
+
+    def __init__(self, backend: Backend, result: Callable[[Job], Any]) -> None:
+        """`result` returns the value of a finished job's future, or raises its error."""
+        self._backend, self._result = backend, result
+        self._lock = threading.RLock()
+        self._changed = threading.Condition(self._lock)
+        self._backlog = Backlog()
+        self._unsettled: set[Submission] = set()
+        self._watched_until: float | None = None  # Set while a thread looks after the deadlines.
+        self._closed = False
+        _everyone.add(self)
+
+    def submit(self, job: Job, deadline: Deadline) -> Future[Any]:
+        """Time spent waiting here counts against the deadline."""
+        submission = Submission(job, deadline.timeout, deadline.at)
+
+        def add() -> None:
+            with self._lock:
+                if self._closed:
+                    raise CansError("the client was closed, or the program is ending")
+                self._unsettled.add(submission)
+                self._backlog.add(submission)
+                self._dispatch()
+
+        _process.uninterrupted(add)
+        return submission.future
+
+    def close(self) -> None:
+        """Take no more, and wait for the others."""
+        with self._lock:
+            self._closed = True
+            while self._unsettled:
+                self._changed.wait()
+
+    def disown(self) -> None:
+        """In a forked child, fail its copies of the futures, which nothing there would finish."""
+        for each in self._unsettled:
+            if each.future._state not in ("FINISHED", "CANCELLED", "CANCELLED_AND_NOTIFIED"):
+                Future.__init__(
+                    each.future
+                )  # Its lock may be held, and its callbacks are not ours.
+                each.future.set_exception(CansError("the future belongs to the parent process"))
+
+    def _dispatch(self) -> None:
+        """Start whatever may start. Requires the lock."""
+        while taken := self._backlog.take(now := time.monotonic()):
+            try:
+                _process.spawn(functools.partial(self._work, taken))
+            except ResourceExhaustedError as error:
+                self._backlog.finish(taken[0], now, now)
+                self._settle(dict.fromkeys(taken, error))
+        expiry = self._backlog.next_expiry()
+        if self._watched_until is None and expiry < math.inf:
+            with contextlib.suppress(
+                ResourceExhaustedError
+            ):  # They then fail when their turn comes.
+                _process.spawn(self._watch)
+                self._watched_until = expiry
+        elif expiry < (self._watched_until or 0):
+            self._changed.notify_all()
+
+    def _work(self, taken: list[Submission]) -> None:
+        while taken:
+            began = time.monotonic()
+            wanted = [each for each in taken if _begin(each.future)]
+            outcomes = self._call(wanted)
+            with self._lock:
+                self._backlog.finish(taken[0], began, time.monotonic())
+                for each in reversed(wanted):
+                    if each not in outcomes:
+                        self._backlog.add(each, first=True)
+            self._settle({**dict.fromkeys(set(taken).difference(wanted)), **outcomes})
+            with self._lock:
+                taken = self._backlog.take(time.monotonic())
+                self._dispatch()
+
+    def _call(self, wanted: list[Submission]) -> dict[Submission, Any]:
+        """Return a result or an error for each, except those stopped by another's deadline."""
+        first_expiry = min((each.expiry for each in wanted), default=math.inf)
+        failure: BaseException | None = None
+        try:
+            call = self._backend.submit([each.job for each in wanted])
+            run(call, Deadline(first_expiry - time.monotonic()))
+        except BaseException as error:
+            failure = error
+        outcomes: dict[Submission, Any] = {}
+        for each in wanted:
+            job = each.job
+            problem = job.error if job.done else failure
+            if isinstance(problem, DeadlineExceededError) and each.expiry > max(
+                first_expiry, time.monotonic()
+            ):
+                job.done, job.error = False, None
+                continue
+            try:
+                outcomes[each] = problem or self._result(job)
+            except BaseException as error:
+                outcomes[each] = error
+        return outcomes
+
+    def _watch(self) -> None:
+        """Fail those that are still waiting at their deadlines."""
+        while True:
+            with self._lock:
+                while not (expired := self._backlog.expire(time.monotonic())):
+                    self._watched_until = self._backlog.next_expiry()
+                    if self._watched_until == math.inf:
+                        self._watched_until = None
+                        return
+                    self._changed.wait(self._watched_until - time.monotonic())
+            late = DeadlineExceededError("the timeout passed before it was sent")
+            self._settle({each: named(each.job.name, late) for each in expired})
+
+    def _settle(self, outcomes: dict[Submission, Any]) -> None:
+        """The outcome of one that was cancelled is dropped. Callbacks run here."""
+        for each, outcome in outcomes.items():
+            if outcome is not None and _begin(each.future):
+                with contextlib.suppress(InvalidStateError):
+                    failed = isinstance(outcome, BaseException)
+                    (each.future.set_exception if failed else each.future.set_result)(outcome)
+        with self._lock:
+            self._unsettled.difference_update(outcomes)
+            if not self._unsettled:
+                self._changed.notify_all()
+
+
+def _begin(future: Future[Any]) -> bool:
+    """Return whether it is still wanted. From then on it cannot be cancelled."""
+    return future.running() or future.set_running_or_notify_cancel()
+
+
+def _finish_all() -> None:
+    for each in list(_everyone):
+        each.close()
+
+
+def _disown_all() -> None:
+    for each in list(_everyone):
+        each.disown()
+    _everyone.clear()
+
+
+_everyone: weakref.WeakSet[Submissions] = weakref.WeakSet()
+_process.before_exit(_finish_all)
+_process.in_children(_disown_all)

@@ -1,0 +1,172 @@
+"""NumPy arrays and torch tensors, seen as row-major little-endian bytes."""
+
+from __future__ import annotations
+
+import abc
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from cans_client._errors import InvalidArgumentError, ResourceExhaustedError
+from cans_client._proto import orthogonalizer_pb2 as pb
+
+Bytes = npt.NDArray[np.uint8]
+
+_TYPES = {
+    "bfloat16": (pb.DTYPE_BF16, 2),
+    "float16": (pb.DTYPE_F16, 2),
+    "float32": (pb.DTYPE_F32, 4),
+    "float64": (pb.DTYPE_F64, 8),
+}
+_NUMPY_NAMES = {"e": "float16", "f": "float32", "d": "float64"}  # `dtype.name` is slow.
+
+
+class Array(abc.ABC):
+    """A caller's array or tensor, or one for a result. Making one copies nothing."""
+
+    def __init__(self, value: Any, type_name: str, shape: Sequence[int]) -> None:  # noqa: ANN401
+        """Raise InvalidArgumentError unless the engine has that type."""
+        if type_name not in _TYPES:
+            raise InvalidArgumentError(
+                f"type {type_name} is not supported; use {', '.join(_TYPES)}"
+            )
+        self.value, self.type_name, self.shape = value, type_name, tuple(shape)
+        self.dtype, item_size = _TYPES[type_name]
+        self.size = math.prod(shape) * item_size  # In bytes.
+        self._bytes: Bytes | None = None
+
+    def bytes(self) -> Bytes:
+        """Return the value's own memory, if that is dense and on the host, and else a copy."""
+        if self._bytes is None:
+            self._bytes = np.require(self._on_host(), None, "CA").reshape(-1).view(np.uint8)
+        return self._bytes
+
+    def snapshot(self) -> None:
+        """Keep the bytes as they are now, whatever the caller does with the value."""
+        self._bytes = np.array(self._on_host(), order="C").reshape(-1).view(np.uint8)
+
+    def blank(self) -> Array:
+        """Return an array of this kind, type and shape, for a result."""
+        try:
+            return self._blank()
+        except (MemoryError, RuntimeError) as error:  # The second is PyTorch's.
+            raise ResourceExhaustedError(f"no memory for the result: {error}") from None
+
+    def store(self) -> None:  # noqa: B027 (an ndarray that is written to is dense)
+        """Make the value what its bytes now hold."""
+
+    def result(self) -> Any:  # noqa: ANN401
+        """Return the value of a `blank` array, on the device of the one that it was made from."""
+        return self.value
+
+    @abc.abstractmethod
+    def _on_host(self) -> npt.NDArray[Any]: ...
+
+    @abc.abstractmethod
+    def _blank(self) -> Array: ...
+
+
+def wrap(value: Any) -> Array:  # noqa: ANN401
+    """Take any stride, byte order and device. Integers and booleans become float64."""
+    if isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
+        return _Tensor(value)
+    if type(value) is not np.ndarray:
+        if np.ma.is_masked(value):
+            raise InvalidArgumentError("the array has masked values; fill them first")
+        try:
+            value = np.asarray(value)
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise InvalidArgumentError(f"the input is not an array: {error}") from None
+    if value.dtype.kind in "iub":
+        value = value.astype(np.float64)
+    elif value.dtype.byteorder == ">":
+        value = value.astype(value.dtype.newbyteorder("<"))
+    return Raw(value, _NUMPY_NAMES.get(value.dtype.char) or value.dtype.name, value.shape)
+
+
+class Raw(Array):
+    """A NumPy array whose bytes are of that type and shape."""
+
+    def _on_host(self) -> npt.NDArray[Any]:
+        value: npt.NDArray[Any] = self.value
+        return value
+
+    def _blank(self) -> Array:
+        return Raw(np.empty(self.value.shape, self.value.dtype), self.type_name, self.shape)
+
+
+class _Tensor(Array):
+    """NumPy does the copying on the host, since PyTorch's threads may have been lost in a fork."""
+
+    def __init__(self, tensor: Any, device: Any = None) -> None:  # noqa: ANN401 (torch is optional)
+        self._torch = torch = sys.modules["torch"]
+        if kind := _unusable(torch, tensor):
+            raise InvalidArgumentError(f"a {kind} tensor is not supported; pass a dense, whole one")
+        if not (tensor.is_floating_point() or tensor.is_complex()):
+            try:
+                tensor = tensor.to("cpu" if tensor.is_mps else tensor.device, torch.float64)
+            except (RuntimeError, NotImplementedError):
+                raise InvalidArgumentError(f"type {tensor.dtype} is not supported") from None
+        super().__init__(tensor, str(tensor.dtype).removeprefix("torch."), tensor.shape)
+        self._device = device or tensor.device
+
+    def store(self) -> None:
+        if self._bytes is not None and not (self.value.is_cpu and self.value.is_contiguous()):
+            flat = self._torch.from_numpy(self._bytes).view(self.value.dtype)
+            self.value.copy_(flat.view(self.shape))
+
+    def result(self) -> Any:  # noqa: ANN401
+        return self.value if self._device.type == "cpu" else self.value.to(self._device)
+
+    def _on_host(self) -> npt.NDArray[Any]:
+        tensor = self.value
+        if self.size == 0:
+            return np.empty(0, np.uint8)
+        try:
+            if not tensor.is_cpu or tensor.is_neg():
+                tensor = tensor.detach().resolve_neg().contiguous().cpu()
+            return np.asarray(_Memory(tensor))
+        except (RuntimeError, NotImplementedError) as error:
+            cause = str(error).partition("\n")[0]
+            raise InvalidArgumentError(
+                f"this {type(tensor).__name__} on {tensor.device} has no values to read: {cause}"
+            ) from None
+
+    def _blank(self) -> Array:
+        host = self._torch.empty(self.shape, dtype=self.value.dtype, device="cpu")
+        return _Tensor(host, self._device)
+
+
+class _Memory:
+    """Lends a tensor's memory to NumPy. `Tensor.numpy` would make it unresizable for good."""
+
+    def __init__(self, tensor: Any) -> None:  # noqa: ANN401
+        storage, width, strides = tensor.untyped_storage(), tensor.element_size(), tensor.stride()
+        last = sum((n - 1) * s for n, s in zip(tensor.shape, strides, strict=True))
+        needed = (tensor.storage_offset() + last + 1) * width
+        if storage.device.type != "cpu" or storage.nbytes() < needed or not storage.data_ptr():
+            raise RuntimeError("its storage is absent, or was freed")
+        self._storage = storage
+        self.__array_interface__ = {
+            "version": 3,
+            "data": (tensor.data_ptr(), False),
+            "shape": tuple(tensor.shape),
+            "strides": tuple(stride * width for stride in strides),
+            "typestr": f"<u{width}",
+        }
+
+
+def _unusable(torch: Any, tensor: Any) -> str | None:  # noqa: ANN401
+    if tensor.is_nested:
+        return "nested"
+    if tensor.is_quantized:
+        return "quantized"
+    if tensor.layout != torch.strided:
+        return str(tensor.layout).removeprefix("torch.").lstrip("_")
+    if hasattr(tensor, "placements"):
+        return "sharded"
+    return "lazy" if isinstance(tensor, torch.nn.parameter.UninitializedTensorMixin) else None

@@ -1,0 +1,219 @@
+"""Keyword arguments as request messages, and response messages as plain values."""
+
+from __future__ import annotations
+
+import functools
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypedDict, TypeVar
+
+from cans_client._errors import InvalidArgumentError
+from cans_client._proto import orthogonalizer_pb2 as pb
+from cans_client._types import Circuit, Operation, Report, Schedule, ServerInfo
+
+_Keywords = TypeVar("_Keywords", bound=Mapping[str, object])
+_Message = TypeVar("_Message")
+
+_IMMUTABLE = (int, float, bool, str, type(None))
+_MAX_SHARED = 256
+_PRECISIONS = ("auto", "bf16", "f16", "tf32", "f32", "f64", "ideal")
+_NORMALIZATIONS = ("default", "gelfand", "frobenius", "none")
+_METHODS = ("polynomial", "fastest")
+# A server that names no method has only polynomials.
+_CHOSEN_METHODS = ("polynomial", "polynomial", "fastest", "polar-switch", "rational")
+_OPERATION_KINDS = ("product", "inverse", "copy")
+
+_MODE_OPTIONS = {
+    "custom": {"coefficients", "normalization", "safety_factor", "min_norm"},
+    "preset": {"preset", "steps"},
+    "budget": {"steps", "delta", "degree", "normalization", "min_norm"},
+    "exact": {"tolerance", "interval", "degree"},
+}
+
+
+class OrthogonalizeOptions(TypedDict, total=False):
+    """See `Client.orthogonalize`. None is the same as leaving an option out."""
+
+    tolerance: float | None
+    interval: tuple[float, float] | None
+    steps: int | None
+    delta: float | None
+    degree: int | Sequence[int] | None
+    preset: str | None
+    coefficients: Sequence[Sequence[float]] | None
+    normalization: str | None
+    safety_factor: float | None
+    min_norm: float | None
+    precision: str | None
+    method: str | None
+
+
+class RetractOptions(TypedDict, total=False):
+    """See `Client.retract`."""
+
+    step_size: float | None
+    project: bool | None
+    tolerance: float | None
+    precision: str | None
+    method: str | None
+
+
+def _shared(make: Callable[[_Keywords], _Message]) -> Callable[[_Keywords], _Message]:
+    """Give equal options one message, which nobody may change, so that their jobs run together."""
+    made: dict[object, _Message] = {}
+
+    @functools.wraps(make)
+    def find(options: _Keywords) -> _Message:
+        key = tuple((name, type(value), value) for name, value in options.items())
+        if not all(kind in _IMMUTABLE for _, kind, _ in key):
+            return make(options)
+        if (message := made.get(key)) is None:
+            if len(made) >= _MAX_SHARED:
+                made.clear()
+            message = made[key] = make(options)
+        return message
+
+    return find
+
+
+@_shared
+def orthogonalize_options(options: OrthogonalizeOptions) -> pb.OrthogonalizeOptions:
+    """Pick the mode that the options imply, and refuse those that belong to another."""
+    given = _given(dict(options), OrthogonalizeOptions)
+    precision = _choice("precision", given.pop("precision", "auto"), _PRECISIONS)
+    method = _method(given.pop("method", None))
+    degrees = degree_list(given.get("degree"))
+    if "coefficients" in given:
+        mode = "custom"
+    elif "preset" in given:
+        mode = "preset"
+    elif "steps" in given or "delta" in given or len(degrees) > 1:
+        mode = "budget"
+    else:
+        mode = "exact"
+    if stray := sorted(given.keys() - _MODE_OPTIONS[mode]):
+        raise InvalidArgumentError(f"{' and '.join(stray)} cannot be given in {mode} mode")
+
+    if "normalization" in given:
+        given["normalization"] = _choice("normalization", given["normalization"], _NORMALIZATIONS)
+    if "interval" in given:
+        given["interval"] = _interval(given["interval"])
+    if "coefficients" in given:
+        given["steps"] = [pb.Polynomial(coefficients=p) for p in given.pop("coefficients")]
+    if "preset" in given:
+        given["name"] = given.pop("preset")
+    if given.pop("degree", None) is not None and degrees:
+        given.update({"degrees": degrees} if mode == "budget" else {"degree": degrees[0]})
+    return pb.OrthogonalizeOptions(precision=precision, method=method, **{mode: given})
+
+
+@_shared
+def retract_options(options: RetractOptions) -> pb.RetractOptions:
+    """Return the message for a retraction."""
+    given = _given(dict(options), RetractOptions)
+    given["precision"] = _choice("precision", given.get("precision", "auto"), _PRECISIONS)
+    given["method"] = _method(given.get("method"))
+    return pb.RetractOptions(**given)
+
+
+def schedule_request(
+    interval: tuple[float, float] | None,
+    steps: int | None,
+    delta: float | None,
+    degree: int | Sequence[int] | None,
+    precision: str,
+    method: str | None,
+) -> pb.GetScheduleRequest:
+    """Return the message for a schedule query."""
+    return pb.GetScheduleRequest(
+        interval=None if interval is None else _interval(interval),
+        steps=steps,
+        delta=delta,
+        degrees=degree_list(degree),
+        precision=_choice("precision", precision, _PRECISIONS),
+        method=_method(method),
+    )
+
+
+def report(message: pb.Report) -> Report:
+    """Decode a report."""
+    return Report(
+        steps=message.steps,
+        matmuls=message.matmuls,
+        scale=message.scale,
+        interval=(message.interval.lower, message.interval.upper),
+        delta=message.delta if message.HasField("delta") else None,
+        tolerance=message.tolerance if message.HasField("tolerance") else None,
+        residual=message.residual if message.HasField("residual") else None,
+        converged=message.converged,
+        unconverged_matrices=message.unconverged_matrices,
+        zero_matrices=message.zero_matrices,
+        precision=_name(_PRECISIONS, message.precision),
+        backend=message.backend,
+        batch_size=message.batch_size,
+        queue_seconds=message.queue_seconds,
+        compute_seconds=message.compute_seconds,
+        method=_name(_CHOSEN_METHODS, message.method),
+    )
+
+
+def schedule(message: pb.GetScheduleResponse) -> Schedule:
+    """Decode a schedule."""
+    return Schedule(
+        coefficients=tuple(tuple(step.coefficients) for step in message.steps),
+        interval=(message.interval.lower, message.interval.upper),
+        delta=message.delta,
+        slope_at_zero=message.slope_at_zero,
+        matmuls=message.matmuls,
+        precision=_name(_PRECISIONS, message.precision),
+        circuits=tuple(_circuit(circuit) for circuit in message.circuits),
+        method=_name(_CHOSEN_METHODS, message.method),
+    )
+
+
+def server_info(message: pb.GetServerInfoResponse) -> ServerInfo:
+    """Decode a server's description of itself."""
+    limits = {field.name: value for field, value in message.limits.ListFields()}
+    return ServerInfo(message.version, message.backend, tuple(message.devices), limits)
+
+
+def _given(options: dict[str, Any], known: type) -> dict[str, Any]:
+    if unknown := sorted(options.keys() - known.__annotations__.keys()):
+        raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def _choice(option: str, value: str, names: tuple[str, ...]) -> str:
+    if value not in names:
+        raise InvalidArgumentError(f"{option} {value!r} is not one of {', '.join(names)}")
+    return f"{option}_{value}".upper()
+
+
+def _method(method: str | None) -> str:
+    return "METHOD_DEFAULT" if method is None else _choice("method", method, _METHODS)
+
+
+def _circuit(message: pb.Circuit) -> Circuit:
+    operations = tuple(
+        Operation(
+            _name(_OPERATION_KINDS, m.kind), m.left, m.right, m.shift, m.a, m.b, m.addend, m.c
+        )
+        for m in message.operations
+    )
+    return Circuit(operations, message.weight, message.linear)
+
+
+def degree_list(degree: Any) -> list[int]:  # noqa: ANN401 (NumPy integers and sequences too)
+    """Return one degree, or one for each step, as a list."""
+    if degree is None:
+        return []
+    return [int(degree)] if isinstance(degree, numbers.Integral) else list(degree)
+
+
+def _interval(interval: tuple[float, float]) -> pb.Interval:
+    lower, upper = interval
+    return pb.Interval(lower=lower, upper=upper)
+
+
+def _name(names: tuple[str, ...], number: int) -> str:
+    return names[number] if 0 <= number < len(names) else "unknown"

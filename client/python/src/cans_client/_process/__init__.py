@@ -1,0 +1,38 @@
+"""The process that hosts the package: its forks, signals, threads and exit.
+
+No other part of the package handles them.
+"""
+
+from cans_client._process.fork import (
+    PerProcess,
+    close_in_children,
+    identity,
+    in_children,
+    is_a_fork,
+    no_fork,
+)
+from cans_client._process.signals import uninterrupted
+from cans_client._process.threads import (
+    all_cores,
+    at_exit,
+    before_exit,
+    is_main_thread,
+    spawn,
+    trainer_threads,
+)
+
+__all__ = [
+    "PerProcess",
+    "all_cores",
+    "at_exit",
+    "before_exit",
+    "close_in_children",
+    "identity",
+    "in_children",
+    "is_a_fork",
+    "is_main_thread",
+    "no_fork",
+    "spawn",
+    "trainer_threads",
+    "uninterrupted",
+]

@@ -1,0 +1,102 @@
+"""What a fork does to the package: nothing in the parent, and a fresh start in the child.
+
+A child has copies of its parent's locks and sockets, but none of its other threads. So whatever
+holds a lock, a thread or a socket lives in a `PerProcess`, and a child never touches its parent's.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import socket
+import threading
+import weakref
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Generic, TypeVar
+
+_T = TypeVar("_T")
+
+_FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among the flags of proc(5).
+_PATIENCE_SECONDS = 5  # A name server that is down must not hold up a fork for longer.
+
+_generation = 0
+_guard = threading.RLock()
+_sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
+
+
+def identity() -> tuple[int, int]:
+    """Return a value that differs in a forked child, even if it has a dead ancestor's id."""
+    return os.getpid(), _generation
+
+
+class PerProcess(Generic[_T]):
+    """A value that each process makes for itself, when it first needs it."""
+
+    def __init__(self, make: Callable[[], _T]) -> None:
+        """Threads that race may each call `make`, so it should start nothing."""
+        self._make = make
+        self._values: dict[tuple[int, int], _T] = {}
+
+    def get(self) -> _T:
+        """Return this process's."""
+        key = identity()
+        return (
+            self._values[key] if key in self._values else self._values.setdefault(key, self._make())
+        )
+
+
+def is_a_fork() -> bool:
+    """Return whether this process may be a copy of another, made before our import or after it.
+
+    OpenMP's threads do not survive a fork, and a loop that waits for them hangs.
+    """
+    return _generation > 0 or _began_as_a_fork()
+
+
+@functools.cache
+def _began_as_a_fork() -> bool:
+    try:
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+    except (OSError, ValueError, IndexError):
+        return True
+    return flags == 0 or bool(flags & _FORKED_WITHOUT_EXEC)  # Some sandboxes report no flags.
+
+
+def no_fork() -> AbstractContextManager[bool]:
+    """Make other threads' forks wait, while this one is in a library that holds global locks."""
+    return _guard
+
+
+def close_in_children(endpoint: socket.socket) -> socket.socket:
+    """Return the socket. A child's copy would keep its connection open after the parent's end."""
+    _sockets.add(endpoint)
+    return endpoint
+
+
+def in_children(call: Callable[[], None]) -> None:
+    """Have each forked child make this call first."""
+    os.register_at_fork(after_in_child=call)
+
+
+def _before() -> None:
+    _guard.acquire(timeout=_PATIENCE_SECONDS)
+
+
+def _in_parent() -> None:
+    with contextlib.suppress(RuntimeError):  # It ran out of patience.
+        _guard.release()
+
+
+def _in_child() -> None:
+    global _generation, _guard  # noqa: PLW0603
+    _generation += 1
+    _guard = threading.RLock()
+    for endpoint in list(_sockets):
+        with contextlib.suppress(OSError):
+            endpoint.close()
+
+
+os.register_at_fork(before=_before, after_in_parent=_in_parent, after_in_child=_in_child)

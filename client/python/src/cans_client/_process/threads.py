@@ -1,0 +1,93 @@
+"""How many threads the trainer wants, where ours run, and what happens to them at exit."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import ctypes
+import os
+import re
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from cans_client._errors import ResourceExhaustedError
+from cans_client._process.fork import identity
+
+_BINDING_VARIABLES = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY", "KMP_AFFINITY")
+_OPENMP_LIBRARY = re.compile(rb"/\S*/lib[gi]?omp[^/\s]*\.so\S*")
+
+_places: dict[bytes, set[int]] = {}  # The cores of each OpenMP library that has been seen.
+
+
+def is_main_thread() -> bool:
+    """Return whether this is the thread on which Python handles signals."""
+    return threading.get_ident() == threading.main_thread().ident
+
+
+def trainer_threads() -> int:
+    """Return how many threads this process computes with, or 0 if it has not said."""
+    if count := getattr(sys.modules.get("torch"), "get_num_threads", None):
+        return int(count())
+    first = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return int(first) if first.isdecimal() else 0
+
+
+def spawn(work: Callable[[], None]) -> threading.Thread:
+    """Start a thread that does not hold up the exit, on any of the process's cores."""
+    thread = threading.Thread(target=work, name="cans", daemon=True)
+    try:
+        with all_cores():
+            thread.start()
+    except RuntimeError as error:
+        raise ResourceExhaustedError(f"this process cannot start a thread: {error}") from None
+    return thread
+
+
+def before_exit(call: Callable[[], None]) -> None:
+    """Make the call when the main thread ends, while threads can still start, as an executor does."""
+    with contextlib.suppress(RuntimeError):  # The package was first imported after that.
+        threading._register_atexit(call)  # type: ignore[attr-defined]
+
+
+def at_exit(call: Callable[[], None]) -> None:
+    """Make the call when this process exits, and not when a forked child does."""
+    owner = identity()
+    atexit.register(lambda: identity() == owner and call())
+
+
+@contextlib.contextmanager
+def all_cores() -> Iterator[None]:
+    """Let the threads and programs that start meanwhile use all of the process's cores.
+
+    Told to bind its threads, OpenMP binds the main one too, and whatever that starts inherits its
+    one core.
+    """
+    if not any(name in os.environ for name in _BINDING_VARIABLES):
+        yield
+        return
+    own = os.sched_getaffinity(0)
+    try:
+        os.sched_setaffinity(0, own | _openmp_cores())
+        yield
+    finally:
+        os.sched_setaffinity(0, own)
+
+
+def _openmp_cores() -> set[int]:
+    if not any(_places.values()):
+        with contextlib.suppress(OSError):
+            loaded = set(_OPENMP_LIBRARY.findall(Path("/proc/self/maps").read_bytes()))
+            for path in loaded - _places.keys():
+                _places[path] = _cores_of(ctypes.PyDLL(os.fsdecode(path), os.RTLD_NOLOAD))
+    return set().union(*_places.values())
+
+
+def _cores_of(openmp: ctypes.CDLL) -> set[int]:
+    cores: set[int] = set()
+    for place in range(getattr(openmp, "omp_get_num_places", int)()):
+        ids = (ctypes.c_int * openmp.omp_get_place_num_procs(place))()
+        openmp.omp_get_place_proc_ids(place, ids)
+        cores.update(ids)
+    return cores

@@ -1,0 +1,25 @@
+"""The names in pickles. New ones hold public names alone, so that private code is free to move."""
+
+from __future__ import annotations
+
+import sys
+import types
+from typing import Any
+
+from cans_client._settings import Settings
+
+
+def publish(package: dict[str, Any]) -> None:
+    """Have each public class and function of a package say that it lives there."""
+    for name in package["__all__"]:
+        package[name].__module__ = package["__name__"]
+
+
+def keep(module: str, **members: object) -> None:
+    """Let pickles of formats 1 and 2 find these in a module that no longer exists."""
+    sys.modules[module] = types.ModuleType(module)
+    vars(sys.modules[module]).update(members)
+
+
+# They also name the classes of _client, _errors and _types, which are still there.
+keep("cans_client._connection", Settings=Settings)

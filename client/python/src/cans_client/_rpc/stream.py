@@ -1,0 +1,112 @@
+"""Jobs as the messages of a Process stream, and its answers as their results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from cans_client import _errors
+from cans_client._jobs import Job, messages
+from cans_client._proto import orthogonalizer_pb2 as pb
+from cans_client._rpc import framing
+from cans_client._rpc.attempt import Response, broken
+from cans_client._rpc.framing import Pieces
+from cans_client._rpc.patience import TryAgainError
+
+_CHUNK_BYTES = 1 << 20
+_SMALL_BYTES = 1 << 15  # Copying a message of this size costs less than taking it apart by hand.
+_HEAD_BYTES = 1 << 10  # Enough for the fields that come before a large message's data.
+
+
+def requests(jobs: Sequence[Job]) -> Iterator[Pieces]:
+    """Yield the messages for the jobs that are not done. A job's id is its index."""
+    for number, job in enumerate(jobs):
+        if job.done:
+            continue
+        retraction = isinstance(job.options, pb.RetractOptions)
+        operation: dict[str, Any] = {"retract" if retraction else "orthogonalize": job.options}
+        header: pb.JobHeader | None = pb.JobHeader(
+            name=job.name,
+            dtype=job.input.dtype,
+            shape=job.input.shape,
+            has_step=job.step is not None,
+            **operation,
+        )
+        parts = [each.bytes().data for each in (job.input, job.step) if each is not None]
+        chunks = [p[i : i + _CHUNK_BYTES] for p in parts for i in range(0, len(p), _CHUNK_BYTES)]
+        offset = 0
+        for chunk in chunks or parts[:1]:
+            fields = pb.ProcessRequest(id=number, header=header, offset=offset).SerializeToString()
+            yield framing.message(fields, pb.ProcessRequest.DATA_FIELD_NUMBER, chunk)
+            header = None
+            offset += len(chunk)
+
+
+def receive(jobs: Sequence[Job], response: Response) -> None:
+    """Finish the jobs as their answers arrive. Raise TryAgainError if any is left."""
+    left: _errors.CansError = _errors.UnavailableError("the stream ended before its last answer")
+    downloads: dict[int, _Download] = {}
+    while (length := response.next_length()) is not None:
+        answer, first, unread = _read_fields(response, length)
+        if answer.id >= len(jobs) or jobs[answer.id].done:
+            raise broken("an answer to no job")
+        job, header = jobs[answer.id], answer.header
+        if header.code != 0:
+            error = _errors.from_code(header.code, header.message)
+            if header.retryable:
+                left = error
+            else:
+                job.fail(error)
+            continue
+        if answer.HasField("header"):
+            downloads[answer.id] = _Download(job, header.report)
+        if answer.id not in downloads:
+            raise broken("a chunk without a header")
+        room = downloads[answer.id].room(answer.offset, len(first) + unread)
+        room[: len(first)] = first
+        response.read_into(room[len(first) :])
+        if downloads[answer.id].finish():
+            del downloads[answer.id]
+    if not all(job.done for job in jobs):
+        raise TryAgainError(left)
+
+
+def _read_fields(response: Response, length: int) -> tuple[pb.ProcessResponse, bytes, int]:
+    """Return a message's fields, the first of its data, and how much of that is still unread."""
+    head = response.read(length if length <= _SMALL_BYTES else _HEAD_BYTES)
+    if len(head) < length:
+        if found := framing.find_last(head, length, pb.ProcessResponse.DATA_FIELD_NUMBER):
+            fields = pb.ProcessResponse.FromString(head[: found[0]])
+            return fields, head[found[1] :], length - len(head)
+        head += response.read(length - len(head))
+    fields = pb.ProcessResponse.FromString(head)
+    return fields, fields.data, 0
+
+
+class _Download:
+    """One result on its way in."""
+
+    def __init__(self, job: Job, report: pb.Report) -> None:
+        self._job, self._report = job, report
+        # Until the result is whole, a job in place needs its input, in case it must be sent again.
+        self._aside = job.output is job.input
+        self._bytes = np.empty(job.input.size, np.uint8) if self._aside else job.output.bytes()
+        self._received = 0
+
+    def room(self, offset: int, size: int) -> memoryview:
+        """Return where the next chunk goes."""
+        if offset != self._received or offset + size > self._bytes.size:
+            raise broken("a chunk out of place")
+        self._received += size
+        return self._bytes.data[offset : offset + size]
+
+    def finish(self) -> bool:
+        """Finish the job if that was its last chunk, and return whether it was."""
+        if self._received < self._bytes.size:
+            return False
+        if self._aside:
+            self._job.output.bytes()[:] = self._bytes
+        self._job.finish(messages.report(self._report))
+        return True

@@ -1,0 +1,147 @@
+"""A socket to one replica, perhaps through a proxy and with TLS. Every failure is an OSError."""
+
+from __future__ import annotations
+
+import base64
+import contextlib
+import select
+import socket
+import ssl
+import urllib.parse
+from collections.abc import Sequence
+
+from cans_client import _process
+from cans_client._rpc.target import Address, Name
+
+SILENCE_SECONDS = 7  # For a peer to say anything, when it has been asked to.
+
+_MAX_PROXY_REPLY = 1 << 14
+_TLS_BYTES = 1 << 18  # Encrypted at a time.
+
+
+class Wire:
+    """Sends and receives without blocking. For one thread at a time."""
+
+    def __init__(self, endpoint: socket.socket) -> None:
+        """Take a connected socket."""
+        endpoint.setblocking(False)
+        self._socket = endpoint
+        self._poll = select.poll()
+
+    def send(self, pieces: Sequence[bytes | memoryview]) -> int:
+        """Return how many of their bytes were taken."""
+        try:
+            return self._socket.sendmsg(pieces, (), socket.MSG_NOSIGNAL) if pieces else 0
+        except BlockingIOError:
+            return 0
+
+    def receive(self, room: memoryview) -> int:
+        """Return how many bytes have been put there."""
+        try:
+            count = self._socket.recv_into(room)
+        except BlockingIOError:
+            return 0
+        if count == 0:
+            raise ConnectionResetError("it closed the connection")
+        return count
+
+    def wait(self, sending: bool, seconds: float) -> None:
+        """Return when there is something to receive, or room to send, or after that long."""
+        self._poll.register(self._socket, select.POLLIN | (select.POLLOUT if sending else 0))
+        self._poll.poll(1000 * seconds)
+
+    def close(self) -> None:
+        """End the connection."""
+        self._socket.close()
+
+    __del__ = close
+
+
+class _TlsWire(Wire):
+    """The cipher works on memory, so that the socket is used as it is without TLS."""
+
+    def __init__(self, endpoint: socket.socket, context: ssl.SSLContext, host: str) -> None:
+        self._socket = endpoint
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._unsent, self._room = memoryview(b""), memoryview(bytearray(_TLS_BYTES))
+        with _process.no_fork():
+            self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
+        while not self._shake_hands():
+            endpoint.sendall(self._outgoing.read(), socket.MSG_NOSIGNAL)
+            self._incoming.write(self._room[: super().receive(self._room)])
+        endpoint.sendall(self._outgoing.read(), socket.MSG_NOSIGNAL)
+        super().__init__(endpoint)
+
+    def send(self, pieces: Sequence[bytes | memoryview]) -> int:
+        taken = 0
+        if not self._unsent:
+            plain = bytearray()
+            for piece in pieces:
+                plain += piece[: _TLS_BYTES - len(plain)]
+            while taken < len(plain):
+                taken += self._tls.write(memoryview(plain)[taken:])
+            self._unsent = memoryview(self._outgoing.read())
+        if self._unsent:
+            self._unsent = self._unsent[super().send([self._unsent]) :]
+        return taken
+
+    def receive(self, room: memoryview) -> int:
+        filled = 0
+        while filled < len(room):
+            try:
+                count: int = self._tls.read(len(room) - filled, room[filled:])  # type: ignore[assignment, arg-type]
+            except ssl.SSLWantReadError:
+                if filled or not (count := super().receive(self._room)):
+                    break
+                self._incoming.write(self._room[:count])
+                continue
+            if count == 0:
+                if filled:
+                    break
+                raise ConnectionResetError("it closed the connection")
+            filled += count
+        return filled
+
+    def wait(self, sending: bool, seconds: float) -> None:
+        super().wait(sending or bool(self._unsent), seconds)
+
+    def _shake_hands(self) -> bool:
+        with _process.no_fork(), contextlib.suppress(ssl.SSLWantReadError):
+            self._tls.do_handshake()
+            return True
+        return False
+
+
+def dial(address: Address, tls: ssl.SSLContext | None, server_name: str | None) -> Wire:
+    """Connect. It blocks, but not for long if the peer is silent."""
+    with _process.no_fork():
+        endpoint = _process.close_in_children(socket.socket(address.family))
+    try:
+        endpoint.settimeout(SILENCE_SECONDS)
+        endpoint.connect(address.location)
+        if address.family != socket.AF_UNIX:
+            endpoint.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if address.name.proxy is not None:
+            _tunnel(endpoint, address.name, address.name.proxy)
+        if tls is None:
+            return Wire(endpoint)
+        return _TlsWire(endpoint, tls, server_name or address.name.host)
+    except BaseException:
+        endpoint.close()
+        raise
+
+
+def _tunnel(endpoint: socket.socket, name: Name, proxy: urllib.parse.SplitResult) -> None:
+    lines = [f"CONNECT {name.authority} HTTP/1.1", f"Host: {name.authority}"]
+    if login := urllib.parse.unquote_to_bytes(proxy.netloc.rpartition("@")[0]):
+        lines.append(f"Proxy-Authorization: Basic {base64.b64encode(login).decode()}")
+    endpoint.sendall("\r\n".join([*lines, "", ""]).encode(), socket.MSG_NOSIGNAL)
+    reply = b""
+    # A byte at a time, since the server's first words may follow at once.
+    while not reply.endswith(b"\r\n\r\n") and len(reply) < _MAX_PROXY_REPLY:
+        if not (byte := endpoint.recv(1)):
+            break
+        reply += byte
+    status = reply.partition(b"\r\n")[0].decode(errors="replace")
+    if not status.partition(" ")[2].startswith("2"):
+        raise ConnectionRefusedError(f"the proxy {proxy.hostname} answered {status!r}")

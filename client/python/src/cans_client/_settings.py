@@ -1,0 +1,19 @@
+"""A client's settings: where its jobs go, and how it gets there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from cans_client._types import Tls
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Enough to connect again, in another process too. See `Client`."""
+
+    target: str | None
+    tls: Tls | None
+    token: str | None = field(repr=False)
+    retry_for: float
+    streams: int | None
+    in_process: bool = False  # Without a target: the engine, and not a private server.

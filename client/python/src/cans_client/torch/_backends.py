@@ -1,0 +1,127 @@
+"""Chooses, once, where an optimizer's matrices are orthogonalized."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from cans_client import _engine
+from cans_client._client import Client, names_a_server, on_a_server, service_of
+from cans_client._errors import DeadlineExceededError, UnavailableError
+from cans_client._jobs import Backend, Call, Deadline, Job, run
+from cans_client._rpc import Servers
+from cans_client.torch import _device
+
+Server = str | Sequence[str] | Client | None
+
+_PROBE_SECONDS = 30  # Between tries of a lost server, once the steps have gone local.
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A backend, and whether its jobs leave this process."""
+
+    backend: Backend
+    remote: bool
+
+
+def as_client(server: Server) -> Client:
+    """Return the client that an optimizer's `server` argument stands for."""
+    return server if isinstance(server, Client) else Client(server)
+
+
+def choose(client: Client, compute: str = "auto", fallback: bool = False) -> Choice:
+    """See `Muon` for the arguments."""
+    if compute not in ("auto", "server", "local"):
+        raise ValueError(f"compute {compute!r} is not 'auto', 'server' or 'local'")
+    service = service_of(on_a_server(client) if compute == "server" else client)
+    asks_the_server = not _engine.AVAILABLE or (compute == "local" and names_a_server(client))
+    device = _device.Device(service if asks_the_server else _engine.Engine())
+    here: Backend = device
+    if _engine.AVAILABLE:
+        here = _Either(_device.suits_the_engine, _engine.Engine(), device)
+    if compute == "local" or not isinstance(service, Servers):
+        return Choice(here, remote=False)
+    there: Backend = service
+    if fallback:
+        there = _Fallback(service, here, None if _engine.AVAILABLE else device.look_up)
+    return Choice(_Either(_device.is_servable, there, device), remote=True)
+
+
+class _Either:
+    """Gives each job to one of two backends."""
+
+    def __init__(self, suits_first: Callable[[Job], bool], first: Backend, second: Backend) -> None:
+        self._suits_first, self._first, self._second = suits_first, first, second
+
+    def submit(self, jobs: Sequence[Job]) -> Call:
+        first: list[Job] = []
+        second: list[Job] = []
+        for job in jobs:
+            (first if self._suits_first(job) else second).append(job)
+        if not second:
+            return self._first.submit(first)
+        return _Both(self._first.submit(first), self._second.submit(second))
+
+
+class _Both:
+    def __init__(self, *calls: Call) -> None:
+        self._calls = calls
+
+    def start(self) -> None:
+        for call in self._calls:
+            call.start()
+
+    def wait(self, deadline: Deadline) -> None:
+        for call in self._calls:
+            call.wait(deadline)
+
+    def cancel(self) -> None:
+        for call in self._calls:
+            call.cancel()
+
+
+class _Fallback:
+    """The servers, or another backend while they are lost or late."""
+
+    def __init__(
+        self,
+        servers: Servers,
+        here: Backend,
+        prepare: Callable[[Sequence[Job], Deadline], None] | None,
+    ) -> None:
+        """`prepare` fetches from the servers what the other backend would need without them."""
+        self._servers, self.here, self.prepare = servers, here, prepare
+        self.next_probe: float | None = None  # Set while they are lost.
+
+    def submit(self, jobs: Sequence[Job]) -> Call:
+        if self.next_probe is None:
+            return _Attempt(self, self._servers.submit(jobs), jobs)
+        if time.monotonic() < self.next_probe:
+            return self.here.submit(jobs)
+        return _Attempt(self, self._servers.without_retries().submit(jobs), jobs)
+
+
+class _Attempt:
+    def __init__(self, fallback: _Fallback, remote: Call, jobs: Sequence[Job]) -> None:
+        self._fallback, self._remote, self._jobs = fallback, remote, jobs
+        self.start, self.cancel = remote.start, remote.cancel
+
+    def wait(self, deadline: Deadline) -> None:
+        fallback = self._fallback
+        try:
+            if fallback.prepare is not None:
+                fallback.prepare(self._jobs, deadline)
+            self._remote.wait(deadline)
+        except (UnavailableError, DeadlineExceededError) as error:
+            self._remote.cancel()
+            if fallback.next_probe is None:
+                message = f"{error}; computing on this device until it is back"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+            fallback.next_probe = time.monotonic() + _PROBE_SECONDS
+            run(fallback.here.submit([job for job in self._jobs if not job.done]), Deadline(None))
+        else:
+            if self._jobs:
+                fallback.next_probe = None

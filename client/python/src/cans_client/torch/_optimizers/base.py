@@ -1,0 +1,166 @@
+"""What the optimizers share: their arguments, their groups' checks, and their checkpoints."""
+
+from __future__ import annotations
+
+import abc
+import contextlib
+import itertools
+from collections.abc import Callable
+from typing import Any, overload
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from cans_client._jobs import Deadline
+from cans_client.torch import _backends, _upgrades
+from cans_client.torch._optimizers import settings
+from cans_client.torch._optimizers.plan import Group, Planner, name_of
+from cans_client.torch._optimizers.step import Step
+from cans_client.torch._routing.layout import Layout
+
+
+class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
+    """A step changes nothing until every matrix has come back, and is then not interrupted."""
+
+    _item_size = 4  # Of an entry on its way between ranks.
+
+    def __init__(self, params: ParamsT, defaults: dict[str, Any], **arguments: Any) -> None:  # noqa: ANN401
+        """The `arguments` stay out of the groups: a new key there would break stored checkpoints."""
+        self._configure({**arguments, "server": _backends.as_client(arguments["server"])})
+        super().__init__(params, {**defaults, "layout": None, "splits": None})
+
+    @overload
+    def step(self, closure: None = None) -> None: ...
+    @overload
+    def step(self, closure: Callable[[], float]) -> float: ...
+    def step(self, closure: Callable[[], float] | None = None) -> float | None:
+        """Take one step. If it raises or is interrupted, it has changed everything or nothing."""
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        self._eagerly(self._step)
+        return loss
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Refuse a group whose settings or shapes could not be stepped."""
+        self._check_keys(param_group)
+        super().add_param_group(param_group)
+        try:
+            self._check_group(len(self.param_groups) - 1)
+        except Exception:
+            self.param_groups.pop()
+            raise
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a checkpoint. A setting that it lacks keeps its present value."""
+        groups, state, aside = self.param_groups, self.state, dict[Tensor, Any]()
+        try:
+            # Ours come after the user's pre-hooks and before their post-hooks.
+            with (
+                self.register_load_state_dict_pre_hook(lambda _, found: self._admit(found, aside)),
+                self.register_load_state_dict_post_hook(
+                    lambda _: self._complete(aside), prepend=True
+                ),
+            ):
+                super().load_state_dict(state_dict)
+        except Exception:
+            self.param_groups, self.state = groups, state
+            raise
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "arguments": self._arguments}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """PyTorch calls it for a checkpoint too, which has no arguments."""
+        state = dict(_upgrades.pickled(state))
+        if "arguments" in state:
+            self._configure(state.pop("arguments"))
+        super().__setstate__(state)
+        for weight, entries in self.state.items():
+            if isinstance(weight, Tensor):
+                _upgrades.weight_state(weight, entries)
+
+    @abc.abstractmethod
+    def _step(self, step: Step) -> None:
+        """Take the stages in order."""
+
+    @abc.abstractmethod
+    def _state_type(self, weight: Tensor, key: str, stored: Tensor) -> torch.dtype:
+        """Return the type that an entry of a checkpoint is to have."""
+
+    def _configure(self, arguments: dict[str, Any]) -> None:
+        """Choose the backend. Nothing after this asks which it is."""
+        if (timeout := arguments["timeout"]) is not None and not timeout > 0:
+            raise ValueError(f"timeout must be above 0, not {timeout}")
+        self._arguments = arguments
+        choice = _backends.choose(
+            arguments["server"], arguments["compute"], arguments.get("fallback", False)
+        )
+        self._backend = choice.backend
+        self._planner = Planner(arguments["process_group"], choice.remote, self._item_size)
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def _eagerly(self, work: Callable[[Step], None]) -> None:
+        step = Step(
+            self.param_groups,
+            self.state,
+            self._planner,
+            self._backend,
+            Deadline(self._arguments["timeout"]),
+        )
+        with torch.no_grad(), contextlib.ExitStack() as stack:
+            if torch._C._is_any_autocast_enabled():
+                stack.enter_context(torch._C._DisableAutocast())
+            work(step)
+
+    def _check_keys(self, group: Group) -> None:
+        if isinstance(group, dict):
+            settings.check_keys(group, self._settings_of(group), self.defaults)
+
+    def _settings_of(self, group: Group) -> set[str]:
+        """Return the keys that mean something in that group."""
+        return set(self.defaults)
+
+    def _check_group(self, number: int) -> None:
+        group = self.param_groups[number]
+        for i, weight in enumerate(group["params"]):
+            Layout.of(name_of(self.param_groups, number, i), weight, group)
+
+    def _admit(self, checkpoint: dict[str, Any], aside: dict[Tensor, Any]) -> dict[str, Any]:
+        """Fill in its settings, and set its tensors aside: PyTorch would cast them to the weights'."""
+        saved = checkpoint["param_groups"]
+        if [len(each["params"]) for each in saved] != [
+            len(each["params"]) for each in self.param_groups
+        ]:
+            return checkpoint  # PyTorch refuses it.
+        groups, state = [], dict(checkpoint["state"])
+        for ours, theirs in zip(self.param_groups, saved, strict=True):
+            group = {**ours, **self._loaded_group(theirs)}
+            # A flattened checkpoint has the names of whichever pipeline stage wrote the group.
+            if "param_names" in ours or len(group.get("param_names", ())) != len(ours["params"]):
+                group.pop("param_names", None)
+            groups.append(group)
+        keys = itertools.chain.from_iterable(each["params"] for each in saved)
+        weights = itertools.chain.from_iterable(each["params"] for each in self.param_groups)
+        for key, weight in zip(keys, weights, strict=True):
+            tensors = {
+                name: value.to(weight.device, self._state_type(weight, name, value), copy=True)
+                for name, value in state.get(key, {}).items()
+                if isinstance(value, Tensor) and name != "step"
+            }
+            if tensors:
+                aside[weight] = tensors
+                state[key] = {n: None if n in tensors else v for n, v in state[key].items()}
+        return {**checkpoint, "param_groups": groups, "state": state}
+
+    def _loaded_group(self, saved: Group) -> Group:
+        """Return a checkpoint's group, with what its silence means."""
+        return saved
+
+    def _complete(self, aside: dict[Tensor, Any]) -> None:
+        for weight, tensors in aside.items():
+            self.state[weight].update(tensors)
+        for number in range(len(self.param_groups)):
+            self._check_group(number)

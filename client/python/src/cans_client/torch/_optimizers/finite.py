@@ -1,0 +1,52 @@
+"""Finds NaN and Inf before they reach a weight, and names the weight that has them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from cans_client._errors import InvalidArgumentError
+from cans_client.torch._device import has_values
+
+
+class FiniteCheck:
+    """What is on the CPU is checked at once. The rest waits for `settle`."""
+
+    def __init__(self) -> None:
+        """Nothing has been looked at."""
+        self._waiting: dict[torch.device, list[tuple[Sequence[str], str, Tensor]]] = {}
+
+    def add(self, names: Sequence[str], stack: Tensor, what: str) -> None:
+        """Look at a stack with one member for each name. It may change afterwards."""
+        if stack.numel() == 0:
+            return
+        if stack.is_complex():
+            stack = torch.view_as_real(stack.resolve_conj())
+        readable = has_values(stack)
+        # A sum is the quickest pass there. Finite numbers can overflow it, so it only acquits.
+        if stack.is_cpu and readable and math.isfinite(stack.sum().item()):
+            return
+        sizes = largest(stack.unsqueeze(-1), range(1, stack.ndim + 1))
+        if readable:
+            self._waiting.setdefault(stack.device, []).append((names, what, sizes))
+            if stack.is_cpu:
+                self.settle()
+
+    def settle(self) -> None:
+        """Raise InvalidArgumentError for the first that was not finite. It waits for each device."""
+        while self._waiting:
+            _, listed = self._waiting.popitem()
+            found = iter(torch.cat([sizes for _, _, sizes in listed]).isfinite().tolist())
+            for names, what, _ in listed:
+                for name in names:
+                    if not next(found):
+                        raise InvalidArgumentError(f"{name}: {what} holds NaN or Inf")
+
+
+def largest(tensor: Tensor, dims: Sequence[int], keepdim: bool = False) -> Tensor:
+    """Return the largest magnitudes along those axes, or NaN where there is one, in one pass."""
+    sizes: Tensor = torch.linalg.vector_norm(tensor, math.inf, tuple(dims), keepdim)
+    return sizes

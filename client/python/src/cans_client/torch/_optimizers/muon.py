@@ -1,0 +1,210 @@
+"""Muon."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from cans_client.torch._backends import Server
+from cans_client.torch._optimizers import adamw_rule, delay, muon_rule, normuon, settings
+from cans_client.torch._optimizers.base import BaseOptimizer
+from cans_client.torch._optimizers.muon_rule import LR_RATIOS
+from cans_client.torch._optimizers.plan import Group, Plan
+from cans_client.torch._optimizers.recipe import MuonRecipe, explicit_steps
+from cans_client.torch._optimizers.slices import Slice
+from cans_client.torch._optimizers.step import Step, empty_stacks
+from cans_client.torch._ranks import ProcessGroup
+
+# A group has these keys only where they are turned on: see `BaseOptimizer`.
+VARIANTS = {"normuon_beta": None, "cautious_decay": False, "stochastic_rounding": False}
+
+_TORCH_COEFFICIENTS = (3.4445, -4.7750, 2.0315)
+_QUINTIC_TERMS = 3
+_MAX_STEPS = 99  # As in PyTorch.
+
+
+class Muon(BaseOptimizer):
+    """A drop-in for `torch.optim.Muon`, with the same arguments, update rule and checkpoints.
+
+    A parameter group may also have `splits`, the output counts of the matrices in a fused weight,
+    and a `layout`, which a 3-D weight needs: "conv" for [out, in, ...], "transposed" for
+    [in, out, ...], "experts" for [..., out, in], or "experts_transposed" for [..., in, out].
+    """
+
+    _item_size = 2
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        weight_decay: float = 0.1,
+        momentum: float = 0.95,
+        nesterov: bool = True,
+        ns_coefficients: Sequence[float] | Sequence[Sequence[float]] | Tensor | None = None,
+        eps: float = 1e-7,
+        ns_steps: int = 5,
+        adjust_lr_fn: str | None = None,
+        *,
+        server: Server = None,
+        delta: float = 0.1,
+        degree: int | Sequence[int] = 5,
+        method: str | None = None,
+        compute: str = "auto",
+        fallback: bool = False,
+        delay: bool = False,
+        timeout: float | None = None,
+        process_group: ProcessGroup = None,
+        normuon_beta: float | None = None,
+        cautious_decay: bool = False,
+        stochastic_rounding: bool = False,
+    ) -> None:
+        """Take the arguments of `torch.optim.Muon`, and these.
+
+        Args:
+            ns_coefficients: By default the steps come from CANS. Three numbers, or three for each
+                step, are run exactly as PyTorch runs them.
+            server: A target or a `Client`. By default, CANS_SERVER if that is set.
+            delta: How far from 1 the update's singular values may end.
+            degree: Of the polynomials: one for all steps, or one for each.
+            method: "fastest", the default, keeps the promise of `ns_steps` polynomials with the
+                least work. "polynomial" runs them.
+            compute: "server", "local", or "auto" for the server if one is named.
+            fallback: Compute locally, with a warning, while the server is lost or late.
+            delay: Apply each update one step late, so that a server can compute it meanwhile.
+                See `flush`.
+            timeout: Seconds for one step.
+            process_group: The ranks that have the same plain tensors and gradients, and share their
+                work. True is all, and False none. By default, all if a server computes, and
+                otherwise none. A DTensor is always shared within its own mesh.
+            normuon_beta: A number, such as 0.95, turns on NorMuon, which evens out the sizes of an
+                update's rows.
+            cautious_decay: Decay only the entries that the update also shrinks.
+            stochastic_rounding: Round bf16 weights up or down at random, so that small changes
+                are kept on average.
+        """
+        if method not in (None, "fastest", "polynomial"):
+            raise ValueError(f"method {method!r} is not 'fastest' or 'polynomial'")
+        defaults = {
+            "lr": lr,
+            "weight_decay": weight_decay,
+            "momentum": momentum,
+            "nesterov": nesterov,
+            "ns_coefficients": ns_coefficients,
+            "eps": eps,
+            "ns_steps": ns_steps,
+            "adjust_lr_fn": adjust_lr_fn,
+            "delta": delta,
+            "degree": degree,
+        }
+        variants = dict(
+            zip(VARIANTS, (normuon_beta, cautious_decay, stochastic_rounding), strict=True)
+        )
+        super().__init__(
+            params,
+            defaults
+            | {key: value for key, value in variants.items() if value is not VARIANTS[key]},
+            server=server,
+            compute=compute,
+            process_group=process_group,
+            timeout=timeout,
+            fallback=fallback,
+            method=method,
+            delay=delay,
+        )
+
+    def flush(self) -> None:
+        """Wait for the delayed updates, and leave the weights at the plain sum of all updates.
+
+        Every rank must call it. Training can go on after it. Without a delay it does nothing.
+        """
+        self._eagerly(self._flush)
+
+    def _step(self, step: Step) -> None:
+        plan = step.plan()
+        stacks = step.gather(plan, functools.partial(self._write_directions, step, plan))
+        if self._delay.on:
+            self._delay.step(step, plan, stacks, self._recipe)
+            return
+        self._delay.settle(step, self._recipe)  # What a delayed run's checkpoint may have left.
+        muon_rule.await_updates(step, step.submit(plan, stacks, self._recipe))
+        for batch, stack in zip(plan.batches, stacks, strict=True):
+            update = functools.partial(Slice.of, stack=stack)
+            muon_rule.descend(step, batch, [(float(batch.group["lr"]), update)], update)
+        step.commit()
+
+    def _write_directions(self, step: Step, plan: Plan) -> list[Tensor]:
+        stacks = empty_stacks(plan.batches, torch.bfloat16)
+        for batch, stack in zip(plan.batches, stacks, strict=True):
+            muon_rule.write_direction(step, batch, stack)
+        for batch in plan.others:
+            adamw_rule.step_batch(step, batch)
+        return stacks
+
+    def _flush(self, step: Step) -> None:
+        self._delay.settle(step, self._recipe)
+        step.commit()
+
+    def _recipe(self, group: Group) -> MuonRecipe:
+        return MuonRecipe.of(group, self._arguments["method"] or "fastest")
+
+    def _configure(self, arguments: dict[str, Any]) -> None:
+        super()._configure(arguments)
+        self._delay = delay.Delay(arguments["delay"])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._delay.restart(self.state)
+
+    def _state_type(self, weight: Tensor, key: str, stored: Tensor) -> torch.dtype:
+        if key in (*delay.TENSORS, normuon.KEY):
+            return stored.dtype
+        if key.startswith("exp_avg") and weight.dtype == torch.float16:
+            return torch.float32
+        gradient = getattr(weight, "grad_dtype", weight.dtype) or stored.dtype
+        return torch.promote_types(weight.dtype, gradient)
+
+    def _loaded_group(self, saved: Group) -> Group:
+        """PyTorch's checkpoint goes on with the coefficients that it holds."""
+        return {"use_cans": False, **saved}
+
+    def _settings_of(self, group: Group) -> set[str]:
+        return {*self.defaults, *VARIANTS, "use_cans"}
+
+    def _check_group(self, number: int) -> None:
+        super()._check_group(number)
+        group = self.param_groups[number]
+        settings.check_not_negative(group, ("lr", "weight_decay", "momentum", "eps"))
+        group.setdefault("use_cans", group["ns_coefficients"] is None)
+        if group["ns_coefficients"] is None:  # So that PyTorch can load our checkpoints too.
+            group["ns_coefficients"] = _TORCH_COEFFICIENTS
+        if self._arguments["method"] == "fastest" and not group["use_cans"]:
+            raise ValueError("ns_coefficients are run as given, so they cannot go with 'fastest'")
+        if group["adjust_lr_fn"] not in LR_RATIOS:
+            raise ValueError(
+                f"adjust_lr_fn {group['adjust_lr_fn']!r} is not one of {list(LR_RATIOS)}"
+            )
+        if not 0 < group["delta"] < 1:
+            raise ValueError(f"delta {group['delta']} is not between 0 and 1")
+        if not 0 <= group["ns_steps"] <= _MAX_STEPS:
+            raise ValueError(f"ns_steps {group['ns_steps']} is not from 0 to {_MAX_STEPS}")
+        steps = explicit_steps(group)
+        if len(group["ns_coefficients"]) == 0 or any(len(s) != _QUINTIC_TERMS for s in steps):
+            raise ValueError("ns_coefficients must be three numbers, or three for each step")
+        self._check_variants(group)
+
+    def _check_variants(self, group: Group) -> None:
+        beta = group.get("normuon_beta")
+        if beta is not None and (isinstance(beta, bool) or not 0 <= beta < 1):
+            raise ValueError(f"normuon_beta {beta} is not None, or from 0 to below 1")
+        if group.get("stochastic_rounding") and any(
+            w.dtype == torch.float16 for w in group["params"]
+        ):
+            raise ValueError("stochastic_rounding is for bf16 weights, and this group has f16 ones")
+        for key, off in VARIANTS.items():
+            if key not in self.defaults and group.get(key) is off:
+                group.pop(key, None)

@@ -1,0 +1,190 @@
+"""One optimizer for a whole model: Muon for its hidden matrices, and AdamW for the rest."""
+
+from __future__ import annotations
+
+import warnings
+import weakref
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from cans_client.torch._optimizers import settings
+from cans_client.torch._optimizers.muon import VARIANTS, Muon
+from cans_client.torch._optimizers.plan import Group, is_elementwise, named_weights
+from cans_client.torch._routing.groups import Override, Router, regrouped
+
+_MUON_SETTINGS = {
+    "lr",
+    "weight_decay",
+    "momentum",
+    "nesterov",
+    "ns_coefficients",
+    "eps",
+    "ns_steps",
+    "adjust_lr_fn",
+    "delta",
+    "degree",
+    "layout",
+    "splits",
+    *VARIANTS,
+}
+_ADAMW_SETTINGS = {"lr", "weight_decay", "momentum", "beta2", "betas", "eps", "stochastic_rounding"}
+_SCHEDULED_RATES = ("initial_lr", "max_lr", "min_lr")  # What schedulers expect of every group.
+_SCHEDULED_MOMENTA = ("base_momentum", "max_momentum")
+
+
+class MuonAdamW(Muon):
+    """Each parameter group has an `algorithm`, "muon" or "adamw", and its own `lr`.
+
+    In an AdamW group, β₁ is `momentum`, so that a scheduler which cycles the momentum reaches both
+    algorithms. β₂ is `beta2`. A new group may give both as `betas`.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        lr: float | Tensor = 0.02,
+        adamw_lr: float | Tensor = 1e-3,
+        *,
+        adamw_betas: tuple[float, float] = (0.9, 0.999),
+        adamw_eps: float = 1e-8,
+        adamw_weight_decay: float = 0.01,
+        heads: Iterable[nn.Module] | None = None,
+        experts: Iterable[nn.Module] = (),
+        overrides: Mapping[str, Override] | None = None,
+        **muon: Any,  # noqa: ANN401
+    ) -> None:
+        """Route each trainable parameter by its role. `describe` shows the outcome.
+
+        Args:
+            model: It may be wrapped, or sharded already.
+            lr: Muon's.
+            adamw_lr: AdamW's, like the next three.
+            heads: The output layers, in place of those that would be guessed.
+            experts: Modules whose 3-D weights are stacks of experts, besides any that are found.
+            overrides: Maps patterns of parameter names, such as "*.qkv.weight", to "muon", to
+                "adamw", or to a group's settings, such as {"splits": [64, 16, 16]} or
+                {"algorithm": "adamw", "lr": 1e-4}. The first pattern that matches counts.
+            muon: Any other argument of `Muon`.
+        """
+        if not isinstance(model, nn.Module):
+            raise TypeError("MuonAdamW takes the model itself, and not its parameters")
+        self._adamw_defaults = {
+            "lr": adamw_lr,
+            "momentum": adamw_betas[0],
+            "beta2": adamw_betas[1],
+            "eps": adamw_eps,
+            "weight_decay": adamw_weight_decay,
+        }
+        self._router = Router(heads, experts, overrides, _MUON_SETTINGS, _ADAMW_SETTINGS)
+        self._model: Any = weakref.ref(model)  # For the roles of parameters that are added later.
+        self._reasons: dict[str, str] = {}
+        super().__init__(self._router.whole_model(model, self._reasons), lr, **muon)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group for its `algorithm`. Without one, each parameter is routed by its role.
+
+        That may add several groups. They share the given settings, and `adamw_lr` gives AdamW's a
+        rate of their own.
+        """
+        if not isinstance(param_group, dict):
+            raise TypeError(f"param_group must be a dict, and not {type(param_group)}")
+        reasons, count = dict(self._reasons), len(self.param_groups)
+        groups = [param_group]
+        if (
+            "param_names" in param_group
+            or not _is_named(param_group)
+            or "algorithm" not in param_group
+        ):
+            groups = self._router.added(self._model(), param_group, count, reasons)
+        try:
+            for group in groups:
+                self._add(group)
+        except Exception:
+            del self.param_groups[count:]
+            raise
+        self._reasons = reasons
+
+    def describe(self) -> str:
+        """Return a table of each parameter, its algorithm and the reason."""
+        rows = [("parameter", "shape", "algorithm", "why")]
+        for _, name, weight, group in named_weights(self.param_groups):
+            how = [f"{key}={group[key]}" for key in ("layout", "splits") if group[key]]
+            reason = self._reasons.get(name, "added by hand")
+            shape = " x ".join(map(str, weight.shape))
+            rows.append((name, shape, " ".join([group["algorithm"], *how]), reason))
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {"adamw_defaults": self._adamw_defaults, "reasons": self._reasons}
+        return {**super().__getstate__(), **own, "overrides": self._router.overrides}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "adamw_defaults" in vars(self):  # It is a pickle, and has no model.
+            self._adamw_defaults = vars(self).pop("adamw_defaults")
+            self._reasons, self._model = vars(self).pop("reasons"), type(None)
+            overrides = vars(self).pop("overrides", {})
+            self._router = Router(None, (), overrides, _MUON_SETTINGS, _ADAMW_SETTINGS)
+
+    def _add(self, group: Group) -> None:
+        if group["algorithm"] not in ("muon", "adamw"):
+            raise ValueError(f"algorithm {group['algorithm']!r} is not 'muon' or 'adamw'")
+        if group["algorithm"] == "adamw":
+            if "betas" in group:
+                if both := group.keys() & {"momentum", "beta2"}:
+                    raise ValueError(f"give betas or {min(both)}, but not both")
+                group["momentum"], group["beta2"] = group.pop("betas")
+            for key, value in self._adamw_defaults.items():
+                group.setdefault(key, value)
+        like = [each for each in self.param_groups if each["algorithm"] == group["algorithm"]]
+        super().add_param_group(group)
+        scheduled = (like or self.param_groups)[0]
+        for key in scheduled.keys() & _SCHEDULED_RATES:
+            start = scheduled["initial_lr"]
+            group.setdefault(key, group["lr"] * (scheduled[key] / start if start else 1))
+        for key in scheduled.keys() & _SCHEDULED_MOMENTA:
+            group.setdefault(key, scheduled[key])
+
+    def _admit(self, checkpoint: dict[str, Any], aside: dict[Tensor, Any]) -> dict[str, Any]:
+        """A run goes on in the groups that it was saved with, though we might now route otherwise."""
+        if groups := regrouped(self.param_groups, checkpoint["param_groups"]):
+            warnings.warn(
+                "this checkpoint groups the parameters otherwise, and its groups replace the "
+                "optimizer's; describe() shows them",
+                stacklevel=2,
+            )
+            before = {name: _how(group) for _, name, _, group in named_weights(self.param_groups)}
+            self.param_groups = groups
+            for _, name, _, group in named_weights(groups):
+                if _how(group) != before[name]:
+                    self._reasons[name] = "the checkpoint"
+        return super()._admit(checkpoint, aside)
+
+    def _settings_of(self, group: Group) -> set[str]:
+        own = _ADAMW_SETTINGS if group["algorithm"] == "adamw" else super()._settings_of(group)
+        return {*own, "algorithm", "use_cans"}
+
+    def _check_group(self, number: int) -> None:
+        group = self.param_groups[number]
+        if not is_elementwise(group):
+            super()._check_group(number)
+            return
+        group.setdefault("use_cans", False)
+        settings.check_not_negative(group, list(self._adamw_defaults))
+        if not max(group["momentum"], group["beta2"]) < 1:
+            raise ValueError(f"betas {group['momentum'], group['beta2']} must be below 1")
+        for key in VARIANTS.keys() - _ADAMW_SETTINGS:
+            group.pop(key, None)  # PyTorch has copied Muon's defaults in.
+        self._check_variants(group)
+
+
+def _is_named(group: Group) -> bool:
+    weights = group["params"]
+    return isinstance(weights, list) and all(isinstance(each, tuple) for each in weights)
+
+
+def _how(group: Group) -> object:
+    return group["algorithm"], group["layout"], group["splits"]

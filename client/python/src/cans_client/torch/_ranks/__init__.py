@@ -1,0 +1,21 @@
+"""Sharing a step among the processes of a torch.distributed job."""
+
+from cans_client.torch._ranks.agreement import ProcessGroup, Ranks
+from cans_client.torch._ranks.exchange import Exchange
+from cans_client.torch._ranks.owners import Route, assign
+from cans_client.torch._ranks.rows import add_up, zeros_by_expert
+from cans_client.torch._ranks.spread import Spread, is_distributed, local, local_gradient
+
+__all__ = [
+    "Exchange",
+    "ProcessGroup",
+    "Ranks",
+    "Route",
+    "Spread",
+    "add_up",
+    "assign",
+    "is_distributed",
+    "local",
+    "local_gradient",
+    "zeros_by_expert",
+]

@@ -1,0 +1,1 @@
+"""Which rule a weight goes to, and which matrices it is."""

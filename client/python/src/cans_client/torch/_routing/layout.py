@@ -1,0 +1,74 @@
+"""How a parameter group's `layout` and `splits` turn a weight into matrices."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+_MATRIX = 2
+_AMBIGUOUS = 3
+# The axis that holds a layer's outputs, which are its matrix's rows.
+_OUTPUT_AXES = {None: 0, "conv": 0, "transposed": 1, "experts": -2, "experts_transposed": -1}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The axes of one weight. A stack of such weights has one more, in front."""
+
+    expert_axes: int  # The leading ones, which only count independent matrices.
+    output_axis: int  # The others are its inputs.
+    rows: tuple[int, ...]  # Of each part of a fused weight.
+    cols: int
+
+    @staticmethod
+    def of(name: str, weight: Tensor, group: dict[str, Any]) -> Layout:
+        """Raise ValueError unless the group says how to read the weight."""
+        layout, splits, shape = group["layout"], group["splits"], list(weight.shape)
+        if layout not in _OUTPUT_AXES:
+            raise ValueError(f"layout {layout!r} is not one of {list(_OUTPUT_AXES)}")
+        if weight.ndim < _MATRIX or not weight.is_floating_point():
+            raise ValueError(
+                f"{name} is {weight.dtype} {shape}, not a real matrix; give it to another optimizer"
+            )
+        if weight.ndim == _AMBIGUOUS and layout is None:
+            raise ValueError(
+                f"{name} has shape {shape}, which is ambiguous; set its group's layout to "
+                "'conv' for [out, in, k] or 'experts' for [experts, rows, columns]"
+            )
+        axis = _OUTPUT_AXES[layout]
+        experts, rows = weight.ndim - _MATRIX if axis < 0 else 0, shape[axis]
+        if splits is not None and not _divides(splits, rows):
+            raise ValueError(f"splits {splits} must be positive and sum to {name}'s {rows} rows")
+        parts = (rows,) if splits is None else tuple(map(int, splits))
+        return Layout(
+            experts, axis % weight.ndim, parts, math.prod(shape[experts:]) // max(rows, 1)
+        )
+
+    def parts(self, stack: Tensor) -> Sequence[Tensor]:
+        """Return views of a stack of whole weights: [weights, experts..., outputs, inputs...]."""
+        rows_at = self.expert_axes + 1
+        if self.output_axis != self.expert_axes:
+            stack = stack.movedim(self.output_axis + 1, rows_at)
+        return stack.split_with_sizes(self.rows, rows_at) if len(self.rows) > 1 else [stack]
+
+    def matrices(self, part: Tensor) -> Tensor:
+        """Return a part with one axis of inputs: a view if the strides allow, and else a copy."""
+        inputs_at = self.expert_axes + 2
+        return part if part.ndim == inputs_at + 1 else part.flatten(inputs_at)
+
+    def store(self, part: Tensor, matrices: Tensor) -> None:
+        """Write to a part what `matrices` gave for it, if that was a copy."""
+        if matrices is not part and matrices.untyped_storage() is not part.untyped_storage():
+            part.copy_(matrices.view(part.shape))
+
+
+def _divides(splits: Any, rows: int) -> bool:  # noqa: ANN401 (the user's)
+    try:
+        return sum(splits) == rows and all(operator.index(n) > 0 for n in splits)
+    except TypeError:
+        return False

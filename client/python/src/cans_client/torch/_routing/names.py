@@ -1,0 +1,56 @@
+"""A parameter's name as its model gave it, without the words that wrappers add."""
+
+from __future__ import annotations
+
+import re
+
+from torch import nn
+
+_ANYWHERE = re.compile(r"(^|(?<=\.))(_checkpoint_wrapped_module|_orig_mod|_fsdp_wrapped_module)\.")
+_PARAMETRIZED = re.compile(r"(^|(?<=\.))parametrizations\.([^.]+)\.original\d*$")
+
+
+def inside(module: nn.Module) -> str | None:
+    """Return the attribute that holds the module which this one only wraps, if it is a wrapper."""
+    for attribute in ("_checkpoint_wrapped_module", "_orig_mod", "_fsdp_wrapped_module"):
+        if attribute in module._modules:
+            return attribute
+    if isinstance(module, nn.parallel.DistributedDataParallel | nn.DataParallel):
+        return "module"
+    kinds = {kind.__name__ for kind in type(module).__mro__}
+    if kinds & {"PeftModel", "PeftMixedModel"}:
+        return "base_model"
+    if "BaseTuner" in kinds:
+        return "model"
+    return None
+
+
+def plain_paths(model: nn.Module) -> dict[str, str]:
+    """Return the path of each module as it would be without the wrappers, by its real path."""
+    modules = dict(model.named_modules(remove_duplicate=False))
+    paths = {"": ""}
+    for path in filter(None, modules):
+        parent, _, word = path.rpartition(".")
+        hidden = word == inside(modules[parent])
+        paths[path] = paths[parent] if hidden else f"{paths[parent]}.{word}".lstrip(".")
+    return paths
+
+
+def plain_names(model: nn.Module) -> dict[int, str]:
+    """Return each parameter's name as it would be without the wrappers, by its id."""
+    paths, names = plain_paths(model), dict[int, str]()
+    for path, module in model.named_modules():
+        for attribute, weight in module._parameters.items():
+            name = f"{paths[path]}.{attribute}".lstrip(".")
+            names.setdefault(id(weight), name.replace(".base_layer.", "."))
+    return names
+
+
+def unparametrized(name: str) -> str:
+    """Return the name of the tensor that a parametrization computes from this one."""
+    return _PARAMETRIZED.sub(r"\2", name)
+
+
+def comparable(name: str) -> str:
+    """Strip what can be told from a name alone, for one that was saved under other wrappers."""
+    return re.sub(r"^(module\.)+", "", _ANYWHERE.sub("", name))

@@ -1,0 +1,122 @@
+"""A fork at any moment leaves the parent's calls alone, and the child free."""
+
+import os
+import sys
+
+import pytest
+
+from support.certificates import issue, make_authority
+from support.programs import BUILD, ROOT, Server, run, run_python
+
+ORDERS = ["grpc torch cans_client", "cans_client grpc torch", "torch cans_client"]
+
+
+def stress(server, forks, order, env=None):
+    arguments = [server.address, forks, ORDERS.index(order), *order.split()]
+    env = {"PYTHONPATH": f"{ROOT}/client/python/src:{ROOT}/tests", **(env or {})}
+    done = run(sys.executable, "-m", "support.forks", *arguments, env=env, timeout=2 * forks + 100)
+    assert done.stdout.startswith(f"{forks} forks")
+    print(done.stdout)
+
+
+def test_forks_at_random_moments(server):
+    stress(server, 40, ORDERS[0])
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(2400)
+@pytest.mark.parametrize("order", ORDERS)
+def test_a_thousand_forks(order, tmp_path):
+    make_authority(tmp_path, "our")
+    tls = order == ORDERS[1]
+    with Server(*(issue(tmp_path, "our", "server") if tls else [])) as server:
+        stress(server, 1000, order, {"CANS_TLS_CA": str(tmp_path / "our-ca.pem")} if tls else {})
+
+
+@pytest.mark.parametrize("first", ["grpc", "cans_client"])
+def test_a_data_loader_beside_futures(server, first):
+    program = f"""
+        import {first}, sys, numpy, torch, cans_client
+        from support.linalg import gaussian, is_polar_factor
+        client, a = cans_client.Client(sys.argv[1]), gaussian(300, 300)
+        for _ in range(3):
+            futures = [client.submit_orthogonalize(a) for _ in range(40)]
+            loader = torch.utils.data.DataLoader([1, 2], num_workers=1, timeout=20)
+            assert [int(each) for each in loader] == [1, 2]
+            results = [each.result(60).value for each in futures]
+            assert is_polar_factor(results[0], a) and (numpy.array(results) == results[0]).all()
+    """
+    run_python(program, server.address)
+
+
+def test_a_delayed_optimizer_beside_a_loader_that_forks_each_epoch(server):
+    program = """
+        import os, sys, torch
+        from cans_client.torch import Muon
+        from support.training import assert_same, train, weights
+        params, control = weights((256, 192), (64, 64)), weights((256, 192), (64, 64))
+        optimizer = Muon(params, server=sys.argv[1], delay=True)
+        for epoch in range(100):
+            for _ in torch.utils.data.DataLoader([1], num_workers=1, timeout=20):
+                pass
+            train(optimizer, params, [epoch])
+        pid = os.fork()  # The child goes on from the step that its parent has in flight.
+        torch.set_num_threads(1)
+        optimizer.flush()
+        train(plain := Muon(control, delay=True), control, range(100))
+        plain.flush()
+        assert_same(params, control)
+        sys.exit(pid and os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
+    """
+    run_python(program, server.address)
+
+
+def test_a_child_that_first_imports_the_package_after_its_parent_used_openmp():
+    program = """
+        import os, signal, sys, torch
+        a = torch.randn(600, 500)
+        (a @ a.T).sum()
+        if os.fork() == 0:
+            signal.alarm(30)
+            import cans_client
+            for view in (a, a.T):  # The second must be copied, and PyTorch's copy would hang.
+                q = cans_client.Client().orthogonalize(view, timeout=20).numpy()
+                assert abs((q * q).sum(dtype=float) - 500) < 1e-2
+            sys.exit()
+        sys.exit(os.waitstatus_to_exitcode(os.wait()[1]))
+    """
+    run_python(program, env={"OMP_NUM_THREADS": "2"})
+
+
+def test_a_child_does_not_keep_its_parents_calls_alive():
+    program = """
+        import os, sys, time, cans_client
+        from support.linalg import gaussian
+        slow = {"preset": "classic", "steps": 64, "precision": "f64"}
+        cans_client.Client(sys.argv[1]).submit_orthogonalize(gaussian(2500, 2500), **slow)
+        time.sleep(1)
+        if os.fork() == 0:
+            os.close(1), os.close(2)
+            os.read(int(sys.argv[2]), 1)
+        os._exit(0)
+    """
+    with Server() as server:
+        reader, writer = os.pipe()
+        with open(reader), open(writer, "w"):
+            run_python(program, server.address, reader, pass_fds=[reader])
+            server.wait_idle()
+            assert server.metric("cans_requests_total", operation="orthogonalize", code="CANCELLED")
+
+
+def test_a_child_outlives_its_parents_private_server():
+    program = """
+        import os, time, cans_client
+        client, parent = cans_client.Client(), os.getpid()
+        client.info()
+        if os.fork() == 0:
+            while os.getppid() == parent:
+                time.sleep(0.01)
+            print(client.orthogonalize([[3, 4]]).round(6))
+    """
+    done = run_python(program, env={"CANSD_BACKEND": "cpu", "PATH": str(BUILD / "bin")})
+    assert done.stdout == "[[0.6 0.8]]\n"

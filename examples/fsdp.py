@@ -8,10 +8,7 @@ On a cluster, give torchrun its rendezvous, and this script the replicas:
 
 import argparse
 import contextlib
-import json
 import os
-import subprocess
-from collections.abc import Iterator
 
 import torch
 import torch.distributed as dist
@@ -20,20 +17,7 @@ from torch.distributed.fsdp import fully_shard
 
 from cans_client.torch import MuonAdamW
 from gpt import BATCH, Block, Gpt, load_text
-
-
-@contextlib.contextmanager
-def replica() -> Iterator[str]:
-    """Run a cansd on loopback, and yield its address."""
-    flags = ["--listen=127.0.0.1:0", "--metrics-listen=off", "--log-format=json", "--threads=1"]
-    with subprocess.Popen(
-        ["cansd", *flags, "--exit-with-parent"], stderr=subprocess.PIPE
-    ) as server:
-        try:
-            assert server.stderr is not None
-            yield next(r["address"] for r in map(json.loads, server.stderr) if "address" in r)
-        finally:
-            server.terminate()
+from local_server import local_server
 
 
 def train(servers: str, steps: int, delay: bool, device: torch.device) -> None:
@@ -81,7 +65,7 @@ def main() -> None:
     with contextlib.ExitStack() as replicas:
         servers = [options.servers]
         if not options.servers and dist.get_rank() == 0:
-            servers = [",".join(replicas.enter_context(replica()) for _ in range(2))]
+            servers = [",".join(replicas.enter_context(local_server(threads=1)) for _ in range(2))]
         dist.broadcast_object_list(servers)
         train(servers[0], options.steps, options.delay, device)
         dist.barrier()

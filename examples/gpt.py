@@ -7,7 +7,6 @@ import argparse
 import time
 from collections.abc import Callable
 from functools import partial
-from pydoc_data.topics import topics
 
 import torch
 from matplotlib.figure import Figure
@@ -15,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from cans_client.torch import Muon, split_parameters
+from corpus import reference_manual
 
 WIDTH, HEADS, BLOCKS, CONTEXT, BATCH = 96, 4, 2, 64, 24
 EVALUATIONS = 10
@@ -69,13 +69,8 @@ class Gpt(nn.Module):
 
 
 def load_text() -> tuple[Tensor, Tensor]:
-    """Return training and validation windows. Repeated paragraphs are kept once."""
-    paragraphs = list(dict.fromkeys(p for topic in topics.values() for p in topic.split("\n\n")))
-    held_out = paragraphs[::20]
-    del paragraphs[::20]
-    training, validation = (
-        torch.tensor(list("\n\n".join(p).encode())) for p in (paragraphs, held_out)
-    )
+    """Return training and validation windows."""
+    training, validation = (torch.tensor(list(text.encode())) for text in reference_manual())
     return training.unfold(0, CONTEXT + 1, 1), validation.unfold(0, CONTEXT + 1, CONTEXT)
 
 

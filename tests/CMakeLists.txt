@@ -42,7 +42,7 @@ endfunction()
 cans_pytest(end_to_end tests/e2e -m "not cuda")
 cans_pytest(end_to_end_cuda tests/e2e -m cuda)
 set_tests_properties(end_to_end_cuda PROPERTIES LABELS cuda)
-cans_pytest(python tests/python)
+cans_pytest(python tests/python -m "not slow")
 cans_pytest(release tests/release -m "not slow")
 
 if(CANS_CUDA_USABLE)

@@ -7,8 +7,6 @@ import sys
 import numpy as np
 import pytest
 import torch
-from cans_client._submissions import Submissions
-from cans_client._target import is_exempt_from_proxy
 
 import cans_client
 from cans_client import Client, InvalidArgumentError, NotConvergedError, ZeroMatrixWarning, _engine

@@ -3,9 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from cans_client.torch._layout import Part
-from cans_client.torch._recipe import Recipe
-from cans_client.torch._task import Task
 
 from cans_client import InvalidArgumentError, _engine
 from cans_client._jobs import Deadline

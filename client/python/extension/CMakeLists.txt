@@ -1,5 +1,5 @@
-# cans_client._engine._native. grpcio and PyTorch bring their own Abseil and Protobuf, and two copies of either
-# in one process can crash. So it has no Protobuf or gRPC, and exports its entry point alone.
+# cans_client._engine._native. grpcio and PyTorch bring their own Abseil and Protobuf, and two copies
+# of either in one process can crash. So it has no Protobuf or gRPC, and exports its entry point alone.
 # The distribution's Abseil has a namespace of its own, and is not loaded into the global scope.
 
 if(NOT SKBUILD)

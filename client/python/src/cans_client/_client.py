@@ -206,7 +206,7 @@ class Client:
         """Choose where the jobs go. Nothing else here knows."""
         self._settings, self._closed = settings, False
         self._service: Service = _engine.Engine() if settings.in_process else Servers(settings)
-        self._submissions = _process.PerProcess(
+        self._submissions: _process.PerProcess[Submissions] = _process.PerProcess(
             functools.partial(Submissions, self._service, checked_result)
         )
         self._schedules: dict[bytes, Schedule] = {}

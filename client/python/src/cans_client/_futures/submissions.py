@@ -58,9 +58,8 @@ class Submissions:
         """In a forked child, fail its copies of the futures, which nothing there would finish."""
         for each in self._unsettled:
             if each.future._state not in ("FINISHED", "CANCELLED", "CANCELLED_AND_NOTIFIED"):
-                Future.__init__(
-                    each.future
-                )  # Its lock may be held, and its callbacks are not ours.
+                # Its lock may be held, and its callbacks are not ours.
+                Future.__init__(each.future)
                 each.future.set_exception(CansError("the future belongs to the parent process"))
 
     def _dispatch(self) -> None:
@@ -73,9 +72,7 @@ class Submissions:
                 self._settle(dict.fromkeys(taken, error))
         expiry = self._backlog.next_expiry()
         if self._watched_until is None and expiry < math.inf:
-            with contextlib.suppress(
-                ResourceExhaustedError
-            ):  # They then fail when their turn comes.
+            with contextlib.suppress(ResourceExhaustedError):  # They then fail at their turn.
                 _process.spawn(self._watch)
                 self._watched_until = expiry
         elif expiry < (self._watched_until or 0):

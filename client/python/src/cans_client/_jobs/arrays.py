@@ -42,7 +42,7 @@ class Array(abc.ABC):
     def bytes(self) -> Bytes:
         """Return the value's own memory, if that is dense and on the host, and else a copy."""
         if self._bytes is None:
-            self._bytes = np.require(self._on_host(), None, "CA").reshape(-1).view(np.uint8)
+            self._bytes = np.require(self._on_host(), None, ("C", "A")).reshape(-1).view(np.uint8)
         return self._bytes
 
     def snapshot(self) -> None:

@@ -45,7 +45,7 @@ def uninterrupted(work: Callable[[], None]) -> None:
 
 
 def _set_handler(number: int, handler: object) -> None:
-    """Change Python's handler alone. C code, such as faulthandler, may have put its own in front."""
+    """Change Python's handler alone. C code, such as faulthandler, may have one in front."""
     action = _Action()
     _sigaction(number, None, action)
     try:

@@ -46,7 +46,7 @@ def spawn(work: Callable[[], None]) -> threading.Thread:
 
 
 def before_exit(call: Callable[[], None]) -> None:
-    """Make the call when the main thread ends, while threads can still start, as an executor does."""
+    """Make the call when the main thread ends, while threads can still start."""
     with contextlib.suppress(RuntimeError):  # The package was first imported after that.
         threading._register_atexit(call)  # type: ignore[attr-defined]
 
@@ -54,7 +54,7 @@ def before_exit(call: Callable[[], None]) -> None:
 def at_exit(call: Callable[[], None]) -> None:
     """Make the call when this process exits, and not when a forked child does."""
     owner = identity()
-    atexit.register(lambda: identity() == owner and call())
+    atexit.register(lambda: call() if identity() == owner else None)
 
 
 @contextlib.contextmanager

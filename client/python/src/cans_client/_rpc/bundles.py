@@ -31,7 +31,7 @@ class Bundles:
                 self.jobs.append(members[0] if len(members) == 1 else self._bundle(members))
 
     def unbundle(self) -> None:
-        """Finish the members of each converged bundle. The others must go alone, for their errors."""
+        """Finish the members of each converged bundle. The others go alone, for their errors."""
         for bundle, members in self._members.items():
             if bundle.report is None or not bundle.report.converged:
                 continue

@@ -29,9 +29,7 @@ _LARGEST = (1 << 31) - 1  # Of windows and stream numbers. We always read, so ou
 _FRAME_BYTES = 1 << 22
 _BUFFER_BYTES = 1 << 16  # For small reads.
 _MAX_PIECES = 512  # In one system call.
-_SHORT_QUEUE = (
-    3  # Pieces. No more of the body is queued, since our answers to pings wait behind it.
-)
+_SHORT_QUEUE = 3  # Pieces. No more is queued, since our answers to pings wait behind it.
 
 
 class Connection:
@@ -96,10 +94,12 @@ class Connection:
 
     def _begin(self, body: Iterator[Pieces] | None, glance: Callable[[], float]) -> None:
         self.headers: dict[str, str] = {}  # The response's, with its trailers once it has ended.
-        self._body, self._glance = body, glance
+        self._body = body
+        self._glance: Callable[[], float] = glance
         self._unframed: collections.deque[bytes | memoryview] = collections.deque()
         self._stream_window = self._initial_window
-        self._data_left, self._padding, self._ended = 0, 0, False
+        self._data_left: int = 0
+        self._padding, self._ended = 0, False
         self._heard_at, self._pinged = time.monotonic(), False
 
     def _queue(self, kind: int, flags: int, stream: int, payload: bytes) -> None:

@@ -122,9 +122,10 @@ class Replicas:
             replica.disconnect()
 
     def _look_up(self, patience: Patience, max_age: float) -> None:
-        if not self._known or time.monotonic() >= self._resolved_at + max_age:
-            if (failure := _wait_for(self._resolve, patience)) and not self._known:
-                raise unavailable(patience, failure)
+        if self._known and time.monotonic() < self._resolved_at + max_age:
+            return
+        if (failure := _wait_for(self._resolve, patience)) and not self._known:
+            raise unavailable(patience, failure)
 
     def _resolve(self) -> OSError | None:
         """Return the last failure. A name that does not resolve keeps the replicas that it had."""

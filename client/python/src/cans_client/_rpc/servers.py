@@ -1,4 +1,4 @@
-"""The servers as a backend: jobs and questions are sent, and sent again, until they are answered."""
+"""The servers as a backend: jobs and questions are sent, and sent again, until answered."""
 
 from __future__ import annotations
 

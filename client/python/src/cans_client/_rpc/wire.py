@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from cans_client import _process
 from cans_client._rpc.target import Address, Name
 
-SILENCE_SECONDS = 7  # For a peer to say anything, when it has been asked to.
+SILENCE_SECONDS = 7.0  # For a peer to say anything, when it has been asked to.
 
 _MAX_PROXY_REPLY = 1 << 14
 _TLS_BYTES = 1 << 18  # Encrypted at a time.
@@ -89,7 +89,7 @@ class _TlsWire(Wire):
         filled = 0
         while filled < len(room):
             try:
-                count: int = self._tls.read(len(room) - filled, room[filled:])  # type: ignore[assignment, arg-type]
+                count: int = self._tls.read(len(room) - filled, room[filled:])  # type: ignore[assignment]
             except ssl.SSLWantReadError:
                 if filled or not (count := super().receive(self._room)):
                     break

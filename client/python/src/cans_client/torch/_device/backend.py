@@ -30,8 +30,7 @@ def is_servable(job: Job) -> bool:
     """Return whether a server or the engine could do it."""
     options = job.options
     if isinstance(options, pb.OrthogonalizeOptions) and options.HasField("custom"):
-        if not 0 < len(options.custom.steps) <= MAX_SERVED_STEPS:
-            return False
+        return 0 < len(options.custom.steps) <= MAX_SERVED_STEPS and has_values(job.input.value)
     return has_values(job.input.value)
 
 

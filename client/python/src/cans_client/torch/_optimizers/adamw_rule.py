@@ -12,6 +12,9 @@ from cans_client.torch._optimizers.plan import Batch, Group
 from cans_client.torch._optimizers.step import Step
 
 _FUSING_DEVICES = ("cpu", "cuda", "meta", "mps", "xpu")
+# Up to here a CPU's time goes into the calls. Unfused, the bits are those of torch.optim.AdamW's.
+_UNFUSED_ELEMENTS = 1 << 9
+_F32_BYTES = 4  # The unfused kernels would round a narrower type several times.
 
 
 def step_batch(step: Step, batch: Batch) -> None:
@@ -28,7 +31,8 @@ def step_batch(step: Step, batch: Batch) -> None:
     # The kernel walks the four tensors' memory in step, whatever their strides.
     uniform = all(t.dtype == like.dtype and t.is_contiguous() for each in operands for t in each)
     if uniform and not stochastic and not like.is_complex():
-        step.on_commit(_adamw, batch.group, operands, counts, fused)
+        tiny = like.is_cpu and like.numel() <= _UNFUSED_ELEMENTS and like.itemsize >= _F32_BYTES
+        step.on_commit(_adamw, batch.group, operands, counts, fused and not tiny)
     else:
         rounded = rounding.Stochastic(batch, counts, False) if stochastic else rounding.Nearest()
         step.on_commit(_on_copies, batch, operands, counts, fused, rounded)
@@ -65,7 +69,8 @@ def _adamw(group: Group, operands: list[list[Tensor]], counts: list[Tensor], fus
         second_moments,
         [],
         counts,
-        fused=fused or None,
+        fused=fused,
+        foreach=not fused and weights[0].is_cpu,
         amsgrad=False,
         beta1=float(group["momentum"]),
         beta2=float(group["beta2"]),

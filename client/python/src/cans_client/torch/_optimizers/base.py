@@ -26,7 +26,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
     _item_size = 4  # Of an entry on its way between ranks.
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], **arguments: Any) -> None:  # noqa: ANN401
-        """The `arguments` stay out of the groups: a new key there would break stored checkpoints."""
+        """The `arguments` stay out of the groups: a new key there would break checkpoints."""
         self._configure({**arguments, "server": _backends.as_client(arguments["server"])})
         super().__init__(params, {**defaults, "layout": None, "splits": None})
 
@@ -129,7 +129,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
             Layout.of(name_of(self.param_groups, number, i), weight, group)
 
     def _admit(self, checkpoint: dict[str, Any], aside: dict[Tensor, Any]) -> dict[str, Any]:
-        """Fill in its settings, and set its tensors aside: PyTorch would cast them to the weights'."""
+        """Fill in its settings, and set its tensors aside, since PyTorch would cast them."""
         saved = checkpoint["param_groups"]
         if [len(each["params"]) for each in saved] != [
             len(each["params"]) for each in self.param_groups

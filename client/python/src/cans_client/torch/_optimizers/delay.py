@@ -115,7 +115,7 @@ def _apply(
     decays: bool,
     lead: bool,
 ) -> None:
-    """Take the last lead back, and subtract the update that has arrived: twice, if it is to lead."""
+    """Take the last lead back, and subtract the new update: twice, if it is to lead."""
     (pending_lr, previous_lr), count = rates, len(batch.weights)
     previous = step.like_weights(batch, "previous_update", _zeros)
     newest = functools.partial(Slice.read, tensors=arrived) if arrived else None

@@ -36,7 +36,7 @@ class FiniteCheck:
                 self.settle()
 
     def settle(self) -> None:
-        """Raise InvalidArgumentError for the first that was not finite. It waits for each device."""
+        """Raise InvalidArgumentError for the first that was not finite. It waits for devices."""
         while self._waiting:
             _, listed = self._waiting.popitem()
             found = iter(torch.cat([sizes for _, _, sizes in listed]).isfinite().tolist())

@@ -26,7 +26,7 @@ class Recipe(Protocol):
 
 
 class Matrices:
-    """A `Call`. Each part of a stack is a job, on the stack's own memory where its strides allow."""
+    """A `Call`. Each part of a stack is a job, on the stack's own memory if the strides allow."""
 
     def __init__(
         self,

@@ -149,7 +149,7 @@ class MuonAdamW(Muon):
             group.setdefault(key, scheduled[key])
 
     def _admit(self, checkpoint: dict[str, Any], aside: dict[Tensor, Any]) -> dict[str, Any]:
-        """A run goes on in the groups that it was saved with, though we might now route otherwise."""
+        """A run goes on in the groups it was saved with, though we might now route otherwise."""
         if groups := regrouped(self.param_groups, checkpoint["param_groups"]):
             warnings.warn(
                 "this checkpoint groups the parameters otherwise, and its groups replace the "

@@ -56,7 +56,9 @@ def scale(step: Step, updates: Sequence[tuple[Batch, Tensor]]) -> None:
         step.notes.update(zip(((KEY, place) for place in batch.places), new, strict=True))
         step.on_commit(torch._foreach_copy_, kept, new.unbind())
         scales = (new.sqrt() + _EPS).reciprocal()
-        for rows, square in zip(*(t.split(layout.rows, -1) for t in (scales, sums)), strict=True):
+        for rows, square in zip(
+            *(t.split_with_sizes(layout.rows, -1) for t in (scales, sums)), strict=True
+        ):
             before, after = square.sum(-1, True), (square * rows * rows).sum(-1, True)
             rows.mul_(torch.where(after > 0, before / after, 0).sqrt())
         factors = scales.index_select(-1, _rows(batch)).view(_kept_shape(batch))

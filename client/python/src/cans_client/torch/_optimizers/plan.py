@@ -18,8 +18,8 @@ from cans_client.torch._routing.layout import Layout
 
 Group = dict[str, Any]
 
-# The entries of a batch of several weights. A GPU needs many to be busy. A server needs few, so that
-# one batch travels while another is computed. The engine does not mind.
+# The entries of a batch of several weights. A GPU needs many to be busy. A server needs few, so
+# that one batch travels while another is computed. The engine does not mind.
 _DEVICE_ELEMENTS, _REMOTE_ELEMENTS, _CPU_ELEMENTS = 1 << 24, 1 << 18, 1 << 19
 _KEPT_PLANS = 3  # A delayed step needs that many when the set of gradients has changed.
 _TYPES = (torch.bfloat16, torch.float16, torch.float32, torch.float64, torch.cfloat, torch.cdouble)
@@ -133,9 +133,7 @@ class Planner:
             try:
                 if weight.numel() > 0:
                     singles.append(_batch_of_one(place, name, weight, group, plan.ranks))
-            except (
-                Exception
-            ) as error:  # The later weights may still join teams, which must be told.
+            except Exception as error:  # Later weights may still join teams, which must be told.
                 plan.refusal = plan.refusal or error
         routes = _ranks.assign(
             [(each.weights[0], each.spread.hops) for each in singles], chosen, self._item_size
@@ -191,6 +189,7 @@ def _description(weight: Any) -> tuple[object, ...]:  # noqa: ANN401 (a Tensor o
 
 
 def _batch_of_one(place: int, name: str, weight: Tensor, group: Group, ranks: Ranks) -> Batch:
+    team: tuple[Any, ...]
     if is_elementwise(group):
         # Its shards go nowhere, but their ranks must agree that its gradient is finite.
         if _ranks.is_distributed(weight):

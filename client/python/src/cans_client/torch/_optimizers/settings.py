@@ -58,7 +58,7 @@ _LIKENESS = 0.85  # One wrong letter in seven, or one too many or too few in fou
 
 
 def check_keys(group: Mapping[str, Any], own: Collection[str], defaults: Mapping[str, Any]) -> None:
-    """Raise ValueError for a setting of ours that is misplaced or misspelt, and so would be ignored.
+    """Raise ValueError for a setting of ours that is misplaced or misspelt.
 
     Any other key is the user's own.
     """

@@ -29,7 +29,7 @@ class Slice:
         return stack if self.run is None or stack.shape[1] == 1 else stack[:, self.run]
 
     def read(self, tensors: Sequence[Tensor], dtype: torch.dtype | None = None) -> Tensor:
-        """Return its share of a tensor for each weight, as a stack. It is a view where it can be."""
+        """Return its share of a tensor for each weight, as a stack: a view where it can be."""
         own = tensors[self.members]
         if len(own) == 1:
             stack = own[0][None] if self.run is None else own[0][None, self.run]

@@ -62,7 +62,7 @@ class Step:
         self._backend, self._deadline = backend, deadline
         self._shards: dict[int, Tensor] = {}  # Of the gradients of DTensors.
         self._new_states: dict[Tensor, State] = {}
-        self._writes: list[tuple[Callable[..., None], tuple[object, ...]]] = []
+        self._writes: list[tuple[Callable[..., object], tuple[object, ...]]] = []
         self.finite = FiniteCheck()
         self.notes: dict[object, Any] = {}  # What a rule keeps for the length of the step.
 
@@ -102,7 +102,7 @@ class Step:
     def orthogonalize(
         self, submitted: Submitted, doubted: Callable[[Group], bool] = lambda _: False
     ) -> None:
-        """Wait for the results. Those of `doubted` groups may not be finite though their inputs were."""
+        """Wait for the results. Those of `doubted` groups are checked for NaN and Inf."""
         failure = None
         try:
             try:
@@ -116,7 +116,7 @@ class Step:
             failure = error
         submitted.plan.ranks.agree(failure)
 
-    def on_commit(self, write: Callable[..., None], *arguments: object) -> None:
+    def on_commit(self, write: Callable[..., object], *arguments: object) -> None:
         """Have `commit` make a call, which must not fail."""
         self._writes.append((write, arguments))
 
@@ -146,7 +146,7 @@ class Step:
         return self._states.get(weight, {})
 
     def state(self, batch: Batch, key: str, make: Callable[[Tensor], Any]) -> list[Any]:
-        """Return an entry of each weight's state. One that is missing is made, and kept at commit."""
+        """Return an entry of each weight's state. A missing one is made, and kept at commit."""
         known, found = self._states, []
         for weight in batch.weights:
             state = known.get(weight)

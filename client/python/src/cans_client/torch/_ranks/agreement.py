@@ -16,9 +16,7 @@ from cans_client.torch._ranks import roll_call, spread
 from cans_client.torch._ranks.spread import Spread
 
 ProcessGroup = dist.ProcessGroup | bool | None
-Team = tuple[
-    dist.ProcessGroup, ...
-]  # The groups along some axes of a mesh, which together span it.
+Team = tuple[dist.ProcessGroup, ...]  # The groups along some of a mesh's axes.
 
 _DIFFERENT = (
     "the ranks have different gradients or parameters; pass the data-parallel group as "
@@ -81,7 +79,7 @@ class Ranks:
     def begin(
         self, failure: Exception | None, work: Mapping[Team, object], deadline: Deadline
     ) -> None:
-        """Raise on every rank, if one has failed or a team's ranks have not brought the same work."""
+        """Raise on every rank, if one has failed or a team's ranks have brought different work."""
         digests = {team: _digest(work.get(team)) for team in self._teams}
         if self._plain and self._process_group is None:
             roll_call.wait_for_all(digests[self._plain], deadline.remaining())
@@ -108,12 +106,10 @@ class Ranks:
 
     def _plain_team(self) -> Team:
         if self._plain is None:
-            group = self._process_group
+            group = dist.group.WORLD if self._process_group in (None, True) else self._process_group
             if not self._share_copies:
                 self._plain = ()
-            elif isinstance(
-                group := dist.group.WORLD if group in (None, True) else group, dist.ProcessGroup
-            ):
+            elif isinstance(group, dist.ProcessGroup):
                 self._plain = (group,) if group.size() > 1 else ()
             else:
                 raise CansError("this rank is not a member of process_group")

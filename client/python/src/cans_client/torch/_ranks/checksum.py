@@ -26,7 +26,7 @@ def checksum(tensors: Iterable[Tensor]) -> list[int]:
         words = tensor.contiguous().view(-1).view(word)
         across, down = _factors(device)
         total = totals.setdefault(device, down.new_zeros(()))
-        for block in words.split(len(down) * _WIDTH):
+        for block in torch.split(words, len(down) * _WIDTH):
             rows, rest = divmod(len(block), _WIDTH)
             total.mul_(_STRIDE)
             if rows:

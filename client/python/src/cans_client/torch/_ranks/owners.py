@@ -31,7 +31,7 @@ def assign(
 ) -> list[Route | None]:
     """Return the route of each chosen weight. Those of a bucket have one type, and the same groups.
 
-    The others count too, so that ranks that have chosen different experts order their buckets alike.
+    The others count too, so that ranks that chose different experts order their buckets alike.
     """
     routes: list[Route | None] = [Route() if chosen(weight) else None for weight, _ in weights]
     hops, alike = [each for _, each in weights], dict[object, list[int]]()

@@ -14,7 +14,7 @@ from cans_client.torch._ranks.spread import collective_device, is_distributed, l
 
 
 def zeros_by_expert(weight: Any, expert_axes: int, length: int) -> Tensor:  # noqa: ANN401 (a DTensor)
-    """Return f32 zeros of [experts..., length], split among the ranks as the weight's experts are."""
+    """Return f32 zeros of [experts..., length], split among ranks as the weight's experts are."""
     shard = local(weight)
     zeros = shard.new_zeros(*shard.shape[:expert_axes], length, dtype=torch.float32)
     if not is_distributed(weight):
@@ -46,5 +46,7 @@ def add_up(shares: Sequence[Tensor], routes: Sequence[Route]) -> None:
         device = collective_device(group, members[0].device)
         flat = torch.cat([each.flatten() for each in members]).to(device)
         dist.all_reduce(flat, group=group)
-        for each, total in zip(members, flat.split([m.numel() for m in members]), strict=True):
+        for each, total in zip(
+            members, torch.split(flat, [m.numel() for m in members]), strict=True
+        ):
             each.copy_(total.view(each.shape))

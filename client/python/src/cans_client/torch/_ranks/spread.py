@@ -110,7 +110,7 @@ def cut_dims(weight: Any) -> dict[int, int]:  # noqa: ANN401 (a DTensor)
 
 
 def _cut(length: int, ranks: int, split_factor: int) -> tuple[tuple[range, ...], ...]:
-    """A strided shard cuts the axis in `split_factor` stretches, and gives each rank some of each."""
+    """A strided shard cuts the axis in `split_factor` stretches, and deals out each of them."""
     stretches = [_chunks(stretch, ranks) for stretch in _chunks(range(length), split_factor)]
     return tuple(zip(*stretches, strict=True))
 

@@ -31,6 +31,8 @@ class Layout:
         layout, splits, shape = group["layout"], group["splits"], list(weight.shape)
         if layout not in _OUTPUT_AXES:
             raise ValueError(f"layout {layout!r} is not one of {list(_OUTPUT_AXES)}")
+        if weight.ndim < _MATRIX and hasattr(weight, "_fsdp_flattened"):
+            raise ValueError(flattened(name))
         if weight.ndim < _MATRIX or not weight.is_floating_point():
             raise ValueError(
                 f"{name} is {weight.dtype} {shape}, not a real matrix; give it to another optimizer"
@@ -65,6 +67,14 @@ class Layout:
         """Write to a part what `matrices` gave for it, if that was a copy."""
         if matrices is not part and matrices.untyped_storage() is not part.untyped_storage():
             part.copy_(matrices.view(part.shape))
+
+
+def flattened(name: str) -> str:
+    """Return the error for a weight that has lost its shape."""
+    return (
+        f"{name} has been flattened, as FullyShardedDataParallel and ZeRO-3 do, so its matrices "
+        "cannot be found; shard the model with torch.distributed.fsdp.fully_shard instead"
+    )
 
 
 def _divides(splits: Any, rows: int) -> bool:  # noqa: ANN401 (the user's)

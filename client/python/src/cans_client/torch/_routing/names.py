@@ -6,23 +6,11 @@ import re
 
 from torch import nn
 
+from cans_client.torch._routing.structure import inside
+
 _ANYWHERE = re.compile(r"(^|(?<=\.))(_checkpoint_wrapped_module|_orig_mod|_fsdp_wrapped_module)\.")
+_SAVED_COPY = re.compile(r"modules_to_save\.[^.]+\.")  # PEFT's.
 _PARAMETRIZED = re.compile(r"(^|(?<=\.))parametrizations\.([^.]+)\.original\d*$")
-
-
-def inside(module: nn.Module) -> str | None:
-    """Return the attribute that holds the module which this one only wraps, if it is a wrapper."""
-    for attribute in ("_checkpoint_wrapped_module", "_orig_mod", "_fsdp_wrapped_module"):
-        if attribute in module._modules:
-            return attribute
-    if isinstance(module, nn.parallel.DistributedDataParallel | nn.DataParallel):
-        return "module"
-    kinds = {kind.__name__ for kind in type(module).__mro__}
-    if kinds & {"PeftModel", "PeftMixedModel"}:
-        return "base_model"
-    if "BaseTuner" in kinds:
-        return "model"
-    return None
 
 
 def plain_paths(model: nn.Module) -> dict[str, str]:
@@ -42,7 +30,7 @@ def plain_names(model: nn.Module) -> dict[int, str]:
     for path, module in model.named_modules():
         for attribute, weight in module._parameters.items():
             name = f"{paths[path]}.{attribute}".lstrip(".")
-            names.setdefault(id(weight), name.replace(".base_layer.", "."))
+            names.setdefault(id(weight), _SAVED_COPY.sub("", name))
     return names
 
 

@@ -1,5 +1,6 @@
-"""The cases of test_distributed.py that take four ranks. Arguments: a server, and a folder."""
+"""The cases of test_distributed.py that take four ranks. Arguments: a server, a folder, cases."""
 
+import itertools
 import random
 import sys
 from pathlib import Path
@@ -12,13 +13,15 @@ import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
+from torch.distributed.tensor.placement_types import _StridedShard
+from transformers.pytorch_utils import Conv1D
 
 from cans_client import CansError, DeadlineExceededError, InvalidArgumentError
-from cans_client.torch import Muon, MuonAdamW, StiefelSGD
+from cans_client.torch import Muon, MuonAdamW, StiefelSGD, split_parameters
 from cans_client.torch._ranks import owners
 from support import stored
 from support.programs import DATA
@@ -255,9 +258,10 @@ def if_one_rank_fails_all_raise_and_nothing_changes():
             params[1].grad.to_local()[0, 0, 0] = torch.nan
         with pytest.raises(InvalidArgumentError, match="NaN"):
             optimizer.step()
-        params[1].grad = None if dist.get_rank() == 2 else good
-        with pytest.raises(CansError, match="different gradients"):
-            optimizer.step()
+        if layout == "conv":
+            params[1].grad = None if dist.get_rank() == 2 else good
+            with pytest.raises(CansError, match="different gradients"):
+                optimizer.step()
         assert_same(snapshot(optimizer), before)
         train_sharded(optimizer, params, range(1))
 
@@ -306,8 +310,110 @@ def a_hundred_steps_on_two_ranks_end_where_format_2s_did():
     stored.assert_within_rounding(whole(params), weights(*stored.LONG_RUN), expected)
 
 
+@case
+def the_first_fsdp_is_refused():
+    for original in (False, True):
+        model = FullyShardedDataParallel(
+            perceptron(), use_orig_params=original, device_id=torch.device("cpu")
+        )
+        for make in (MuonAdamW, split_parameters, lambda each: Muon(each.parameters())):
+            for given in (model, model.module):
+                with pytest.raises(ValueError, match="fully_shard"):
+                    make(given)
+
+
+@case
+def gpt2s_layers_keep_their_layout_under_fully_shard():
+    model = nn.Sequential(Conv1D(32, 8), Conv1D(8, 32), nn.LayerNorm(8))
+    for module in (model[0], model):
+        fully_shard(module, mesh=init_device_mesh("cpu", (4,)))
+    first = MuonAdamW(model).param_groups[0]
+    assert (first["layout"], first["param_names"]) == ("transposed", ["0.weight", "1.weight"])
+
+
+@case
+def plain_gradients_that_differ_anywhere_are_refused():
+    params = weights((64, 64))
+    optimizer, choose = Muon(params, server=SERVER), random.Random(0)
+    columns = randn(64, 64, seed=dist.get_rank())
+    columns[:, :16] = 0
+    gradients = [columns]
+    for _ in range(20):
+        gradients.append(randn(64, 64, seed=0))
+        entry = gradients[-1].view(-1)[choose.randrange(64 * 64)]
+        if dist.get_rank() == choose.randrange(4):
+            entry.copy_(entry.nextafter(torch.tensor(9.0)))
+    for params[0].grad in gradients:
+        with pytest.raises(CansError, match="different gradients"):
+            optimizer.step()
+    assert_same(params, weights((64, 64)))
+
+
+@case
+def a_rank_whose_experts_have_no_gradient_skips_them():
+    mesh, shapes = init_device_mesh("cpu", (4,)), [(8, 6, 4), (12, 5)]
+    for settings in ({}, {"server": SERVER, "delay": True, "normuon_beta": 0.9}):
+        plain = weights(*shapes)
+        params = [nn.Parameter(spread(w, mesh, [Shard(0)])) for w in plain]
+        ours, theirs = (
+            Muon([{"params": p[:1], "layout": "experts"}, {"params": p[1:]}], **settings | extra)
+            for p, extra in ((params, {}), (plain, {"process_group": False}))
+        )
+        if dist.get_rank() == 2:
+            ours.register_step_pre_hook(lambda *_, w=params[0]: setattr(w, "grad", None))
+        train_sharded(ours, params, range(2))
+        train(theirs, plain, range(2))
+        for optimizer in (ours, theirs):
+            optimizer.flush()
+        with torch.no_grad():
+            plain[0][4:6] = weights(*shapes)[0][4:6]
+        torch.testing.assert_close(whole(params), whole(plain), rtol=0, atol=1e-5)
+
+
+@case
+def a_mismatch_inside_one_pair_reaches_all_four():
+    grid, line = init_device_mesh("cpu", (2, 2), mesh_dim_names=("a", "b")), init_device_mesh("cpu", (4,))
+    for meshes in itertools.permutations([line, grid["a"], grid["b"]]):
+        params = [
+            nn.Parameter(spread(w, mesh, [Shard(0)]))
+            for w, mesh in zip(weights((8, 4), (6, 4), (10, 4)), meshes, strict=True)
+        ]
+        optimizer = Muon(params)
+        for weight in params:
+            train_sharded(optimizer, params, range(1))
+            before = snapshot(optimizer)
+            if dist.get_rank() == 1:
+                weight.grad = None
+            with pytest.raises(CansError, match="different gradients"):
+                optimizer.step()
+            assert_same(snapshot(optimizer), before)
+
+
+@case
+def a_strided_shard_gives_the_unsharded_result():
+    plain, mesh = weights((32, 6)), init_device_mesh("cpu", (4,))
+    params = [nn.Parameter(spread(plain[0], mesh, [_StridedShard(0, split_factor=2)]))]
+    train_sharded(Muon([{"params": params, "splits": [24, 8]}]), params, range(2))
+    train(Muon([{"params": plain, "splits": [24, 8]}]), plain, range(2))
+    assert_same(whole(params), whole(plain))
+
+
+@case
+def with_a_server_a_step_that_one_rank_skips_is_the_only_one_lost():
+    params, plain = weights((8, 4)), weights((8, 4))
+    optimizer = Muon(params, server=SERVER, timeout=2)
+    train(optimizer, params, [0])
+    if dist.get_rank() != 3:
+        with pytest.raises(DeadlineExceededError):
+            train(optimizer, params, [1])
+    dist.barrier()
+    train(optimizer, params, [2, 3])
+    train(Muon(plain), plain, [0, 2, 3])
+    assert_same(params, plain)
+
+
 def main():
-    for function in CASES:
+    for function in [each for each in CASES if each.__name__ in sys.argv[3:]] or CASES:
         function()
         dist.barrier()
         if dist.get_rank() == 0:

@@ -35,6 +35,9 @@ _SHORT_QUEUE = 3  # Pieces. No more is queued, since our answers to pings wait b
 class Connection:
     """For one thread at a time. After any exception it must be closed. Failures are OSErrors."""
 
+    _glance: Callable[[], float]
+    _data_left: int  # Of the DATA frame that is being read.
+
     def __init__(self, wire: Wire) -> None:
         """Greet the server, and wait for its settings."""
         self._wire = wire
@@ -94,12 +97,10 @@ class Connection:
 
     def _begin(self, body: Iterator[Pieces] | None, glance: Callable[[], float]) -> None:
         self.headers: dict[str, str] = {}  # The response's, with its trailers once it has ended.
-        self._body = body
-        self._glance: Callable[[], float] = glance
+        self._body, self._glance = body, glance
         self._unframed: collections.deque[bytes | memoryview] = collections.deque()
         self._stream_window = self._initial_window
-        self._data_left: int = 0
-        self._padding, self._ended = 0, False
+        self._data_left, self._padding, self._ended = 0, 0, False
         self._heard_at, self._pinged = time.monotonic(), False
 
     def _queue(self, kind: int, flags: int, stream: int, payload: bytes) -> None:

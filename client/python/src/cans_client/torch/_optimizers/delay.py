@@ -72,10 +72,13 @@ class Delay:
             plan = step.plan(lambda weight: _rates(step, weight)[0] != 0)
             stacks = step.gather(plan, functools.partial(_copy_pending, step, plan))
             submitted = step.submit(plan, stacks, recipe_of)
-        muon_rule.await_updates(step, submitted)
+        muon_rule.await_results(step, submitted)
+        # At a rate of 0 nothing is pending, whether or not it was in flight.
+        arrivals = [(b, stack) for b, stack in submitted.pairs() if _rates(step, b.weights[0])[0]]
+        normuon.scale(step, arrivals)
         updates = {
             place: update
-            for batch, stack in submitted.pairs()
+            for batch, stack in arrivals
             for place, update in zip(batch.places, stack.unbind(), strict=True)
         }
 

@@ -131,8 +131,10 @@ class Muon(BaseOptimizer):
             self._delay.step(step, plan, stacks, self._recipe)
             return
         self._delay.settle(step, self._recipe)  # What a delayed run's checkpoint may have left.
-        muon_rule.await_updates(step, step.submit(plan, stacks, self._recipe))
-        for batch, stack in zip(plan.batches, stacks, strict=True):
+        submitted = step.submit(plan, stacks, self._recipe)
+        muon_rule.await_results(step, submitted)
+        normuon.scale(step, submitted.pairs())
+        for batch, stack in submitted.pairs():
             update = functools.partial(Slice.of, stack=stack)
             muon_rule.descend(step, batch, [(float(batch.group["lr"]), update)], update)
         step.commit()

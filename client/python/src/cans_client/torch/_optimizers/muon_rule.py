@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from cans_client.torch._optimizers import normuon, rounding
+from cans_client.torch._optimizers import rounding
 from cans_client.torch._optimizers.plan import Batch
 from cans_client.torch._optimizers.slices import Slice
 from cans_client.torch._optimizers.step import Step, Submitted
@@ -41,10 +41,9 @@ def write_direction(step: Step, batch: Batch, stack: Tensor) -> None:
     step.on_commit(advance)
 
 
-def await_updates(step: Step, submitted: Submitted) -> None:
-    """Return when the stacks hold updates. A user's own coefficients promise nothing."""
+def await_results(step: Step, submitted: Submitted) -> None:
+    """Return when the stacks are orthogonalized. A user's own coefficients promise nothing."""
     step.orthogonalize(submitted, doubted=lambda group: not group["use_cans"])
-    normuon.scale(step, submitted.pairs())
 
 
 def descend(

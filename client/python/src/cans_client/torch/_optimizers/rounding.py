@@ -5,8 +5,9 @@ below that place, and truncating, keeps it on average. The bits depend on the we
 its place in the optimizer and the entry's place in the weight, and on nothing else. So copies and
 shards of a weight agree, a resumed run repeats the unbroken one, and no generator moves.
 
-Each axis has a table of hashes, and an entry's bits are the exclusive or of its axes' (simple
-tabulation). That costs one pass, and any three entries are independent.
+Each axis has a table of hashes. An entry's bits are the high half of a multiple of the exclusive or
+of its axes'. Without that multiplication each bit would be a pattern of rank one, and the errors
+would add up along one direction of the matrix.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from cans_client.torch._optimizers.step import Step
 # SplitMix64's constants, as signed numbers.
 _GOLDEN = 0x9E3779B97F4A7C15 - (1 << 64)
 _MIXERS = ((30, 0xBF58476D1CE4E5B9 - (1 << 64)), (27, 0x94D049BB133111EB - (1 << 64)))
+_SCRAMBLER = _GOLDEN >> 32 | 1
 _LOW_BITS = (1 << 16) - 1
 
 
@@ -56,6 +58,7 @@ class Stochastic(Nearest):
         if stream not in self._tables:
             self._tables[stream] = self._make_tables(stream)
         noise = functools.reduce(torch.bitwise_xor, map(part.of, self._tables[stream]))
+        noise = (noise * _SCRAMBLER).bitwise_right_shift_(16).bitwise_and_(_LOW_BITS)
         wide.view(torch.int32).add_(noise).bitwise_and_(~_LOW_BITS)
         return wide
 
@@ -68,7 +71,7 @@ class Stochastic(Nearest):
         places, along = batch.memo["indices"]
         seeds = _mix(_mix(self._seeds.view(places.shape) * 4 + stream) + places)
         tables = [_mix(_mix(seeds + axis) + index * _GOLDEN) for axis, index in enumerate(along)]
-        return [(table >> 48 & _LOW_BITS).int() for table in tables or [seeds]]
+        return [(table >> 32).int() for table in tables or [seeds]]
 
 
 def is_stochastic(batch: Batch) -> bool:

@@ -1,0 +1,1 @@
+"""Holds the optimizers to a plain reference, over pairwise covers of their circumstances."""

@@ -1,0 +1,51 @@
+"""Runs covers, in this process or on four ranks. A failure prints how to repeat it."""
+
+import argparse
+import itertools
+import os
+import sys
+import tempfile
+import time
+import warnings
+
+import torch
+import torch.distributed as dist
+
+from generated import cases, trial
+from support.programs import Server
+from support.ranks import launch
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--minutes", type=float, default=0, help="go on with new covers for so long")
+parser.add_argument("--seed", type=int, default=0, help="of the first cover")
+parser.add_argument("--where", choices=["here", "ranks", "both"], default="both")
+parser.add_argument("--case", type=int, help="run only this one")
+options = parser.parse_args()
+
+
+def run_cover(listed, seed, where, server, folder):
+    torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", module=r"(torch|peft)\b")
+    for number, case in enumerate(listed):
+        try:
+            if options.case in (None, number):
+                trial.run(case, 1000 * seed + number, server, f"{folder}/{number}")
+        except BaseException:
+            if not dist.is_initialized() or dist.get_rank() == 0:
+                print(f"{case}\n--seed {seed} --where {where} --case {number}", file=sys.stderr)
+            raise
+
+
+os.environ["TORCH_LOGS"] = "-dtensor"
+end, count = time.monotonic() + 60 * options.minutes, 0
+with Server("--threads=1") as running:
+    for seed in itertools.count(options.seed):
+        for where in ["ranks", "here"] if options.where == "both" else [options.where]:
+            listed = cases.cover(seed, where == "ranks")
+            with tempfile.TemporaryDirectory() as folder:
+                arguments = listed, seed, where, running.address, folder
+                launch(4, run_cover, *arguments) if where == "ranks" else run_cover(*arguments)
+            count += len(listed)
+        print(f"seed {seed}: {count} cases have passed", flush=True)
+        if time.monotonic() > end:
+            break

@@ -1,0 +1,37 @@
+"""Each way of saving a run, and of going on from what was saved."""
+
+import copy
+import io
+
+import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
+
+FORMATS = ["none", "state dict", "pickle", "sharded", "flattened", "gathered"]
+
+
+def through_a_file(value, **options):
+    torch.save(value, buffer := io.BytesIO())
+    return torch.load(io.BytesIO(buffer.getvalue()), **options)
+
+
+def transfer(form, old, new, folder):
+    """Take two pairs of a model and its optimizer."""
+    if form == "state dict":
+        new[1].load_state_dict(through_a_file(old[1].state_dict(), weights_only=True))
+        return
+    options = StateDictOptions(
+        flatten_optimizer_state_dict=form == "flattened", full_state_dict=form == "gathered"
+    )
+    state = get_optimizer_state_dict(*old, options=options)
+    if form == "gathered":
+        state = copy.deepcopy(state)
+    else:
+        dcp.save(state, checkpoint_id=folder)
+        state = get_optimizer_state_dict(*new, options=options)
+        dcp.load(state, checkpoint_id=folder)
+    set_optimizer_state_dict(*new, state, options=options)

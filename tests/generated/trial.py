@@ -1,0 +1,214 @@
+"""Runs one case, and compares every weight with the reference after every step."""
+
+import contextlib
+import random
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.distributed.tensor import DTensor
+
+import cans_client.torch as ours
+from cans_client import InvalidArgumentError
+from generated import checkpoints, models, reference
+
+STEPS = 5
+_CONVERGENT = (15 / 8, -10 / 8, 3 / 8)
+_ADAMW = {"betas": (0.8, 0.9), "eps": 1e-3, "weight_decay": 0.3}
+_MUON = ("momentum", "nesterov", "weight_decay", "adjust_lr_fn", "normuon_beta", "cautious_decay")
+_VARIANTS = ("normuon_beta", "cautious_decay", "stochastic_rounding")
+_PACKAGE = "cans_client.torch"
+
+
+def refusal(case):
+    """Return what the error must name, and the change that makes the case work. Or else None."""
+    if case.get("stochastic_rounding") and case["dtype"] == torch.float16:
+        return "stochastic_rounding", {"stochastic_rounding": False}
+    if case["optimizer"].startswith("Stiefel") and case["sharing"] not in ("none", "ddp"):
+        return "sharded", {"sharing": "ddp"}
+    return None
+
+
+def run(case, seed, server, folder):
+    with _circumstances(case):
+        while refused := refusal(case):
+            with pytest.raises(ValueError, match=refused[0]):
+                _Trial(case, seed, server, folder)
+            case = case | refused[1]
+        _Trial(case, seed, server, folder).run()
+
+
+@contextlib.contextmanager
+def _circumstances(case):
+    patches = {}
+    if case["where"] == "device":
+        patches["_device.suits_the_engine"] = lambda job: False
+    if case["limits"] == "tiny":  # So that these small weights are cut up as large ones are.
+        patches["_optimizers.slices._CPU_ELEMENTS"] = 20, 50
+        patches["_optimizers.plan._CPU_ELEMENTS"] = 150
+        patches["_ranks.owners.BUCKET_BYTES"] = 400
+    with contextlib.ExitStack() as stack:
+        for name, value in patches.items():
+            stack.enter_context(mock.patch(f"{_PACKAGE}.{name}", value))
+        yield
+
+
+def whole(tensor):
+    return (tensor.full_tensor() if isinstance(tensor, DTensor) else tensor).detach().clone()
+
+
+class _Trial:
+    def __init__(self, case, seed, server, folder):
+        self.case, self.seed, self.server, self.folder = case, seed, server, folder
+        self.choose, self.generator = random.Random(seed), torch.Generator().manual_seed(seed)
+        self.model, self.optimizer, self.weights, hows = self._start(fresh=True)
+        self.rules = list(map(self._rule, hows))
+        self.now = list(map(whole, self.weights))
+
+    def run(self):
+        saved_at = self.choose.randrange(1, STEPS)
+        for step in range(STEPS):
+            if step == saved_at and self.case["checkpoint"] != "none":
+                self._resume()
+            gradients, rates = self._give_gradients(step), self._set_rates(step)
+            if self.case["gradients"] == "one NaN" and step == saved_at:
+                self._fail_once()
+            self.optimizer.step()
+            given = zip(self.rules, self.now, gradients, rates, strict=True)
+            self._compare([rule.step(w.double(), g, lr) for rule, w, g, lr in given], step)
+        if hasattr(self.optimizer, "flush"):
+            self.optimizer.flush()
+        pairs = zip(self.rules, self.now, strict=True)
+        self._compare([rule.flush(w.double()) for rule, w in pairs], "the flush")
+        if dist.is_initialized():
+            mine = torch.cat([each.double().flatten() for each in self.now])
+            dist.broadcast(first := mine.clone(), 0)
+            assert torch.equal(mine, first), "the copies of a weight have drifted apart"
+
+    def _start(self, fresh):
+        case = self.case
+        model, found = models.build(case, self.seed + fresh, random.Random(self.seed))
+        if case["optimizer"] != "MuonAdamW":
+            for weight, how in found:
+                weight.requires_grad_(how is not None)
+            found = [(weight, how) for weight, how in found if how is not None]
+        if case["gradient type"] is not None:
+            for weight, _ in found:
+                weight.grad_dtype = None if isinstance(weight, DTensor) else case["gradient type"]
+        return model, self._optimizer(model, found, fresh), *zip(*found, strict=True)
+
+    def _optimizer(self, model, found, fresh):
+        case = self.case
+        settings = {"lr": torch.tensor(1.0) if case["rate"] == "tensor" else 1.0}
+        if case["where"] == "server":
+            settings["server"] = self.server
+        elif case["sharing"] == "ddp":
+            settings["process_group"] = self.seed % 2 == 0
+        by_how = {}
+        for weight, how in found:
+            by_how.setdefault(repr(how), (how, []))[1].append(weight)
+        groups = [
+            {"params": listed, "layout": how[0], "splits": how[1]}
+            for how, listed in by_how.values()
+            if how is not None
+        ]
+        if case["optimizer"].startswith("Stiefel"):
+            return getattr(ours, case["optimizer"])(groups, **settings, **self._stiefel())
+        settings |= {key: case[key] for key in (*_MUON, "stochastic_rounding", "delay")}
+        settings |= {"delta": reference.DELTA, "ns_steps": 12}
+        if case["method"] == "coefficients":
+            settings["ns_coefficients"] = _CONVERGENT
+        else:
+            settings["method"] = case["method"]
+        if not fresh:  # The checkpoint must restore these. A sharded one only has known keys read.
+            settings |= {"momentum": 0.5, "weight_decay": 7}
+            for key in _VARIANTS if case["checkpoint"] == "state dict" else ():
+                del settings[key]
+        if case["optimizer"] == "Muon":
+            return ours.Muon(groups, **settings)
+        adamw = {f"adamw_{key}": value for key, value in _ADAMW.items()}
+        return ours.MuonAdamW(model, overrides=models.OVERRIDES, **adamw, **settings)
+
+    def _stiefel(self):
+        if self.case["optimizer"] == "StiefelSGD":
+            return {"momentum": self.case["momentum"]}
+        return {"betas": (self.case["momentum"], 0.9), "eps": 1e-3}
+
+    def _rule(self, how):
+        case = self.case
+        if case["optimizer"].startswith("Stiefel"):
+            return reference.Stiefel(*how, **self._stiefel())
+        if how is None:
+            noise = reference.BF16 if case["dtype"] == torch.bfloat16 else 1e-6
+            return reference.AdamW(**_ADAMW, noise=noise)
+        noise = reference.BF16 * (4 if case["method"] == "coefficients" else 1)
+        return reference.Muon(*how, delay=case["delay"], noise=noise, **{k: case[k] for k in _MUON})
+
+    def _give_gradients(self, step):
+        """All have one at first, since torch.distributed.checkpoint needs a state for each."""
+        gradients = []
+        for weight in self.weights:
+            dtype = self.case["gradient type"] or weight.dtype
+            g = torch.randn(weight.shape, generator=self.generator).to(dtype)
+            missing = {"some missing": self.choose.random() < 0.4, "a step without": step == 2}
+            if step > 0 and missing.get(self.case["gradients"]):
+                weight.grad = g = None
+            elif isinstance(weight, DTensor):
+                weight.grad = models.spread(g, weight.device_mesh, weight.placements)
+            else:
+                weight.grad = g.clone()
+            gradients.append(None if g is None else g.double())
+        return gradients
+
+    def _set_rates(self, step):
+        scale = [0, 1, 0.25, 0, 2][step] if self.case["rate"] == "scheduled" else 1
+        rates = {}
+        for group in self.optimizer.param_groups:
+            rate = scale * (0.01 if group.get("algorithm") == "adamw" else 0.02)
+            if isinstance(group["lr"], torch.Tensor):
+                group["lr"] = torch.tensor(rate, dtype=torch.float64)
+            else:
+                group["lr"] = rate
+        for weight, rule in zip(self.weights, self.rules, strict=True):
+            rates[id(weight)] = scale * (0.01 if isinstance(rule, reference.AdamW) else 0.02)
+        return list(rates.values())
+
+    def _fail_once(self):
+        """The steps that follow show whether any state has changed."""
+        weight = self.choose.choice(self.weights)
+        good, weight.grad = weight.grad, weight.grad * torch.nan
+        with pytest.raises(InvalidArgumentError, match="NaN"):
+            self.optimizer.step()
+        weight.grad = good
+        assert all(map(torch.equal, map(whole, self.weights), self.now))
+
+    def _resume(self):
+        if self.case["checkpoint"] == "pickle":
+            both = checkpoints.through_a_file((self.optimizer, self.weights), weights_only=False)
+            self.optimizer, self.weights = both
+            for weight in self.weights:
+                weight.grad_dtype = None
+            return
+        model, optimizer, weights, _ = self._start(fresh=False)
+        with torch.no_grad():
+            for new, old in zip(weights, self.weights, strict=True):
+                new.copy_(old)
+        pairs = (self.model, self.optimizer), (model, optimizer)
+        checkpoints.transfer(self.case["checkpoint"], *pairs, self.folder)
+        self.model, self.optimizer, self.weights = model, optimizer, weights
+        assert all(map(torch.equal, map(whole, weights), self.now)), "loading has moved a weight"
+
+    def _compare(self, expected, step):
+        self.now = list(map(whole, self.weights))
+        for number, (actual, (exact, slack)) in enumerate(zip(self.now, expected, strict=True)):
+            info = torch.finfo(actual.dtype)
+            size = torch.maximum(exact.abs(), actual.double().abs()).clamp(min=info.tiny)
+            last_place = info.eps * size.log2().floor().exp2()
+            at_random = self.case.get("stochastic_rounding") and actual.dtype == torch.bfloat16
+            allowed = slack + last_place * (1 if at_random else 0.5) + 4e-7 * (size + 0.1)
+            excess = ((actual.double() - exact).abs() / allowed).max()
+            assert excess <= 1, (
+                f"step {step}: weight {number}, {list(actual.shape)}, is {excess:.3g} times as far "
+                f"from {type(self.rules[number]).__name__}'s result as it may be"
+            )

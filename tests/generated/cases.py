@@ -30,6 +30,7 @@ _MUON = {
     "cautious_decay": [False, True],
     "stochastic_rounding": [False, True],
     "delay": [False, True],
+    "capturable": [False, True],
 }
 _STIEFEL = {**_SHARED, "wrapper": ["none"], "optimizer": ["StiefelSGD", "StiefelAdam"]}
 

@@ -21,21 +21,26 @@ _VARIANTS = ("normuon_beta", "cautious_decay", "stochastic_rounding")
 _PACKAGE = "cans_client.torch"
 
 
-def refusal(case):
-    """Return what the error must name, and the change that makes the case work. Or else None."""
+def refusals(case, seed):
+    """Return what an error may name, each with a change that makes the case work."""
+    found, sharded = {}, case["sharing"] not in ("none", "ddp")
     if case.get("stochastic_rounding") and case["dtype"] == torch.float16:
-        return "stochastic_rounding", {"stochastic_rounding": False}
-    if case["optimizer"].startswith("Stiefel") and case["sharing"] not in ("none", "ddp"):
-        return "sharded", {"sharing": "ddp"}
-    return None
+        found["stochastic_rounding"] = {"stochastic_rounding": False}
+    if case["optimizer"].startswith("Stiefel") and sharded:
+        found["sharded"] = {"sharing": "ddp"}
+    if case.get("capturable") and (case["delay"] or case["where"] == "server" or sharded):
+        keep = not sharded and seed % 4 == 0
+        found["capturable"] = {"delay": False, "where": "device"} if keep else {"capturable": False}
+    return found
 
 
 def run(case, seed, server, folder):
+    if refused := refusals(case, seed):
+        with pytest.raises(ValueError, match="|".join(refused)):
+            _Trial(case, seed, server, folder)
+        for change in refused.values():
+            case = case | change
     with _circumstances(case):
-        while refused := refusal(case):
-            with pytest.raises(ValueError, match=refused[0]):
-                _Trial(case, seed, server, folder)
-            case = case | refused[1]
         _Trial(case, seed, server, folder).run()
 
 
@@ -73,8 +78,11 @@ class _Trial:
                 self._resume()
             gradients, rates = self._give_gradients(step), self._set_rates(step)
             if self.case["gradients"] == "one NaN" and step == saved_at:
-                self._fail_once()
+                self._spoil_one(gradients)
             self.optimizer.step()
+            if self.case.get("capturable") and self.case["checkpoint"] == "none":
+                spoilt = self.case["gradients"] == "one NaN" and step >= saved_at
+                assert self.optimizer.skipped == spoilt
             given = zip(self.rules, self.now, gradients, rates, strict=True)
             self._compare([rule.step(w.double(), g, lr) for rule, w, g, lr in given], step)
         if hasattr(self.optimizer, "flush"):
@@ -103,7 +111,7 @@ class _Trial:
         settings = {"lr": torch.tensor(1.0) if case["rate"] == "tensor" else 1.0}
         if case["where"] == "server":
             settings["server"] = self.server
-        elif case["sharing"] == "ddp":
+        elif case["sharing"] == "ddp" and not case.get("capturable"):
             settings["process_group"] = self.seed % 2 == 0
         by_how = {}
         for weight, how in found:
@@ -115,7 +123,7 @@ class _Trial:
         ]
         if case["optimizer"].startswith("Stiefel"):
             return getattr(ours, case["optimizer"])(groups, **settings, **self._stiefel())
-        settings |= {key: case[key] for key in (*_MUON, "stochastic_rounding", "delay")}
+        settings |= {key: case[key] for key in (*_MUON, "stochastic_rounding", "delay", "capturable")}
         settings |= {"delta": reference.DELTA, "ns_steps": 12}
         if case["method"] == "coefficients":
             settings["ns_coefficients"] = _CONVERGENT
@@ -174,10 +182,13 @@ class _Trial:
             rates[id(weight)] = scale * (0.01 if isinstance(rule, reference.AdamW) else 0.02)
         return list(rates.values())
 
-    def _fail_once(self):
+    def _spoil_one(self, gradients):
         """The steps that follow show whether any state has changed."""
-        weight = self.choose.choice(self.weights)
-        good, weight.grad = weight.grad, weight.grad * torch.nan
+        weight = self.weights[number := self.choose.randrange(len(gradients))]
+        good, weight.grad = weight.grad, weight.grad * self.choose.choice([torch.nan, torch.inf])
+        if self.case.get("capturable"):
+            gradients[number] = None
+            return
         with pytest.raises(InvalidArgumentError, match="NaN"):
             self.optimizer.step()
         weight.grad = good
@@ -194,8 +205,10 @@ class _Trial:
         with torch.no_grad():
             for new, old in zip(weights, self.weights, strict=True):
                 new.copy_(old)
-        pairs = (self.model, self.optimizer), (model, optimizer)
-        checkpoints.transfer(self.case["checkpoint"], *pairs, self.folder)
+        pairs, form = ((self.model, self.optimizer), (model, optimizer)), self.case["checkpoint"]
+        if self.case["sharing"] == "strided placements" and form in ("sharded", "flattened"):
+            form = "state dict"  # torch.distributed.checkpoint cannot save such a tensor.
+        checkpoints.transfer(form, *pairs, self.folder)
         self.model, self.optimizer, self.weights = model, optimizer, weights
         assert all(map(torch.equal, map(whole, weights), self.now)), "loading has moved a weight"
 

@@ -112,9 +112,10 @@ def test_equal_shapes_share_their_products_and_one_wait(monkeypatch, client):
         assert np.linalg.norm(params[0].detach().numpy() + polar(randn(6, 9, seed=0)), 2) <= 0.11
         assert torch.linalg.matrix_norm(params[-1], 2) < 0.1
         waits = ("tolist", "item", "__bool__", "__float__", "cpu", "numpy")
-        return watch.names.count("baddbmm"), sum(name in waits for name in watch.names)
+        products = sum(name in ("matmul", "bmm", "baddbmm") for name in watch.names)
+        return products, sum(name in waits for name in watch.names)
 
-    assert calls(2) == calls(40) == (10, 1)
+    assert calls(2) == calls(40) == (15, 1)
 
 
 @pytest.mark.parametrize("settings", [{}, {"method": "polynomial"}, {"delta": 1e-7, "ns_steps": 9}])

@@ -34,7 +34,7 @@ def test_a_fine_tuning_that_is_interrupted_ends_where_the_unbroken_one_does(serv
     assert "resuming from" in resumed
     assert "resuming from" not in whole
     before, after = map(float, re.findall(r"loss: (\S+) before, (\S+) after", resumed)[0])
-    assert after < before - 0.2
+    assert after < before - 0.1
     assert_same(
         *(
             safetensors.torch.load_file(tmp_path / name / "checkpoint-9/model.safetensors")

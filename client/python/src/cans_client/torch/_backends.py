@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -9,8 +10,8 @@ from dataclasses import dataclass
 
 from cans_client import _engine
 from cans_client._client import Client, names_a_server, on_a_server, service_of
-from cans_client._errors import DeadlineExceededError, UnavailableError
-from cans_client._jobs import Backend, Call, Deadline, Job, run
+from cans_client._errors import DeadlineExceededError, InvalidArgumentError, UnavailableError
+from cans_client._jobs import Backend, Call, Deadline, Job, Options, run
 from cans_client._rpc import Servers
 from cans_client.torch import _device
 
@@ -47,7 +48,7 @@ def choose(client: Client, compute: str = "auto", fallback: bool = False) -> Cho
     there: Backend = service
     if fallback:
         there = _Fallback(service, here, None if _engine.AVAILABLE else device.look_up)
-    return Choice(_Either(_device.is_servable, there, device), remote=True)
+    return Choice(_Either(_device.is_servable, _AnyPrecision(there), device), remote=True)
 
 
 class _Either:
@@ -81,6 +82,42 @@ class _Both:
     def cancel(self) -> None:
         for call in self._calls:
             call.cancel()
+
+
+class _AnyPrecision:
+    """Given coefficients ask for bf16, as in PyTorch. A server that lacks it may then choose."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend, self.lacks_bf16 = backend, False
+
+    def submit(self, jobs: Sequence[Job]) -> Call:
+        if not self.lacks_bf16:
+            return _InBf16(self, self._backend.submit(jobs), jobs)
+        for job in jobs:
+            job.options = _without_precision(type(job.options), job.options.SerializeToString())
+        return self._backend.submit(jobs)
+
+
+class _InBf16:
+    def __init__(self, backend: _AnyPrecision, call: Call, jobs: Sequence[Job]) -> None:
+        self._backend, self._call, self._jobs = backend, call, jobs
+        self.start, self.cancel = call.start, call.cancel
+
+    def wait(self, deadline: Deadline) -> None:
+        try:
+            self._call.wait(deadline)
+        except InvalidArgumentError as error:
+            if "cannot compute in bf16" not in str(error):
+                raise
+            self._backend.lacks_bf16 = True
+            run(self._backend.submit([job for job in self._jobs if not job.done]), deadline)
+
+
+@functools.lru_cache(256)
+def _without_precision(kind: type[Options], serialized: bytes) -> Options:
+    options = kind.FromString(serialized)
+    options.ClearField("precision")
+    return options
 
 
 class _Fallback:

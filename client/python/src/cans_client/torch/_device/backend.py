@@ -1,4 +1,4 @@
-"""Does an optimizer's jobs where their tensors are. Nothing here waits for that device."""
+"""Does an optimizer's jobs where their tensors are. Only a retraction waits for that device."""
 
 from __future__ import annotations
 
@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
 
-from cans_client._errors import InvalidArgumentError
 from cans_client._jobs import Call, Deadline, Deferred, Job, Service, messages
 from cans_client._proto import orthogonalizer_pb2 as pb
-from cans_client._types import Circuit, Operation, Schedule
-from cans_client.torch._device import interpreter
+from cans_client.torch._device import interpreter, retraction
+from cans_client.torch._device.schedules import Schedules
 
 MAX_SERVED_STEPS = 64
 
-_MIN_DELTA_IN_F16 = 0.003
-_MAX_DEGREE_IN_F16 = 5
+# The entries that are worked on at a time, those of the Gram matrices counted five times over. Each
+# takes about four bytes of temporaries.
+_SLICE_ELEMENTS, _GRAM_COPIES = 3 << 26, 5
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -28,25 +28,21 @@ def has_values(tensor: Tensor) -> bool:
 
 def is_servable(job: Job) -> bool:
     """Return whether a server or the engine could do it."""
-    options = job.options
-    if isinstance(options, pb.OrthogonalizeOptions) and options.HasField("custom"):
-        return 0 < len(options.custom.steps) <= MAX_SERVED_STEPS and has_values(job.input.value)
-    return has_values(job.input.value)
+    steps = _custom_steps(job)
+    return has_values(job.input.value) and (steps is None or 0 < len(steps) <= MAX_SERVED_STEPS)
 
 
 def suits_the_engine(job: Job) -> bool:
     """Return whether the engine is the place for it in this process."""
-    retraction = isinstance(job.options, pb.RetractOptions)
-    return (job.input.value.is_cpu or retraction) and is_servable(job)
+    return bool(job.input.value.is_cpu) and is_servable(job)
 
 
 class Device:
     """A `Backend` for jobs in place. It leaves NaN for NaN, and their caller must look."""
 
-    def __init__(self, schedules: Service) -> None:
+    def __init__(self, source: Service) -> None:
         """Take what is asked for the circuits."""
-        self._source = schedules
-        self._schedules: dict[tuple[bytes, str], Schedule] = {}
+        self.schedule = Schedules(source).get
 
     def submit(self, jobs: Sequence[Job]) -> Call:
         """See `Backend`."""
@@ -55,54 +51,62 @@ class Device:
     def look_up(self, jobs: Sequence[Job], deadline: Deadline) -> None:
         """Fetch what these jobs would need, while their source still answers."""
         for job in jobs:
-            if isinstance(job.options, pb.OrthogonalizeOptions) and job.options.HasField("budget"):
+            if _custom_steps(job) is None:
                 self.schedule(job.options, job.input.value.device, deadline)
 
-    def schedule(
-        self, options: pb.OrthogonalizeOptions, device: torch.device, deadline: Deadline
-    ) -> Schedule:
-        """Return the circuits that keep budget mode's promise on that kind of device."""
-        key = options.SerializeToString(), device.type
-        if key not in self._schedules:
-            self._schedules[key] = self._choose(options, device, deadline)
-        return self._schedules[key]
-
-    def _choose(
-        self, options: pb.OrthogonalizeOptions, device: torch.device, deadline: Deadline
-    ) -> Schedule:
-        """A GPU has fast 16-bit products, and most CPUs emulate them."""
-        budget, fastest = options.budget, options.method == pb.METHOD_FASTEST
-
-        def ask(precision: str, fastest: bool) -> Schedule:
-            method = "fastest" if fastest else None
-            query = None, budget.steps, budget.delta, budget.degrees, precision, method
-            return self._source.schedule(messages.schedule_request(*query), deadline)
-
-        if device.type == "cpu":
-            try:
-                return ask("f32", fastest)
-            except InvalidArgumentError:
-                return ask("f64", fastest)
-        fits_f16 = budget.delta >= _MIN_DELTA_IN_F16 and max(budget.degrees) <= _MAX_DEGREE_IN_F16
-        return ask("f16", True) if fastest and fits_f16 else ask("auto", False)
-
     def _run(self, jobs: Sequence[Job], deadline: Deadline) -> None:
-        for job in jobs:
-            matrices, options = job.input.value, job.options
-            assert isinstance(options, pb.OrthogonalizeOptions)
-            stack = matrices.reshape(-1, *matrices.shape[-2:])
-            with torch.autocast(stack.device.type, enabled=False):
-                if options.HasField("budget"):
-                    schedule = self.schedule(options, stack.device, deadline)
-                    stack = interpreter.run_schedule(stack, schedule, options.budget.min_norm)
+        attempts = []
+        with torch._C._DisableAutocast():
+            for job in jobs:
+                if isinstance(job.options, pb.RetractOptions):
+                    matrices = job.input.value
+                    schedule = self.schedule(job.options, matrices.device, deadline)
+                    attempts.append((job, *retraction.attempt(matrices.flatten(0, -3), schedule)))
                 else:
-                    stack = interpreter.run_as_given(stack, _circuits(options.custom))
-            matrices.copy_(stack.reshape(matrices.shape))
-            job.finish(None)
+                    self._orthogonalize(job, deadline)
+            _finish_retractions(attempts)
+
+    def _orthogonalize(self, job: Job, deadline: Deadline) -> None:
+        steps, options = _custom_steps(job), job.options
+        assert isinstance(options, pb.OrthogonalizeOptions)
+        for stack in _slices(job.input.value):
+            if steps is None:
+                schedule = self.schedule(options, stack.device, deadline)
+                interpreter.run_schedule(stack, schedule, options.budget.min_norm, out=stack)
+            else:
+                stack.copy_(interpreter.run_as_given(stack, steps))
+        job.finish(None)
 
 
-def _circuits(custom: pb.Custom) -> list[Circuit]:
-    return [
-        Circuit((Operation("product", 0, 0, 0, fifth, third, 0, 0),), 1, linear)
-        for linear, third, fifth in (step.coefficients for step in custom.steps)
-    ]
+def _custom_steps(job: Job) -> list[Sequence[float]] | None:
+    if isinstance(job.options, pb.RetractOptions) or not job.options.HasField("custom"):
+        return None
+    return [step.coefficients for step in job.options.custom.steps]
+
+
+def _slices(matrices: Tensor) -> list[Tensor]:
+    """Return views of [count, rows, columns] that together are all of the matrices."""
+    *_, rows, cols = matrices.shape
+    try:
+        stack = matrices.view(-1, rows, cols)
+    except (RuntimeError, ValueError):  # Its strides do not allow it.
+        return [each for member in matrices for each in _slices(member)]
+    most = max(1, _SLICE_ELEMENTS // (rows * cols + _GRAM_COPIES * min(rows, cols) ** 2))
+    return list(stack.tensor_split(-(-len(stack) // most)))
+
+
+def _finish_retractions(attempts: Sequence[tuple[Job, Tensor, Tensor]]) -> None:
+    """One wait for each device shows which have failed."""
+    flags: dict[torch.device, list[Tensor]] = {}
+    for _, _, good in attempts:
+        if has_values(good):
+            flags.setdefault(good.device, []).append(good.all())
+    passed = {device: iter(torch.stack(each).tolist()) for device, each in flags.items()}
+    for job, factors, good in attempts:
+        matrices, zeros = job.input.value, 0
+        if has_values(good) and not next(passed[good.device]):
+            redone, zeros = retraction.by_svd(matrices.flatten(0, -3)[~good].to(factors.dtype))
+            factors[~good] = redone
+        matrices.copy_(factors.reshape(matrices.shape))
+        counts = pb.Report(converged=not zeros, unconverged_matrices=zeros, zero_matrices=zeros)
+        job.finish(messages.report(counts))

@@ -1,114 +1,151 @@
-"""Runs served circuits on the trainer's own device. Nothing here waits for that device."""
+"""Runs served circuits on the trainer's own device. Nothing here waits for that device.
+
+A large matrix is read once to be converted, twice by each circuit, and once to be stored. Its scale
+is never applied to it until then, but to its small Gram matrices.
+"""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
-from cans_client._types import Circuit, Schedule
+from cans_client._types import Circuit, Operation, Schedule
+from cans_client.torch._device import precision, symmetric
+from cans_client.torch._device.symmetric import Strips
 
-_DTYPES = {"bf16": torch.bfloat16, "f16": torch.float16, "f32": torch.float32, "f64": torch.float64}
-# A norm of this much keeps a matrix and its Gram matrix among the normal numbers of f16.
-_NORM = 64
-_MAX_TERMS = 1 << 14  # A longer sum of alike terms is biased, even in f32.
+# A matrix's norm is kept under the first, so that twice that fits f16. The trace of a Gram matrix
+# is brought to the second, which keeps its diagonal among the normal numbers.
+_MAX_NORM, _TRACE = 1 << 13, 1 << 10
 
 
-def run_schedule(stack: Tensor, schedule: Schedule, min_norm: float | Tensor = 0) -> Tensor:
+def run_schedule(
+    stack: Tensor, schedule: Schedule, min_norm: float = 0, out: Tensor | None = None
+) -> Tensor:
     """Do what the engine's budget mode does to each matrix of a [count, rows, columns] stack."""
-    operations = (op for circuit in schedule.circuits for op in circuit.operations)
-    # An inverse needs more exact sums than PyTorch's f32 products give.
-    inverts = any(op.kind == "inverse" for op in operations)
-    dtype = torch.float64 if inverts else _DTYPES[schedule.precision]
-    wide = torch.promote_types(dtype, torch.float32)
-
-    x = _tall(stack).to(torch.promote_types(wide, stack.dtype))
-    largest = x.abs().amax((1, 2), keepdim=True)
-    x = x / _or_one(largest)  # So that the norm cannot overflow.
-    norm = torch.linalg.matrix_norm(x, keepdim=True)
-    x = (x * (_NORM / _or_one(norm))).to(dtype)
-    with _whole_sums():
-        gram = _gram(x)
-        factor = _bound(gram, dtype) ** -0.5
-        x = run_circuits((x * factor).to(dtype), schedule.circuits, gram * factor**2)
-    damping = (largest * norm / min_norm).nan_to_num(1).clamp(max=1)
-    return _like(x * damping, stack)
-
-
-def run_as_given(stack: Tensor, circuits: Sequence[Circuit]) -> Tensor:
-    """Run circuits on a stack that is already normalized, in its own type."""
-    return _like(run_circuits(_tall(stack), circuits), stack)
+    dtype = precision.dtype_of(schedule, stack.device)
+    wide = torch.promote_types(torch.promote_types(dtype, torch.float32), stack.dtype)
+    largest = torch.linalg.vector_norm(stack, math.inf, (1, 2), True).to(wide)
+    if (excess := math.sqrt(stack.shape[1] * stack.shape[2]) / _MAX_NORM) > 1:
+        largest = (largest * excess).clamp(max=torch.finfo(wide).max)
+    x = _tall(torch.div(stack, _or_one(largest), out=torch.empty_like(stack, dtype=dtype)))
+    with precision.whole_sums():
+        gram = symmetric.unrounded_product(x.mT, x)
+        trace = symmetric.trace(gram)
+        square, factor = _square_and_bound(gram, _or_one(trace), x)
+        for number, circuit in enumerate(schedule.circuits):
+            if number > 0:
+                gram, square = symmetric.unrounded_product(x.mT, x), None
+            x = _Run(x, gram, factor, square).apply(circuit)
+    scale = factor.sqrt()
+    if min_norm > 0:
+        scale = scale * (largest / min_norm * trace.sqrt()).clamp(max=1)
+    out = torch.empty_like(stack) if out is None else out
+    torch.mul(x, scale, out=_tall(out))
+    return out
 
 
-def run_circuits(x: Tensor, circuits: Sequence[Circuit], gram: Tensor | None = None) -> Tensor:
-    """Interpret circuits on a tall stack. Its Gram matrices may be given."""
-    identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-    for circuit in circuits:
-        unrounded = _gram(x) if gram is None else gram
-        b = [unrounded.to(x.dtype)]
-        gram = None
-        for op in circuit.operations:
-            at_an_end = len(b) in (1, len(circuit.operations))
-            if op.kind == "product" and at_an_end and x.dtype == torch.float16:
-                # In Polar Switch these terms cancel, so only their sum may be rounded.
-                addend = unrounded if op.addend == 0 else b[op.addend]
-                value = _product(b[op.left], b[op.right]).mul_(op.a).add_(addend, alpha=op.b)
-            elif op.kind == "product":
-                value = torch.baddbmm(b[op.addend], b[op.left], b[op.right], beta=op.b, alpha=op.a)
+def run_as_given(stack: Tensor, steps: Iterable[Sequence[float]]) -> Tensor:
+    """Run quintics on a stack that is already normalized, in its own type, as PyTorch does."""
+    x = _tall(stack)
+    for linear, third, fifth in steps:
+        gram = x.mT @ x
+        x = _times(x, torch.baddbmm(gram, gram, gram, beta=third, alpha=fifth), 1, linear)
+    return x if stack.shape[1] >= stack.shape[2] else x.mT
+
+
+def _square_and_bound(gram: Strips, trace: Tensor, x: Tensor) -> tuple[Strips, Tensor]:
+    """Return B₀², and the factor that makes B₀ of the Gram matrix, with no eigenvalue above 1.
+
+    The bound is the engine's: from the spread of the square's eigenvalues around their mean.
+    """
+    n, unit = x.shape[2], _TRACE / trace
+    rounded = _rounded(gram, unit, x)
+    square = symmetric.unrounded_product(rounded, rounded)
+    mean = symmetric.trace(square) / n
+    for diagonal in symmetric.diagonals(square):
+        diagonal -= mean[:, 0]
+    bound = _or_one(mean + symmetric.frobenius_norm(square) * math.sqrt((n - 1) / n))
+    for strip, diagonal in zip(square, symmetric.diagonals(square), strict=True):
+        diagonal += mean[:, 0]
+        strip.div_(bound)
+    return square, unit * bound.rsqrt()
+
+
+class _Run:
+    """One circuit on one stack. B[i] is a stored matrix times a number, which saves a pass."""
+
+    def __init__(self, x: Tensor, gram: Strips, factor: Tensor, square: Strips | None) -> None:
+        self._x, self._gram, self._factor, self._square = x, gram, factor, square
+        self._b: dict[int, tuple[Tensor, float]] = {}
+
+    def apply(self, circuit: Circuit) -> Tensor:
+        count = len(circuit.operations)
+        for i, op in enumerate(circuit.operations, 1):
+            if op.kind != "product":
+                self._b[i] = self._without_a_product(op), 1
+            elif i in (1, count):  # In Polar Switch their terms cancel.
+                self._b[i] = self._rounding_only_the_sum(op)
             else:
-                value = b[op.left]
-                if op.kind == "inverse":
-                    value = torch.linalg.inv_ex(value + op.shift * identity).inverse
-                value = op.a * value + op.b * b[op.addend]
-            if op.c != 0:
-                value.diagonal(dim1=1, dim2=2).add_(op.c)
-            b.append(value.to(x.dtype))
-        x = torch.baddbmm(x, x, b[-1], beta=circuit.linear, alpha=circuit.weight)
-    return x
+                self._b[i] = self._fused(op), 1
+        last, scale = self._get(count)
+        return _times(self._x, last, circuit.weight * scale, circuit.linear)
+
+    def _get(self, i: int) -> tuple[Tensor, float]:
+        if i not in self._b:
+            self._b[0] = _rounded(self._gram, self._factor, self._x), 1
+        return self._b[i]
+
+    def _rounding_only_the_sum(self, op: Operation) -> tuple[Tensor, float]:
+        if self._square is not None and op.left == op.right == 0:
+            product, a, self._square = self._square, op.a, None
+        else:
+            (left, s), (right, t) = self._get(op.left), self._get(op.right)
+            product, a = symmetric.unrounded_product(left, right), op.a * s * t
+        for diagonal in symmetric.diagonals(product) if op.c else ():
+            diagonal += op.c / a
+        if op.addend == 0:
+            addend, b = self._gram, self._factor * (op.b / a)
+        else:
+            stored, scale = self._get(op.addend)
+            addend, b = symmetric.cut(stored), torch.full_like(self._factor, op.b * scale / a)
+        like = _square_like(self._x)
+        return symmetric.assemble(like, lambda i, o: torch.addcmul(product[i], addend[i], b, out=o)), a
+
+    def _fused(self, op: Operation) -> Tensor:
+        (left, s), (right, t), (addend, u) = map(self._get, (op.left, op.right, op.addend))
+        return _shifted(symmetric.fused_product(addend, left, right, op.b * u, op.a * s * t), op.c)
+
+    def _without_a_product(self, op: Operation) -> Tensor:
+        (value, scale), (addend, u) = self._get(op.left), self._get(op.addend)
+        value = value * scale
+        if op.kind == "inverse":
+            value = torch.linalg.inv_ex(_shifted(value, op.shift)).inverse
+        return _shifted(value.mul_(op.a).add_(addend, alpha=op.b * u), op.c)
 
 
-def _product(a: Tensor, b: Tensor) -> Tensor:
-    """Multiply two stacks. A product of f16 is returned in f32."""
-    if a.dtype != torch.float16:
-        return a @ b
-    return torch.bmm(a, b, out_dtype=torch.float32) if a.is_cuda else a.float() @ b.float()
+def _rounded(gram: Strips, factor: Tensor, x: Tensor) -> Tensor:
+    return symmetric.assemble(_square_like(x), lambda i, out: torch.mul(gram[i], factor, out=out))
 
 
-def _gram(x: Tensor) -> Tensor:
-    if x.shape[1] <= _MAX_TERMS:
-        return _product(x.mT, x)
-    parts = torch.stack([_product(run.mT, run) for run in torch.split(x, _MAX_TERMS, dim=1)])
-    return parts.sum(0, dtype=torch.promote_types(x.dtype, torch.float32))
+def _square_like(x: Tensor) -> Tensor:
+    """Return a view with the shape and type of its Gram matrices."""
+    return x[:, :1, :1].expand(-1, x.shape[2], x.shape[2])
 
 
-def _bound(gram: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return a bound on the largest eigenvalue, as the engine does: from the square's spread."""
-    n = gram.shape[-1]
-    wide = torch.promote_types(dtype, torch.float32)
-    unit = _or_one(torch.linalg.matrix_norm(gram, keepdim=True, dtype=wide)) / _NORM
-    scaled = (gram / unit).to(dtype)
-    centred = (scaled @ scaled).to(wide)
-    diagonal = centred.diagonal(dim1=1, dim2=2)
-    mean = diagonal.mean(1, keepdim=True)
-    diagonal -= mean
-    spread: Tensor = torch.linalg.matrix_norm(centred, keepdim=True)
-    return _or_one(mean.unsqueeze(2) + spread * float(((n - 1) / n) ** 0.5)).sqrt() * unit
+def _shifted(stack: Tensor, c: float) -> Tensor:
+    if c != 0:
+        stack.diagonal(0, 1, 2).add_(c)
+    return stack
 
 
-@contextlib.contextmanager
-def _whole_sums() -> Iterator[None]:
-    """Keep cuBLAS from adding partial sums in f16, which PyTorch allows by default."""
-    settings = torch.backends.cuda.matmul
-    allowed = settings.allow_fp16_reduced_precision_reduction
-    try:
-        if allowed:
-            settings.allow_fp16_reduced_precision_reduction = False
-        yield
-    finally:
-        if allowed:
-            settings.allow_fp16_reduced_precision_reduction = True
+def _times(x: Tensor, q: Tensor, alpha: float, beta: float) -> Tensor:
+    """Return alpha·x·q + beta·x, laid out as x is, so that nothing has to be transposed."""
+    if x.is_contiguous():
+        return torch.baddbmm(x, x, q, beta=beta, alpha=alpha)
+    return torch.baddbmm(x.mT, q.mT, x.mT, beta=beta, alpha=alpha).mT
 
 
 def _or_one(divisor: Tensor) -> Tensor:
@@ -117,7 +154,3 @@ def _or_one(divisor: Tensor) -> Tensor:
 
 def _tall(stack: Tensor) -> Tensor:
     return stack if stack.shape[1] >= stack.shape[2] else stack.mT
-
-
-def _like(x: Tensor, stack: Tensor) -> Tensor:
-    return (x if stack.shape[1] >= stack.shape[2] else x.mT).to(stack.dtype)

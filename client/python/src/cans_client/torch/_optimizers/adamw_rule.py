@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
-from cans_client.torch._optimizers import rounding
+from cans_client.torch._device import has_values
+from cans_client.torch._optimizers import rounding, settings
 from cans_client.torch._optimizers.muon_rule import zeros_for_gradient
 from cans_client.torch._optimizers.plan import Batch, Group
 from cans_client.torch._optimizers.step import Step
+
+Operands = list[list[Tensor]]  # The weights, their gradients, and their two moments.
 
 _FUSING_DEVICES = ("cpu", "cuda", "meta", "mps", "xpu")
 # Up to here a CPU's time goes into the calls. Unfused, the bits are those of torch.optim.AdamW's.
@@ -20,48 +23,65 @@ _F32_BYTES = 4  # The unfused kernels would round a narrower type several times.
 def step_batch(step: Step, batch: Batch) -> None:
     """Check the gradients now, and take the step at commit."""
     weights, gradients = batch.local(batch.weights), step.gradients(batch)
-    like = weights[0]
-    fused = like.device.type in _FUSING_DEVICES
-    counts = step.counts(batch, torch.float32, like.device if fused else torch.device("cpu"))
+    device = weights[0].device if _can_fuse(weights[0]) else torch.device("cpu")
+    counts = step.counts(batch, torch.float32, device)
     moments = [step.like_weights(batch, key, _zeros) for key in ("exp_avg", "exp_avg_sq")]
     operands = [weights, gradients, *moments]
-    for each in batch.whole_slices:
-        step.finite.add(batch.names[each.members], each.read(gradients), "the gradient")
-    stochastic = rounding.is_stochastic(batch)
+    good = step.finite.admit_gradients(batch, gradients)
+    if good is None:
+        _prepare(step, batch, operands, counts, None)
+    else:  # The kernel has one flag for all that it is given.
+        for i, flag in enumerate((~good).float()):
+            _prepare(step, batch.part([i]), [[each[i]] for each in operands], [counts[i]], flag)
+
+
+def _prepare(
+    step: Step, batch: Batch, operands: Operands, counts: list[Tensor], skip: Tensor | None
+) -> None:
+    like, stochastic = operands[0][0], rounding.is_stochastic(batch)
     # The kernel walks the four tensors' memory in step, whatever their strides.
     uniform = all(t.dtype == like.dtype and t.is_contiguous() for each in operands for t in each)
     if uniform and not stochastic and not like.is_complex():
         tiny = like.is_cpu and like.numel() <= _UNFUSED_ELEMENTS and like.itemsize >= _F32_BYTES
-        step.on_commit(_adamw, batch.group, operands, counts, fused and not tiny)
+        fused = _can_fuse(like) and not (tiny and skip is None and has_values(like))
+        step.on_commit(_adamw, batch.group, operands, counts, fused, skip)
     else:
-        rounded = rounding.Stochastic(batch, counts, False) if stochastic else rounding.Nearest()
-        step.on_commit(_on_copies, batch, operands, counts, fused, rounded)
+        rounded = rounding.Stochastic(batch, counts) if stochastic else rounding.Nearest()
+        step.on_commit(_on_copies, batch, operands, counts, rounded, skip)
 
 
 def _on_copies(
     batch: Batch,
-    operands: list[list[Tensor]],
+    operands: Operands,
     counts: list[Tensor],
-    fused: bool,
     rounded: rounding.Nearest,
+    skip: Tensor | None,
 ) -> None:
     """Step dense copies in at least f32, a slice at a time, and round each once."""
-    wide = torch.promote_types(operands[0][0].dtype, torch.float32)
+    like = operands[0][0]
+    wide = torch.promote_types(like.dtype, torch.float32)
     rounded.count()
     for each in batch.slices:
         stacks = [each.read(tensors, wide).resolve_conj().contiguous() for tensors in operands]
         real = [torch.view_as_real(stack) if wide.is_complex else stack for stack in stacks]
         spare_counts = list(torch.stack(counts[each.members]).unbind())
-        _adamw(batch.group, [list(stack.unbind()) for stack in real], spare_counts, fused)
+        members = [list(stack.unbind()) for stack in real]
+        _adamw(batch.group, members, spare_counts, _can_fuse(like), skip)
         for stream in (0, 2, 3):
             narrow = operands[stream][0].dtype == torch.bfloat16
             result = rounded.prepare(each, stacks[stream], stream) if narrow else stacks[stream]
             each.write(operands[stream], result)
-    torch._foreach_add_(counts, 1)
+    if skip is None:
+        torch._foreach_add_(counts, 1)
+    else:
+        counts[0].add_(1 - skip)
 
 
-def _adamw(group: Group, operands: list[list[Tensor]], counts: list[Tensor], fused: bool) -> None:
+def _adamw(
+    group: Group, operands: Operands, counts: list[Tensor], fused: bool, skip: Tensor | None
+) -> None:
     weights, gradients, first_moments, second_moments = operands
+    lr = settings.rate(group)
     adamw(
         weights,
         gradients,
@@ -71,14 +91,19 @@ def _adamw(group: Group, operands: list[list[Tensor]], counts: list[Tensor], fus
         counts,
         fused=fused,
         foreach=not fused and weights[0].is_cpu,
+        found_inf=skip,
         amsgrad=False,
         beta1=float(group["momentum"]),
         beta2=float(group["beta2"]),
-        lr=float(group["lr"]),
+        lr=lr.float() if fused and isinstance(lr, Tensor) else float(lr),
         weight_decay=float(group["weight_decay"]),
         eps=float(group["eps"]),
         maximize=False,
     )
+
+
+def _can_fuse(weight: Tensor) -> bool:
+    return weight.device.type in _FUSING_DEVICES
 
 
 def _zeros(weight: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torch.optim.optimizer import ParamsT
 from cans_client._jobs import Deadline
 from cans_client.torch import _backends, _upgrades
 from cans_client.torch._optimizers import settings
+from cans_client.torch._optimizers.finite import FiniteCheck
 from cans_client.torch._optimizers.plan import Group, Planner, name_of
 from cans_client.torch._optimizers.step import Step
 from cans_client.torch._routing.layout import Layout
@@ -24,6 +25,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
     """A step changes nothing until every matrix has come back, and is then not interrupted."""
 
     _item_size = 4  # Of an entry on its way between ranks.
+    _finite = FiniteCheck
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], **arguments: Any) -> None:  # noqa: ANN401
         """The `arguments` stay out of the groups: a new key there would break checkpoints."""
@@ -98,7 +100,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
         choice = _backends.choose(
             arguments["server"], arguments["compute"], arguments.get("fallback", False)
         )
-        self._backend = choice.backend
+        self._backend, self._remote = choice.backend, choice.remote
         self._planner = Planner(arguments["process_group"], choice.remote, self._item_size)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
@@ -109,6 +111,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
             self._planner,
             self._backend,
             Deadline(self._arguments["timeout"]),
+            self._finite(),
         )
         with torch.no_grad(), contextlib.ExitStack() as stack:
             if torch._C._is_any_autocast_enabled():

@@ -10,10 +10,15 @@ from torch import Tensor
 
 from cans_client._errors import InvalidArgumentError
 from cans_client.torch._device import has_values
+from cans_client.torch._optimizers.plan import Batch
+from cans_client.torch._optimizers.slices import Slice
 
 
 class FiniteCheck:
-    """What is on the CPU is checked at once. The rest waits for `settle`."""
+    """What is on the CPU is checked at once. The rest waits for `settle`.
+
+    A step that finds one raises, and so here nothing is ever skipped. `Skipping` is the other way.
+    """
 
     def __init__(self) -> None:
         """Nothing has been looked at."""
@@ -44,6 +49,28 @@ class FiniteCheck:
                 for name in names:
                     if not next(found):
                         raise InvalidArgumentError(f"{name}: {what} holds NaN or Inf")
+
+    def admit(self, batch: Batch, stack: Tensor, what: str) -> None:
+        """Look at a batch's own stack."""
+        self.add(batch.names, stack, what)
+
+    def admit_gradients(self, batch: Batch, gradients: list[Tensor]) -> Tensor | None:
+        """Look at them where they lie. Return which are good, if the others are to be skipped."""
+        for each in batch.whole_slices:
+            self.add(batch.names[each.members], each.read(gradients), "the gradient")
+        return None
+
+    def gate(self, batch: Batch, value: float | Tensor, ndim: int) -> float | Tensor:
+        """Return the value, or 0 for a weight that is skipped, along the first of so many axes."""
+        return value
+
+    def blend(self, batch: Batch, part: Slice, old: Tensor, new: Tensor, share: float) -> Tensor:
+        """Move a slice's running mean towards a new value, in place."""
+        return old.lerp_(new, share)
+
+    def advance(self, batch: Batch, counts: list[Tensor]) -> None:
+        """Add this step to each weight's count."""
+        torch._foreach_add_(counts, 1)
 
 
 def largest(tensor: Tensor, dims: Sequence[int], keepdim: bool = False) -> Tensor:

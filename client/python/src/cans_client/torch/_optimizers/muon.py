@@ -16,9 +16,10 @@ from cans_client.torch._optimizers.base import BaseOptimizer
 from cans_client.torch._optimizers.muon_rule import LR_RATIOS
 from cans_client.torch._optimizers.plan import Group, Plan
 from cans_client.torch._optimizers.recipe import MuonRecipe, explicit_steps
+from cans_client.torch._optimizers.skipping import Skipping
 from cans_client.torch._optimizers.slices import Slice
 from cans_client.torch._optimizers.step import Step, empty_stacks
-from cans_client.torch._ranks import ProcessGroup
+from cans_client.torch._ranks import ProcessGroup, is_distributed
 
 # A group has these keys only where they are turned on: see `BaseOptimizer`.
 VARIANTS = {"normuon_beta": None, "cautious_decay": False, "stochastic_rounding": False}
@@ -62,6 +63,7 @@ class Muon(BaseOptimizer):
         normuon_beta: float | None = None,
         cautious_decay: bool = False,
         stochastic_rounding: bool = False,
+        capturable: bool = False,
     ) -> None:
         """Take the arguments of `torch.optim.Muon`, and these.
 
@@ -86,6 +88,8 @@ class Muon(BaseOptimizer):
             cautious_decay: Decay only the entries that the update also shrinks.
             stochastic_rounding: Round bf16 weights up or down at random, so that small changes
                 are kept on average.
+            capturable: Read nothing back from the device, so that a CUDA graph can record the step.
+                A weight whose gradient is not finite is then skipped, and counted in `skipped`.
         """
         if method not in (None, "fastest", "polynomial"):
             raise ValueError(f"method {method!r} is not 'fastest' or 'polynomial'")
@@ -115,7 +119,16 @@ class Muon(BaseOptimizer):
             fallback=fallback,
             method=method,
             delay=delay,
+            capturable=capturable,
         )
+
+    @property
+    def skipped(self) -> Tensor:
+        """How often `capturable` steps have skipped a weight. It is on the first one's device."""
+        device = next(w.device for group in self.param_groups for w in group["params"])
+        if self._skipped is None or self._skipped.device != device:
+            self._skipped = torch.zeros((), dtype=torch.int64, device=device)
+        return self._skipped
 
     def flush(self) -> None:
         """Wait for the delayed updates, and leave the weights at the plain sum of all updates.
@@ -136,7 +149,9 @@ class Muon(BaseOptimizer):
         normuon.scale(step, submitted.pairs())
         for batch, stack in submitted.pairs():
             update = functools.partial(Slice.of, stack=stack)
-            muon_rule.descend(step, batch, [(float(batch.group["lr"]), update)], update)
+            muon_rule.descend(step, batch, [(settings.rate(batch.group), update)], update)
+        if isinstance(step.finite, Skipping):
+            step.on_commit(step.finite.add_to, self.skipped)
         step.commit()
 
     def _write_directions(self, step: Step, plan: Plan) -> list[Tensor]:
@@ -157,6 +172,16 @@ class Muon(BaseOptimizer):
     def _configure(self, arguments: dict[str, Any]) -> None:
         super()._configure(arguments)
         self._delay = delay.Delay(arguments["delay"])
+        self._skipped: Tensor | None = None
+        if arguments["capturable"]:
+            self._finite = Skipping
+            waiting = {
+                "a server; pass compute='local'": self._remote,
+                "delay": arguments["delay"],
+                "process_group": arguments["process_group"],
+            }
+            for name in filter(waiting.get, waiting):
+                raise ValueError(f"a capturable step waits for nothing, so it cannot have {name}")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -207,6 +232,19 @@ class Muon(BaseOptimizer):
             w.dtype == torch.float16 for w in group["params"]
         ):
             raise ValueError("stochastic_rounding is for bf16 weights, and this group has f16 ones")
+        if self._arguments["capturable"]:
+            _check_capturable(group)
         for key, off in VARIANTS.items():
             if key not in self.defaults and group.get(key) is off:
                 group.pop(key, None)
+
+
+def _check_capturable(group: Group) -> None:
+    for weight in group["params"]:
+        if is_distributed(weight):
+            raise ValueError("a capturable step cannot have sharded weights: their ranks must agree")
+        if isinstance(lr := group["lr"], Tensor) and lr.device != weight.device:
+            raise ValueError(
+                f"a capturable step needs its tensor lr on {weight.device}, and not on {lr.device}, "
+                "where a graph would never read it again"
+            )

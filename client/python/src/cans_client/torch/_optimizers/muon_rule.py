@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from cans_client.torch._optimizers import rounding
+from cans_client.torch._optimizers import rounding, settings
 from cans_client.torch._optimizers.plan import Batch
 from cans_client.torch._optimizers.slices import Slice
 from cans_client.torch._optimizers.step import Step, Submitted
@@ -31,12 +31,13 @@ def write_direction(step: Step, batch: Batch, stack: Tensor) -> None:
     for each in batch.slices:
         average = each.read(averages)
         torch.lerp(average, each.read(gradients, average.dtype), 1 - kept, out=each.of(stack))
-    step.finite.add(batch.names, stack, "the update")
+    step.finite.admit(batch, stack, "the update")
 
     def advance() -> None:
         for each in batch.slices:
             average = each.read(averages)
-            each.write(averages, average.lerp_(each.read(gradients, average.dtype), 1 - beta))
+            gradient = each.read(gradients, average.dtype)
+            each.write(averages, step.finite.blend(batch, each, average, gradient, 1 - beta))
 
     step.on_commit(advance)
 
@@ -49,7 +50,7 @@ def await_results(step: Step, submitted: Submitted) -> None:
 def descend(
     step: Step,
     batch: Batch,
-    terms: Sequence[tuple[float, Update]],
+    terms: Sequence[tuple[float | Tensor, Update]],
     newest: Update | None,
     decays: bool = True,
 ) -> None:
@@ -59,25 +60,39 @@ def descend(
     """
     group, weights = batch.group, batch.local(batch.weights)
     wide = torch.promote_types(weights[0].dtype, torch.float32)
-    decay = float(group["lr"]) * float(group["weight_decay"]) * decays
     ratio, rounded = _ratio(batch), rounding.for_muon(step, batch)
+    scaled = [(_in(wide, rate) * -ratio, update) for rate, update in terms]
+    decay: float | Tensor | None = None
+    if decays and group["weight_decay"] != 0:
+        decay = _in(wide, settings.rate(group)) * float(group["weight_decay"])
+        decay = step.finite.gate(batch, decay, weights[0].ndim + 1)
+    cautious = newest if group.get("cautious_decay") else None
 
     def write() -> None:
         rounded.count()
         for each in batch.slices:
             w = each.read(weights, wide)
-            if decay and newest is not None and group.get("cautious_decay"):
-                w.addcmul_(w, (w.sign() * newest(each)).ge_(0), value=-decay)
-            elif decay:
-                w.mul_(1 - decay)
-            for rate, update in terms:
-                if isinstance(ratio, float):
-                    w.add_(update(each), alpha=-rate * ratio)
-                else:
-                    w.addcmul_(update(each), each.of(ratio), value=-rate)
+            if decay is not None and cautious is not None:
+                shrinking = w.where(w.sign() * cautious(each) >= 0, 0)
+                _add(w, shrinking, -decay, each)
+            elif decay is not None:
+                w.mul_(1 - (decay if isinstance(decay, float) else each.of(decay)))
+            for factor, update in scaled:
+                _add(w, update(each), factor, each)
             each.write(weights, rounded.prepare(each, w))
 
     step.on_commit(write)
+
+
+def _add(w: Tensor, term: Tensor, factor: float | Tensor, part: Slice) -> None:
+    if isinstance(factor, float):
+        w.add_(term, alpha=factor)
+    else:
+        w.addcmul_(term, part.of(factor))
+
+
+def _in(dtype: torch.dtype, rate: float | Tensor) -> float | Tensor:
+    return rate.to(dtype) if isinstance(rate, Tensor) else rate
 
 
 def zeros_for_gradient(weight: Tensor) -> Tensor:

@@ -52,7 +52,8 @@ def scale(step: Step, updates: Sequence[tuple[Batch, Tensor]]) -> None:
         assert layout is not None
         # A step that settles a delayed checkpoint has two updates for a weight.
         old = [step.notes.get((KEY, place), v) for place, v in zip(batch.places, kept, strict=True)]
-        new = torch.stack(old).lerp_(sums / layout.cols, 1 - float(batch.group["normuon_beta"]))
+        share = 1 - float(batch.group["normuon_beta"])
+        new = step.finite.blend(batch, batch.whole, torch.stack(old), sums / layout.cols, share)
         step.notes.update(zip(((KEY, place) for place in batch.places), new, strict=True))
         step.on_commit(torch._foreach_copy_, kept, new.unbind())
         scales = (new.sqrt() + _EPS).reciprocal()

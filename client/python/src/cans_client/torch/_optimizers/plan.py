@@ -20,7 +20,7 @@ Group = dict[str, Any]
 
 # The entries of a batch of several weights. A GPU needs many to be busy. A server needs few, so
 # that one batch travels while another is computed. The engine does not mind.
-_DEVICE_ELEMENTS, _REMOTE_ELEMENTS, _CPU_ELEMENTS = 1 << 24, 1 << 18, 1 << 19
+_DEVICE_ELEMENTS, _REMOTE_ELEMENTS, _CPU_ELEMENTS = 1 << 26, 1 << 18, 1 << 19
 _KEPT_PLANS = 3  # A delayed step needs that many when the set of gradients has changed.
 _TYPES = (torch.bfloat16, torch.float16, torch.float32, torch.float64, torch.cfloat, torch.cdouble)
 
@@ -77,7 +77,9 @@ class Batch:
         lists: dict[str, Any] = {
             key: [getattr(self, key)[i] for i in members] for key in ("places", "names", "weights")
         }
-        return dataclasses.replace(self, **lists, memo={})
+        # Kept for a single weight, so that a recorded step copies nothing from the host.
+        memo = self.memo.setdefault(("part", members[0]), {}) if len(members) == 1 else {}
+        return dataclasses.replace(self, **lists, memo=memo)
 
 
 @dataclass(eq=False)

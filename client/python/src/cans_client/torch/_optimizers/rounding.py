@@ -13,6 +13,7 @@ would add up along one direction of the matrix.
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -42,15 +43,14 @@ class Nearest:
 class Stochastic(Nearest):
     """For one step of a batch of bf16 weights."""
 
-    def __init__(self, batch: Batch, counts: list[Tensor], own_counts: bool) -> None:
-        """Take each weight's count of steps, and whether nothing else advances those."""
-        self._batch, self._counts, self._own_counts = batch, counts, own_counts
+    def __init__(self, batch: Batch, counts: list[Tensor], advance: Callable[[], object] = bool) -> None:
+        """Take each weight's count of steps, and what advances those, if nothing else does."""
+        self._batch, self._counts, self._advance = batch, counts, advance
         self._tables: dict[int, list[Tensor]] = {}
 
     def count(self) -> None:
         """See `Nearest`."""
-        if self._own_counts:
-            torch._foreach_add_(self._counts, 1)
+        self._advance()
         self._seeds = torch.stack(self._counts).to(self._batch.weights[0].device, torch.int64)
 
     def prepare(self, part: Slice, wide: Tensor, stream: int = 0) -> Tensor:
@@ -85,7 +85,7 @@ def for_muon(step: Step, batch: Batch) -> Nearest:
     if not is_stochastic(batch):
         return Nearest()
     counts = step.counts(batch, torch.int64, batch.weights[0].device)
-    return Stochastic(batch, counts, own_counts=True)
+    return Stochastic(batch, counts, functools.partial(step.finite.advance, batch, counts))
 
 
 def _mix(x: Tensor) -> Tensor:

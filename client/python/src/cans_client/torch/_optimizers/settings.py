@@ -9,6 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
+from cans_client.torch._device import has_values
+
 # Of any of our optimizers' groups.
 _SETTINGS = frozenset(
     [
@@ -75,12 +77,21 @@ def check_keys(group: Mapping[str, Any], own: Collection[str], defaults: Mapping
             raise ValueError(f"this group has no {key!r}; did you mean {meant!r}?")
 
 
+def rate(group: Mapping[str, Any]) -> float | Tensor:
+    """Return its `lr`: a tensor of no axes, if reading it would wait for a device."""
+    lr = group["lr"]
+    if isinstance(lr, Tensor) and not (lr.is_cpu and has_values(lr)):
+        return lr.detach().view(())
+    return float(lr)
+
+
 def check_not_negative(group: Mapping[str, Any], keys: Sequence[str]) -> None:
     """Raise ValueError unless those settings are finite numbers from 0 up."""
     if isinstance(group["lr"], Tensor) and group["lr"].numel() != 1:
         raise ValueError("a tensor lr must have one element")
     for key in keys:
-        if not (getattr(group[key], "is_meta", False) or 0 <= group[key] < math.inf):
+        unknown = isinstance(group[key], Tensor) and not has_values(group[key])
+        if not (unknown or 0 <= group[key] < math.inf):
             raise ValueError(f"{key} must be 0 or more, not {group[key]}")
 
 

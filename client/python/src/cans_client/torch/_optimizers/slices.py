@@ -24,6 +24,8 @@ class Slice:
 
     def of(self, stack: Tensor) -> Tensor:
         """Return its view of a stack, or of what is broadcast against one."""
+        if stack.ndim == 0:
+            return stack
         if self.members.stop - self.members.start != len(stack) != 1:
             stack = stack[self.members]
         return stack if self.run is None or stack.shape[1] == 1 else stack[:, self.run]

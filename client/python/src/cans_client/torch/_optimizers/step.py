@@ -56,6 +56,7 @@ class Step:
         planner: Planner,
         backend: Backend,
         deadline: Deadline,
+        finite: FiniteCheck | None = None,
     ) -> None:
         """Take the optimizer's groups and state. Nothing is done yet."""
         self._groups, self._states, self._planner = groups, states, planner
@@ -63,7 +64,7 @@ class Step:
         self._shards: dict[int, Tensor] = {}  # Of the gradients of DTensors.
         self._new_states: dict[Tensor, State] = {}
         self._writes: list[tuple[Callable[..., object], tuple[object, ...]]] = []
-        self.finite = FiniteCheck()
+        self.finite = finite or FiniteCheck()
         self.notes: dict[object, Any] = {}  # What a rule keeps for the length of the step.
 
     def plan(self, chosen: Callable[[Tensor], bool] = has_gradient) -> Plan:
@@ -109,7 +110,7 @@ class Step:
                 run(submitted.call, self._deadline)
                 for batch, stack in submitted.pairs():
                     if doubted(batch.group):
-                        self.finite.add(batch.names, stack, "the update")
+                        self.finite.admit(batch, stack, "the update")
             finally:
                 self.finite.settle()  # Its error names the weight, and so goes before a backend's.
         except Exception as error:  # As above.
@@ -153,6 +154,7 @@ class Step:
             if state is None or key not in state:
                 state = self._new_states.setdefault(weight, {})
                 if key not in state:
+                    _check_not_recording(weight)
                     state[key] = make(weight)
             found.append(state[key])
         return found
@@ -213,6 +215,12 @@ class Step:
             if all(map(has_gradient, batch.weights)):
                 gradients = self.gradients(batch)
                 yield from (each.read(gradients) for each in batch.slices)
+
+
+def _check_not_recording(weight: Tensor) -> None:
+    """Each replay would make the state anew."""
+    if weight.is_cuda and torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError("take one step before recording a CUDA graph, to make the state")
 
 
 def empty_stacks(batches: Sequence[Batch], dtype: torch.dtype) -> list[Tensor]:

@@ -1,0 +1,44 @@
+"""The exact polar factor on a weight's own device, for points near the Stiefel manifold.
+
+A fixed number of steps needs no look at the values. The result is then measured, and the rare
+matrix that was too far away, or singular, takes an SVD.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from cans_client._types import Schedule
+from cans_client.torch._device import interpreter, precision
+
+STEPS, DELTA = 3, 0.1  # Of the first schedule, which covers condition numbers to about 30.
+
+_NEWTON_SCHULZ = (15 / 8, -10 / 8, 3 / 8)  # It cubes the error: 0.1, 3e-3, 4e-8, 1e-22.
+
+
+def attempt(stack: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
+    """Return the factors, and for each whether it is within exact mode's default tolerance."""
+    dtype, double = precision.at_least(stack.dtype, stack.device), stack.dtype == torch.float64
+    if dtype == torch.float64:
+        schedule = dataclasses.replace(schedule, precision="f64")
+    near = interpreter.run_schedule(stack.to(dtype), schedule)
+    x = interpreter.run_as_given(near, [_NEWTON_SCHULZ] * (3 if double else 2))
+    n, m = sorted(x.shape[1:])
+    error = x.mT @ x if x.shape[1] == m else x @ x.mT
+    error.diagonal(0, 1, 2).sub_(1)
+    roundoffs = (64 if double else 16) * (math.sqrt(n) + 4) + math.sqrt(m) / 4
+    tolerance = roundoffs * torch.finfo(stack.dtype).eps / 2
+    return x, torch.linalg.matrix_norm(error) <= tolerance
+
+
+def by_svd(stack: Tensor) -> tuple[Tensor, int]:
+    """Return the factors, and how many matrices are zero. Those stay zero, and NaN stays NaN."""
+    largest = stack.abs().amax((1, 2), keepdim=True)
+    usable = largest.isfinite() & (largest > 0)
+    u, _, vt = torch.linalg.svd(torch.where(usable, stack / largest, 0), full_matrices=False)
+    near = interpreter.run_as_given(u @ vt, [_NEWTON_SCHULZ])
+    return torch.where(usable, near, stack), int((largest == 0).sum())

@@ -1,0 +1,71 @@
+"""Counts what a step asks of a device, from the operations that it dispatches."""
+
+import collections
+import weakref
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+GPT2 = [(2304, 768), (768, 768), (3072, 768), (768, 3072)] * 12
+LARGE = [(4096, 4096)] * 4 + [(11008, 4096)] * 3
+
+_ALLOCATIONS = ("empty", "empty_like", "empty_strided", "new_empty")
+
+
+class Operations(TorchDispatchMode):
+    """Each call is one launch, which reads its distinct operands once and writes its results."""
+
+    def __init__(self):
+        super().__init__()
+        self.counts = collections.Counter()
+        self.live, self.peak, self._storages = 0, 0, weakref.WeakSet()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, function.__name__.split(".")[0]
+        result = function(*args, **kwargs)
+        read = _tensors([args, {key: value for key, value in kwargs.items() if key != "out"}])
+        written = _tensors(result) or _tensors(args[0] if name.endswith("_") else [])
+        if name.startswith("_fused_adam"):
+            written += _tensors(args[2:4])
+        self._storages.update(each.untyped_storage() for each in _tensors([args, kwargs]))
+        for storage in {each.untyped_storage() for each in written} - set(self._storages):
+            self._note(storage)
+        if function.is_view or name in _ALLOCATIONS or name == "_unsafe_view" or not written:
+            return result
+        if name == "copy_":
+            read = read[1:]
+        distinct = {_place(each): each for each in read}.values()
+        self.counts["bytes"] += sum(each.nbytes for each in (*distinct, *written))
+        self.counts["gemms" if name.endswith("mm") else "kernels"] += 1
+        if name.endswith("mm"):
+            self.counts["flops"] += 2 * result.numel() * args["add" in name].shape[-1]
+        return result
+
+    def _note(self, storage):
+        self._storages.add(storage)
+        self.live += (size := storage.nbytes())
+        self.peak = max(self.peak, self.live)
+        weakref.finalize(storage, lambda: setattr(self, "live", self.live - size))
+
+
+def of_a_step(make, shapes):
+    """Return the Operations of an optimizer's second step, on f32 weights without values."""
+    weights = [torch.nn.Parameter(torch.empty(shape, device="meta")) for shape in shapes]
+    for weight in weights:
+        weight.grad = torch.empty_like(weight)
+    optimizer = make(weights)
+    optimizer.step()
+    with Operations() as operations:
+        optimizer.step()
+    return operations
+
+
+def _tensors(tree):
+    return [each for each in tree_leaves(tree) if isinstance(each, torch.Tensor)]
+
+
+def _place(tensor):
+    """A matrix and its transpose are one operand."""
+    axes = sorted((s, n) for s, n in zip(tensor.stride(), tensor.shape, strict=True) if n > 1)
+    return id(tensor.untyped_storage()), tensor.storage_offset(), *axes

@@ -144,6 +144,7 @@ v1::DType ToProto(DType dtype) { return static_cast<v1::DType>(static_cast<int>(
 v1::OrthogonalizeOptions ToProto(const OrthogonalizeOptions& options) {
   v1::OrthogonalizeOptions message;
   std::visit([&](const auto& mode) { Encode(mode, &message); }, options.mode);
+  message.set_compress(options.compress);
   message.set_precision(Encode(options.precision));
   message.set_method(Encode(options.method));
   return message;
@@ -231,7 +232,7 @@ absl::StatusOr<DType> FromProto(v1::DType dtype) {
 
 absl::StatusOr<OrthogonalizeOptions> FromProto(const v1::OrthogonalizeOptions& message) {
   CANS_RETURN_IF_ERROR(CheckKnown(message));
-  OrthogonalizeOptions options;
+  OrthogonalizeOptions options{.compress = message.compress()};
   CANS_ASSIGN_OR_RETURN(options.precision, Decode(message.precision()));
   CANS_ASSIGN_OR_RETURN(options.method, Decode(message.method()));
   if (message.has_budget()) {

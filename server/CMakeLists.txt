@@ -15,7 +15,7 @@ target_include_directories(cans_settings SYSTEM PRIVATE ${CANS_TOML_INCLUDE})
 
 add_library(cans_server STATIC
   admission.cc assembler.cc devices.cc log.cc metrics.cc pipeline.cc security.cc server.cc
-  service.cc sockets.cc stream_session.cc tls.cc watchdog.cc)
+  service.cc sockets.cc spill.cc stream_session.cc tls.cc watchdog.cc)
 target_link_libraries(cans_server PUBLIC cans_scheduling cans_proto cans_settings
   PRIVATE gRPC::grpc++_reflection nlohmann_json::nlohmann_json OpenSSL::SSL prometheus-cpp::pull spdlog::spdlog)
 # The kernel's tcp_info has more fields than the C library's, and the two cannot meet.

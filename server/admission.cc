@@ -3,6 +3,7 @@
 #include "absl/strings/escaping.h"
 #include "absl/time/clock.h"
 #include "core/polar/report.h"
+#include "proto/blocks.h"
 #include "proto/convert.h"
 
 namespace cans::server {
@@ -82,6 +83,10 @@ absl::Status Admission::Prepare(const v1::JobHeader& header, size_t uploads, Job
     CANS_ASSIGN_OR_RETURN(request.options, wire::FromProto(header.orthogonalize()));
   }
   CANS_ASSIGN_OR_RETURN(job.plan, MakePlan(request, traits_, cache_));
+  if (header.orthogonalize().compress()) {
+    CANS_RETURN_IF_ERROR(wire::CheckPackable(request.dtype));
+    job.packed_bytes = wire::PackedBytes(job.stack);
+  }
   job.small = Work(job.plan) <= kSmallWork && job.plan.layout.rows <= kMaxSmallRows &&
               job.plan.layout.rows * job.plan.layout.cols <= kMaxSmallElements;
   job.report = EmptyReport(job.plan);
@@ -94,7 +99,9 @@ absl::Status Admission::Prepare(const v1::JobHeader& header, size_t uploads, Job
                               request.options));
 
   const MemoryBudget::Need need{
-      .data = BufferPool::Footprint(job.upload_bytes()) + kJobOverheadBytes,
+      .data = BufferPool::Footprint(job.data_bytes()) +
+              (job.packed_bytes > 0 ? BufferPool::Footprint(job.packed_bytes) : 0) +
+              kJobOverheadBytes,
       .workspace = job.stack.count == 0 ? 0 : WorkspaceBytes(job.plan, *backends_.front())};
   CANS_ASSIGN_OR_RETURN(job.reservation, budget_->Reserve(need,
                                                           {.client = job.caller->client,
@@ -102,7 +109,10 @@ absl::Status Admission::Prepare(const v1::JobHeader& header, size_t uploads, Job
                                                            .patience = timeout_,
                                                            .deadline = job.deadline},
                                                           job.caller->cancelled));
-  CANS_ASSIGN_OR_RETURN(job.data, buffers_->Acquire(job.upload_bytes()));
+  CANS_ASSIGN_OR_RETURN(job.data, buffers_->Acquire(job.data_bytes()));
+  if (job.packed_bytes > 0) {
+    CANS_ASSIGN_OR_RETURN(job.packed, buffers_->Acquire(job.packed_bytes));
+  }
   return absl::OkStatus();
 }
 

@@ -4,6 +4,7 @@
 
 #include "proto/retry.h"
 #include "server/options.h"
+#include "server/packing.h"
 
 namespace cans::server {
 
@@ -44,10 +45,15 @@ absl::Status Assembler::Append(uint64_t id, uint64_t offset, const wire::FrameDa
     FailUpload(
         id, Invalid("the data is longer than the ", total, " bytes that the header's shape needs"));
   } else {
-    data.CopyTo(upload.job->data.get() + upload.received);
+    data.CopyTo(upload.job->wire() + upload.received);
     upload.received += data.size();
     upload.progressed = now;
-    if (upload.received == total) sink_(std::move(uploads_.extract(found).mapped().job));
+    if (upload.received < total) return absl::OkStatus();
+    if (const absl::Status unpacked = UnpackInput(*upload.job); unpacked.ok()) {
+      sink_(std::move(uploads_.extract(found).mapped().job));
+    } else {
+      FailUpload(id, unpacked);
+    }
   }
   return absl::OkStatus();
 }
@@ -76,7 +82,7 @@ void Assembler::Excuse(absl::Duration pause) {
 
 void Assembler::Fail(JobPtr job, const absl::Status& status) {
   job->status.Update(status);
-  job->data = nullptr;
+  job->data = job->packed = nullptr;
   job->reservation = nullptr;
   failed_.push_back(job->id);
   if (failed_.size() > kMaxJobsPerStream) failed_.pop_front();

@@ -37,8 +37,13 @@ struct Job final : Interrupt {
     return absl::DeadlineExceededError("the job's deadline passed while it ran");
   }
 
-  size_t upload_bytes() const { return stack.bytes() * (plan.step_size ? 2 : 1); }
+  size_t data_bytes() const { return stack.bytes() * (plan.step_size ? 2 : 1); }
   std::byte* step() const { return plan.step_size ? data.get() + stack.bytes() : nullptr; }
+
+  // What travels.
+  std::byte* wire() const { return (packed_bytes > 0 ? packed : data).get(); }
+  size_t upload_bytes() const { return packed_bytes > 0 ? packed_bytes : data_bytes(); }
+  size_t download_bytes() const { return packed_bytes > 0 ? packed_bytes : stack.bytes(); }
 
   uint64_t id = 0;
   std::string name;  // Escaped and bounded: safe to log.
@@ -52,7 +57,10 @@ struct Job final : Interrupt {
   absl::Time deadline = absl::InfiniteFuture();
 
   MemoryBudget::Reservation reservation;  // Before `data`, so as to outlast it.
-  Buffer data;  // The input, then any step. The result replaces the input.
+  Buffer data;    // The input, then any step. The result replaces the input.
+  Buffer packed;  // With `compress`: the input's blocks, and then the result's.
+  size_t packed_bytes = 0;
+  double packing_error = 0;
 
   absl::Time arrived, submitted, finished;
   int64_t unfinished = 0;  // Matrices.

@@ -9,6 +9,7 @@ namespace cans::server {
 absl::StatusOr<MemoryBudget::Reservation> MemoryBudget::Reserve(
     Need need, const Claimant& claimant, const std::atomic<bool>& cancelled) {
   constexpr auto kCancelPoll = std::chrono::milliseconds(20);
+  constexpr auto kCrowdPoll = std::chrono::milliseconds(2);  // By the first in line, for all.
   if (need.workspace > limit_ / workers_ || need.data > limit_ - need.workspace * workers_) {
     return absl::ResourceExhaustedError(
         absl::StrCat("the job needs ", need.data + need.workspace * workers_,
@@ -30,12 +31,13 @@ absl::StatusOr<MemoryBudget::Reservation> MemoryBudget::Reserve(
       status = absl::CancelledError("the job was cancelled");
     } else if (place == line_.begin() && TotalWith(need) <= limit_) {
       break;
-    } else if (absl::Now() >= std::min(give_up, claimant.deadline)) {
+    } else if (absl::Now() >= std::min(give_up, claimant.deadline) || place->turned_away ||
+               TurnAwayIfCrowded()) {
       status = Retryable(absl::ResourceExhaustedError(
           absl::StrCat("the server is full: other jobs hold ", TotalWith({}), " of its ", limit_,
                        " bytes; try again")));
     } else {
-      place->turn.wait_for(lock, kCancelPoll);
+      place->turn.wait_for(lock, place == line_.begin() ? kCrowdPoll : kCancelPoll);
     }
   }
   line_.erase(place);
@@ -64,6 +66,15 @@ bool MemoryBudget::AwaitIdle(absl::Time deadline) {
 size_t MemoryBudget::reserved() const {
   const std::lock_guard lock(mutex_);
   return TotalWith({});
+}
+
+bool MemoryBudget::TurnAwayIfCrowded() {
+  if (!crowded_()) return false;
+  for (Waiter& waiter : line_) {
+    waiter.turned_away = true;
+    waiter.turn.notify_one();
+  }
+  return true;
 }
 
 bool MemoryBudget::IsBehindItsOwn(const Waiter& waiter) const {

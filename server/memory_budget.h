@@ -3,6 +3,7 @@
 
 #include <atomic>
 #include <condition_variable>
+#include <functional>
 #include <list>
 #include <map>
 #include <memory>
@@ -32,7 +33,10 @@ class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
   };
   using Reservation = std::shared_ptr<void>;
 
-  MemoryBudget(size_t limit, int workers) : limit_(limit), workers_(workers) {}
+  // While `crowded` returns true, waiting itself takes too much memory, and nobody does.
+  MemoryBudget(
+      size_t limit, int workers, std::function<bool()> crowded = [] { return false; })
+      : limit_(limit), workers_(workers), crowded_(std::move(crowded)) {}
 
   // Waits in line for room, until the claimant gives up or `cancelled` is set. A need that could
   // never be met fails at once, and is the one kResourceExhausted that is not retryable.
@@ -53,14 +57,17 @@ class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
 
     const Claimant& claimant;
     std::condition_variable turn;
+    bool turned_away = false;
   };
 
+  bool TurnAwayIfCrowded();
   bool IsBehindItsOwn(const Waiter& waiter) const;
   size_t TotalWith(Need need) const;
   void Release(Need need, const std::string& client);
 
   const size_t limit_;
   const size_t workers_;
+  const std::function<bool()> crowded_;
   mutable std::mutex mutex_;
   std::condition_variable changed_;
   size_t data_ = 0;

@@ -6,6 +6,7 @@
 #include "proto/frame.h"
 #include "proto/retry.h"
 #include "server/log.h"
+#include "server/packing.h"
 
 namespace cans::server {
 namespace {
@@ -39,7 +40,9 @@ Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices
       buffers_(std::move(buffers)),
       devices_(std::move(devices)),
       express_(OpenExpressDevice(options_, *devices_.front(), buffers_)),
-      budget_(std::make_shared<MemoryBudget>(options_.memory_budget, ConcurrentBatches(devices_))),
+      spill_(std::make_shared<Spill>(options_, buffers_)),
+      budget_(std::make_shared<MemoryBudget>(options_.memory_budget, ConcurrentBatches(devices_),
+                                             [spill = spill_] { return spill->Excessive(); })),
       admission_(backends(), cache_, budget_, buffers_, options_.admission_timeout),
       metrics_(
           std::make_unique<Metrics>(devices_.front()->info().name, [this] { return Sample(); })) {
@@ -50,7 +53,10 @@ Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices
       Batcher::Hooks{[this](std::span<const Outcome> outcomes) { metrics_->RecordBatch(outcomes); },
                      std::move(device_lost), LogTakenOut},
       express_.get());
-  sweeping_ = watchdog_.Watch([this] { batcher_->Sweep(); });
+  sweeping_ = watchdog_.Watch([this] {
+    batcher_->Sweep();
+    spill_->FitQuota(open_streams_);
+  });
 }
 
 // A scrape reads the batcher, and the batcher records metrics, so the endpoint closes first.
@@ -82,12 +88,13 @@ absl::StatusOr<std::shared_ptr<void>> Pipeline::OpenStream() {
       absl::StrCat("the server is at its limit of ", options_.max_streams, " streams; try again")));
 }
 
-absl::Status Pipeline::Conclude(const Job& job) {
+absl::Status Pipeline::Conclude(Job& job) {
   absl::Status status = job.status;
   if (job.data != nullptr && (absl::IsInvalidArgument(status) || absl::IsOutOfRange(status))) {
     metrics_->CountNonFinite();
     status = ExplainFailure(status, job.plan.layout.dtype, job.shape, job.data.get(), job.step());
   }
+  if (status.ok()) PackResult(job);
   return WithContext(job.name, status);
 }
 

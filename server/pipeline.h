@@ -6,6 +6,7 @@
 #include "server/batcher.h"
 #include "server/devices.h"
 #include "server/metrics.h"
+#include "server/spill.h"
 #include "server/watchdog.h"
 
 namespace cans::server {
@@ -20,6 +21,7 @@ class Pipeline {
   const Options& options() const { return options_; }
   ScheduleCache& cache() { return cache_; }
   MemoryBudget& budget() { return *budget_; }
+  Spill& spill() { return *spill_; }
   Metrics& metrics() { return *metrics_; }
   Watchdog& watchdog() { return watchdog_; }
   ServerInfo Info() const;
@@ -33,8 +35,9 @@ class Pipeline {
   }
   void Submit(JobPtr job) { batcher_->Submit(std::move(job)); }
 
-  // The status to answer with. Explaining NaN reads the whole tensor, so no worker calls this.
-  absl::Status Conclude(const Job& job);
+  // Readies the result to be sent, and returns the status to answer with. Packing it, or explaining
+  // NaN, reads the whole tensor, so no worker calls this.
+  absl::Status Conclude(Job& job);
 
   // Counts and logs an answer.
   void Record(const Job& job, const absl::Status& answer);
@@ -48,6 +51,7 @@ class Pipeline {
   const Devices devices_;
   const std::unique_ptr<Backend> express_;  // Null on GPUs.
   ScheduleCache cache_;
+  const std::shared_ptr<Spill> spill_;
   const std::shared_ptr<MemoryBudget> budget_;
   const Admission admission_;
   std::atomic<int> open_streams_ = 0;

@@ -61,10 +61,9 @@ std::string WithPort(const std::string& address, int port) {
   return IsUnix(address) ? address : absl::StrCat(address.substr(0, address.rfind(':')), ":", port);
 }
 
-void Configure(const Options& options, grpc::ServerBuilder& builder) {
+void Configure(const Options& options, grpc::ResourceQuota& quota, grpc::ServerBuilder& builder) {
   builder.SetMaxReceiveMessageSize(wire::kMaxMessageBytes);
-  builder.SetResourceQuota(
-      grpc::ResourceQuota().SetMaxThreads(options.max_streams + kSpareThreads));
+  builder.SetResourceQuota(quota.SetMaxThreads(options.max_streams + kSpareThreads));
   // Otherwise gRPC ends and starts a thread for nearly every call of a burst.
   builder.SetSyncServerOption(grpc::ServerBuilder::MAX_POLLERS, options.max_streams);
   // Otherwise a second server would silently share the port.
@@ -72,9 +71,7 @@ void Configure(const Options& options, grpc::ServerBuilder& builder) {
   // A small compressed message could expand without bound.
   builder.SetCompressionAlgorithmSupportStatus(GRPC_COMPRESS_GZIP, false);
   builder.SetCompressionAlgorithmSupportStatus(GRPC_COMPRESS_DEFLATE, false);
-  // A fixed window bounds what gRPC buffers, outside the budget, for a stream that is not being
-  // read.
-  builder.AddChannelArgument(GRPC_ARG_HTTP2_BDP_PROBE, 0);
+  // Where a window starts. gRPC's probe then fits it to the link: see spill.h.
   builder.AddChannelArgument(GRPC_ARG_HTTP2_STREAM_LOOKAHEAD_BYTES,
                              static_cast<int>(wire::kChunkBytes));
   builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_FRAME_SIZE, static_cast<int>(wire::kChunkBytes));
@@ -172,7 +169,7 @@ absl::Status Server::Listen(const Options& options) {
   grpc::reflection::InitProtoReflectionServerBuilderPlugin();  // Or else the linker drops it.
 
   grpc::ServerBuilder builder;
-  Configure(options, builder);
+  Configure(options, pipeline_->spill().quota(), builder);
   builder.RegisterService(service_.get());
   int port = 0;
   if (!options.listen.empty())

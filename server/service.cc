@@ -8,6 +8,7 @@
 #include "proto/convert.h"
 #include "proto/frame.h"
 #include "proto/retry.h"
+#include "server/packing.h"
 #include "server/stream_session.h"
 
 namespace cans::server {
@@ -35,10 +36,15 @@ grpc::Status Reply(grpc::ServerContext& context, const absl::Status& status) {
 }
 
 // Checked before admission, so that a lying shape reserves nothing.
-absl::Status CheckTensors(const v1::Tensor& input, const v1::Tensor* step) {
+absl::Status CheckTensors(const v1::Tensor& input, const v1::Tensor* step, bool compress) {
   CANS_ASSIGN_OR_RETURN(const DType dtype, wire::FromProto(input.dtype()));
   const std::span<const int64_t> shape(input.shape().data(), input.shape_size());
-  CANS_RETURN_IF_ERROR(AsMatrices(dtype, shape).status());
+  CANS_ASSIGN_OR_RETURN(const MatrixStack stack, AsMatrices(dtype, shape));
+  if (compress) {
+    if (input.data().size() == wire::PackedBytes(stack)) return absl::OkStatus();
+    return Invalid("with compress, [", absl::StrJoin(shape, ", "), "] needs ",
+                   wire::PackedBytes(stack), " bytes, but has ", input.data().size());
+  }
   CANS_RETURN_IF_ERROR(CheckTensorBytes(dtype, shape, input.data().size()));
   if (step == nullptr) return absl::OkStatus();
   if (step->dtype() != input.dtype() || !std::ranges::equal(step->shape(), shape)) {
@@ -120,7 +126,7 @@ class Service final : public v1::Orthogonalizer::Service {
     const auto place = pipeline_.OpenStream();
     absl::Status refusal = Authenticate(context);
     refusal.Update(place.status());
-    if (refusal.ok()) refusal = CheckTensors(input, step);
+    if (refusal.ok()) refusal = CheckTensors(input, step, header.orthogonalize().compress());
 
     JobPtr job;
     if (refusal.ok()) {
@@ -140,7 +146,7 @@ class Service final : public v1::Orthogonalizer::Service {
     if (answer.ok()) {
       output.set_dtype(input.dtype());
       *output.mutable_shape() = input.shape();
-      output.set_data(job->data.get(), job->stack.bytes());
+      output.set_data(job->wire(), job->download_bytes());
       report = wire::ToProto(job->report);
     }
     pipeline_.Record(*job, answer);
@@ -148,8 +154,13 @@ class Service final : public v1::Orthogonalizer::Service {
   }
 
   void Compute(const JobPtr& job, const v1::Tensor& input, const v1::Tensor* step) {
-    std::memcpy(job->data.get(), input.data().data(), input.data().size());
+    std::memcpy(job->wire(), input.data().data(), input.data().size());
     if (step != nullptr) std::memcpy(job->step(), step->data().data(), step->data().size());
+    job->status = UnpackInput(*job);
+    if (!job->status.ok()) {
+      job->data = nullptr;  // It holds what an earlier job left.
+      return;
+    }
     const auto finished = std::make_shared<std::promise<void>>();
     job->done = [finished](const JobPtr&) { finished->set_value(); };
     pipeline_.Submit(job);

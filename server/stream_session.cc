@@ -70,10 +70,12 @@ class Session {
       // Backpressure: nothing more is read from this stream until the job has its place.
       const absl::Time paused = absl::Now();
       admitting_ = true;
-      answered_.wait(lock, [&] { return assembler_.unanswered() < kMaxJobsPerStream; });
+      const absl::Status place = AwaitPlace(lock);
       const size_t uploads = assembler_.uploads();
       lock.unlock();
-      JobPtr job = pipeline_.Admit(request.header(), caller_, uploads);
+      JobPtr job = place.ok() ? pipeline_.Admit(request.header(), caller_, uploads)
+                              : Admission::Describe(request.header(), caller_);
+      job->status.Update(place);
       job->id = request.id();
       lock.lock();
       admitting_ = false;
@@ -81,6 +83,25 @@ class Session {
       assembler_.Open(std::move(job), absl::Now());
     }
     return assembler_.Append(request.id(), request.offset(), data, absl::Now());
+  }
+
+  // Waits until the stream may have another job, unless waiting takes too much memory. Then jobs
+  // are refused, and a caller that does not even read the refusals is cancelled.
+  absl::Status AwaitPlace(std::unique_lock<std::mutex>& lock) {
+    constexpr auto kCrowdPoll = std::chrono::milliseconds(2);
+    const auto fewer_than = [&](size_t count) { return assembler_.unanswered() < count; };
+    while (!fewer_than(kMaxJobsPerStream)) {
+      if (!pipeline_.spill().Excessive()) {
+        answered_.wait_for(lock, kCrowdPoll);
+      } else if (answered_.wait_for(lock, kCrowdPoll,
+                                    [&] { return fewer_than(2 * kMaxJobsPerStream); })) {
+        return Retryable(absl::ResourceExhaustedError(
+            absl::StrCat("the stream has ", kMaxJobsPerStream, " unanswered jobs; try again")));
+      } else {
+        context_.TryCancel();
+      }
+    }
+    return absl::OkStatus();
   }
 
   void Dispatch(JobPtr job) {
@@ -102,7 +123,7 @@ class Session {
   }
 
   bool Send(const JobPtr& job, const absl::Status& answer) {
-    const size_t total = answer.ok() ? job->stack.bytes() : 0;
+    const size_t total = answer.ok() ? job->download_bytes() : 0;
     v1::ProcessResponse response;
     response.set_id(job->id);
     v1::ResultHeader& header = *response.mutable_header();
@@ -117,7 +138,7 @@ class Session {
       response.set_offset(offset);
       writing_since_ = absl::GetCurrentTimeNanos();
       const bool written =
-          stream_.Write(wire::EncodeFrame(response, {job->data.get() + offset, size}, job));
+          stream_.Write(wire::EncodeFrame(response, {job->wire() + offset, size}, job));
       writing_since_ = 0;
       if (!written) return false;
       response.clear_header();

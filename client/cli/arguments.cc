@@ -98,6 +98,9 @@ class Parser {
     AddDuration(app, "--timeout", a_.timeout, "For each request; 0 is none");
     AddDuration(app, "--retry-for", a_.client.retry_for,
                 "How long to retry while the servers are down or full");
+    app.add_option("--streams", a_.client.streams,
+                   "Connections that carry jobs (default: one for each address)")
+        ->check(CLI::Range(1, 64));
     app.option_defaults()->group("Options");
     return app;
   }
@@ -144,6 +147,8 @@ class Parser {
     app.add_option("--min-norm", min_norm_,
                    "In budget mode: a matrix of a smaller Frobenius norm comes out smaller, in "
                    "proportion (default: 0)");
+    app.add_flag("--compress", a_.orthogonalize.compress,
+                 "In budget mode: matrices travel in 8 bits, both ways");
     AddAccuracy(app);
     app.footer("Either of --steps and --delta selects budget mode (defaults: 5 and 0.1).");
   }
@@ -202,6 +207,11 @@ class Parser {
     a_.orthogonalize.method = a_.retract.method = a_.schedule.method = method_;
     a_.retract.tolerance = tolerance_;
     if (a_.command == Command::kOrthogonalize || a_.command == Command::kBench) ResolveMode();
+    if (a_.orthogonalize.compress &&
+        (!std::holds_alternative<Budget>(a_.orthogonalize.mode) ||
+         a_.bench.operation != BenchOptions::Operation::kOrthogonalize)) {
+      throw CLI::ValidationError("--compress", "is for budget mode; add --steps or --delta");
+    }
     for (const std::string& text : shapes_) {
       std::vector<int64_t>& shape = a_.bench.shapes.emplace_back();
       for (const absl::string_view side : absl::StrSplit(text, absl::ByAnyChar("xX"))) {

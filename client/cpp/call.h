@@ -11,6 +11,7 @@ namespace cans::client {
 
 struct Call {
   size_t upload_bytes() const { return input.bytes().size() * (step ? 2 : 1); }
+  bool compress() const { return header.orthogonalize().compress(); }
 
   v1::JobHeader header;
   Tensor input;

@@ -100,7 +100,7 @@ absl::StatusOr<Client> Client::FromChannel(std::shared_ptr<grpc::Channel> channe
 absl::StatusOr<Result> Client::Orthogonalize(const Tensor& tensor,
                                              const OrthogonalizeOptions& options,
                                              const CallOptions& call) {
-  if (tensor.bytes().size() > kMaxUnaryBytes)
+  if (tensor.bytes().size() > kMaxUnaryBytes || options.compress)
     return OrthogonalizeAsync(tensor, options, {call.name, call.timeout}).get();
   v1::OrthogonalizeRequest request;
   Encode(tensor, request.mutable_tensor());

@@ -90,6 +90,12 @@ absl::StatusOr<std::unique_ptr<Connection>> Connection::Open(
   std::random_device random;
   connection->turn_ = random();  // So that many clients do not all begin with one replica.
   connection->client_id_ = absl::StrCat(absl::Hex(random()), absl::Hex(random()));
+  ClientOptions one_round = options;
+  one_round.streams = 0;
+  for (int i = replicas; i < connection->streams_ && connection->owns_channel_; i += replicas) {
+    CANS_ASSIGN_OR_RETURN(connection->others_.emplace_back(), Open(one_round, nullptr));
+    connection->others_.back()->client_id_ = connection->client_id_;
+  }
   return connection;
 }
 

@@ -19,6 +19,13 @@ class Connection {
   static absl::StatusOr<std::unique_ptr<Connection>> Open(const ClientOptions& options,
                                                           std::shared_ptr<grpc::Channel> channel);
 
+  // For the sender with that number. Each round of the replicas has sockets of its own, since
+  // streams that shared one would share a core at each end.
+  Connection& ForSender(size_t number) {
+    const size_t round = number / routes_.size();
+    return round == 0 || others_.empty() ? *this : *others_[round - 1];
+  }
+
   // The next in turn, among those that are connected if any is.
   grpc::Channel& NextChannel() const { return *NextRoute().channel; }
   int streams() const { return streams_; }
@@ -54,6 +61,7 @@ class Connection {
 
   ClientOptions options_;
   std::vector<Route> routes_;  // One for each replica. Those of one name share its channel.
+  std::vector<std::unique_ptr<Connection>> others_;
   mutable std::atomic<size_t> turn_ = 0;
   std::string client_id_;
   bool owns_channel_ = false;  // An in-process channel has no state to ask for.

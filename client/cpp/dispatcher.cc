@@ -14,7 +14,8 @@ size_t Weight(const Call& call) { return call.upload_bytes() + 1; }
 Dispatcher::Dispatcher(Connection& connection) : loads_(connection.streams(), 0) {
   for (size_t sender = 0; sender < loads_.size(); ++sender) {
     senders_.push_back(std::make_unique<Sender>(
-        connection, [this, sender](const CallPtr& call, absl::StatusOr<Result> result) {
+        connection.ForSender(sender),
+        [this, sender](const CallPtr& call, absl::StatusOr<Result> result) {
           Conclude(sender, call, std::move(result));
         }));
   }

@@ -2,8 +2,10 @@
 
 #include <grpcpp/channel.h>
 
+#include "absl/strings/match.h"
 #include "absl/time/clock.h"
 #include "core/base/status.h"
+#include "proto/blocks.h"
 #include "proto/convert.h"
 #include "proto/frame.h"
 
@@ -12,6 +14,23 @@ namespace {
 
 absl::Status ProtocolError(const char* what) {
   return absl::InternalError(absl::StrCat("the server broke the protocol: ", what));
+}
+
+// What an older server says of the field.
+absl::Status Explained(const absl::Status& refusal, const Call& call) {
+  if (!call.compress() || !absl::StrContains(refusal.message(), "does not know")) return refusal;
+  return {refusal.code(),
+          absl::StrCat(refusal.message(), "; upgrade the server, or leave compress out")};
+}
+
+// A tensor that is no stack of matrices has no blocks, and the server says so.
+MatrixStack StackOf(const Tensor& tensor) {
+  return AsMatrices(tensor.dtype(), tensor.shape()).value_or(MatrixStack{});
+}
+
+absl::StatusOr<Tensor> RoomForBlocks(const Tensor& tensor) {
+  const size_t bytes = wire::PackedBytes(StackOf(tensor));
+  return Tensor::Allocate(DType::kBF16, {static_cast<int64_t>(bytes / SizeOf(DType::kBF16))});
 }
 
 }  // namespace
@@ -38,6 +57,15 @@ JobStream::~JobStream() {
 void JobStream::Send(const CallPtr& call) {
   const std::lock_guard writing(write_mutex_);
   if (ended_) return sink_(call, *ended_);
+  // gRPC may keep it after the write returns.
+  const auto sent = std::make_shared<Tensor>(call->input);
+  if (call->compress()) {
+    absl::StatusOr<Tensor> blocks = RoomForBlocks(*sent);
+    if (!blocks.ok()) return sink_(call, blocks.status());
+    wire::Pack(sent->dtype(), StackOf(*sent), sent->bytes().data(), wire::Rounding::kNearest,
+               blocks->bytes().data());
+    *sent = *std::move(blocks);
+  }
   v1::ProcessRequest request;
   request.set_id(next_id_++);
   *request.mutable_header() = call->header;
@@ -49,20 +77,22 @@ void JobStream::Send(const CallPtr& call) {
     const std::lock_guard lock(mutex_);
     pending_[request.id()].call = call;
   }
-  const size_t each = call->input.bytes().size();
+  const size_t each = sent->bytes().size();
   size_t offset = 0;
   do {
-    const Tensor& part = offset < each || each == 0 ? call->input : *call->step;
+    const auto part =
+        offset < each || each == 0 ? sent : std::shared_ptr<Tensor>(call, &*call->step);
     const size_t within = offset < each ? offset : offset - each;
-    const auto chunk = part.bytes().subspan(within, std::min(wire::kChunkBytes, each - within));
+    const auto chunk = part->bytes().subspan(within, std::min(wire::kChunkBytes, each - within));
     request.set_offset(offset);
-    if (!stream_->Write(wire::EncodeFrame(request, chunk, call))) {
+    if (!stream_->Write(wire::EncodeFrame(request, chunk, part))) {
       usable_ = false;
       return;
     }
     request.clear_header();
     offset += chunk.size();
-  } while (offset < call->upload_bytes() && IsPending(request.id()));  // A refusal ends the upload.
+    // A refusal ends the upload.
+  } while (offset < each * (call->step ? 2 : 1) && IsPending(request.id()));
 }
 
 void JobStream::Close() {
@@ -116,6 +146,7 @@ absl::Status JobStream::Accept(const grpc::ByteBuffer& message) {
   lock.unlock();
 
   Attempt& attempt = found->second;
+  const Tensor& input = attempt.call->input;
   const auto end = [&](absl::StatusOr<Result> result) {
     lock.lock();
     const CallPtr call = std::move(pending_.extract(found).mapped().call);
@@ -127,9 +158,11 @@ absl::Status JobStream::Accept(const grpc::ByteBuffer& message) {
     const v1::ResultHeader& header = response.header();
     const absl::Status status(static_cast<absl::StatusCode>(header.code()), header.message());
     if (absl::IsUnavailable(status)) usable_ = false;
-    if (!status.ok()) return end(header.retryable() ? Retryable(status) : status);
-    CANS_ASSIGN_OR_RETURN(
-        Tensor tensor, Tensor::Allocate(attempt.call->input.dtype(), attempt.call->input.shape()));
+    if (!status.ok())
+      return end(header.retryable() ? Retryable(status) : Explained(status, *attempt.call));
+    CANS_ASSIGN_OR_RETURN(Tensor tensor, attempt.call->compress()
+                                             ? RoomForBlocks(input)
+                                             : Tensor::Allocate(input.dtype(), input.shape()));
     if (attempt.result || header.bytes() != tensor.bytes().size())
       return ProtocolError("a result of the wrong size");
     attempt.result = {std::move(tensor), wire::FromProto(header.report())};
@@ -140,7 +173,15 @@ absl::Status JobStream::Accept(const grpc::ByteBuffer& message) {
   if (data->size() > rest.size()) return ProtocolError("too much data");
   data->CopyTo(rest.data());
   attempt.received += data->size();
-  return data->size() == rest.size() ? end(*std::move(attempt.result)) : absl::OkStatus();
+  if (data->size() < rest.size()) return absl::OkStatus();
+  if (attempt.call->compress()) {
+    CANS_ASSIGN_OR_RETURN(Tensor values, Tensor::Allocate(input.dtype(), input.shape()));
+    const std::byte* const blocks = attempt.result->tensor.bytes().data();
+    if (!wire::Unpack(input.dtype(), StackOf(input), blocks, values.bytes().data()).ok())
+      return ProtocolError("a malformed block");
+    attempt.result->tensor = std::move(values);
+  }
+  return end(*std::move(attempt.result));
 }
 
 }  // namespace cans::client

@@ -42,6 +42,7 @@ absl::StatusOr<Buffer> BufferPool::Acquire(size_t bytes) {
     if (block.data == nullptr) {
       const std::lock_guard lock(mutex_);
       stats_.used_bytes -= size;
+      if (size < kSmallestMapping) stats_.heap_bytes -= size;
       return absl::ResourceExhaustedError(absl::StrCat("out of memory for ", size, " bytes"));
     }
     if (pinner_ && size >= kSmallestPinned) block.pin = pinner_(block.data, size);
@@ -63,6 +64,8 @@ BufferPool::Block BufferPool::TakeIdleOrMakeRoom(size_t size) {
       return block;
     }
     ++stats_.mappings;
+  } else {
+    stats_.heap_bytes += size;
   }
   std::list<Block> evicted;
   while (!idle_.empty() &&
@@ -86,6 +89,7 @@ void BufferPool::Release(Block block) {
   const std::lock_guard lock(mutex_);
   stats_.used_bytes -= block.size;
   if (block.size < kSmallestMapping) {
+    stats_.heap_bytes -= block.size;
     std::free(block.data);
     return;
   }

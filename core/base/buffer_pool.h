@@ -23,7 +23,8 @@ class BufferPool : public std::enable_shared_from_this<BufferPool> {
   struct Stats {
     size_t used_bytes = 0;
     size_t idle_bytes = 0;
-    int64_t mappings = 0;  // Times that memory was taken from the operating system.
+    int64_t mappings = 0;   // Times that memory was taken from the operating system.
+    size_t heap_bytes = 0;  // Of those in use, the ones that came from malloc.
   };
 
   // As Backend::Pin.

@@ -270,7 +270,11 @@ absl::StatusOr<Plan> MakePlan(const Request& request, const BackendTraits& trait
   CANS_RETURN_IF_ERROR(CheckRequestable(method));
   const Planner planner(request, precision, method, traits, cache);
   if (const auto* retract = std::get_if<RetractOptions>(&request.options)) return planner(*retract);
-  return std::visit(planner, std::get<OrthogonalizeOptions>(request.options).mode);
+  const auto& options = std::get<OrthogonalizeOptions>(request.options);
+  if (options.compress && !std::holds_alternative<Budget>(options.mode)) {
+    return Invalid("compress is for budget mode; give steps or delta");
+  }
+  return std::visit(planner, options.mode);
 }
 
 Plan WithRemedy(Plan plan, Remedy remedy) {

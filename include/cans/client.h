@@ -37,7 +37,9 @@ struct ClientOptions {
   std::string token;
   // How long a call goes on being sent again once it has found the servers down or full.
   absl::Duration retry_for = absl::Seconds(30);
-  int streams = 0;  // That carry jobs. Zero: one for each address found on connecting.
+  // That carry jobs, each on a connection of its own. Zero: one for each address found on
+  // connecting.
+  int streams = 0;
 };
 
 struct CallOptions {

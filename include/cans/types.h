@@ -97,6 +97,9 @@ struct OrthogonalizeOptions {
   std::variant<Exact, Budget, Preset, Custom> mode;
   Precision precision = Precision::kAuto;
   Method method = Method::kDefault;
+  // For budget mode: the tensor and its result travel in 8 bits, and the report allows for that.
+  // With cans::Engine nothing travels, and so nothing is rounded.
+  bool compress = false;
 };
 
 // The polar factor of point + step_size * step. A wide point has orthonormal rows.

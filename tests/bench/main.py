@@ -9,6 +9,7 @@ import torch
 import checkpoints
 import counts
 import gpu
+import links
 import memory
 import optimizers
 import paper
@@ -27,10 +28,15 @@ SECTIONS = {
     "retraction": peers.retraction,
     "peak": peers.peak,
     "optimizer": optimizers.steps,
+    "overhead": optimizers.overhead,
+    "whole-model": optimizers.whole_model,
+    "stiefel": optimizers.stiefel,
     "step-memory": optimizers.memory,
     "ranks": optimizers.ranks,
     "delay": optimizers.delay,
-    "wire": service.wire,
+    "wire": links.streaming,
+    "calls": links.small_calls,
+    "compress": links.compression,
     "batching": service.batching,
     "idle": service.idle,
     "offload": service.offload,

@@ -1,5 +1,6 @@
 """Whole optimizer steps, beside PyTorch's. What needs a process of its own is in isolated.py."""
 
+import collections
 import functools
 import json
 import os
@@ -11,9 +12,10 @@ import torch
 from torch.optim import _muon
 
 from cans_client import Client
-from cans_client.torch import Muon
-from rivals import torch_dtype, torch_iteration
-from stopwatch import race, ratio, table
+from cans_client.torch import Muon, MuonAdamW, StiefelAdam, split_parameters, to_stiefel_
+from native import Job
+from rivals import FASTEST, torch_dtype, torch_iteration
+from stopwatch import label, race, ratio, table
 from support.programs import Server, run
 
 GPT2_BLOCK = [(2304, 768), (768, 768), (3072, 768), (768, 3072)]
@@ -75,6 +77,83 @@ def steps():
 
     with Server() as server:
         table("From Python, on f32 weights", ["Work", "Peer", "Its time", "CANS", "Ratio"], rows())
+
+
+def overhead():
+    def rows():
+        for name, shapes in [
+            ("A GPT-2 block", GPT2_BLOCK),
+            ("200 weights of 64 × 64", [(64, 64)] * 200),
+            ("2,000 of them", [(64, 64)] * 2000),
+        ]:
+            counted = collections.Counter(shapes).items()
+            stacks = [torch.randn(count, *shape).bfloat16() for shape, count in counted]
+            jobs = [functools.partial(Job(s, **FASTEST), torch.empty_like(s)) for s in stacks]
+            t = race(
+                {
+                    "engine": lambda jobs=jobs: [job() for job in jobs],
+                    "step": Muon(with_gradients(shapes)).step,
+                }
+            )
+            yield name, t["engine"], t["step"], ratio(t["step"], t["engine"])
+
+    header = ["Weights", "The engine alone", "The step", "Step over engine"]
+    table("A step in process, beside the engine's time for its bf16 matrices", header, rows())
+
+
+def _with_gradients(model):
+    for weight in model.parameters():
+        weight.grad = torch.randn_like(weight)
+    return model
+
+
+def whole_model():
+    def embedding():
+        return _with_gradients(torch.nn.Embedding(50257, 768))
+
+    def distilgpt2():
+        import transformers  # noqa: PLC0415 (slow to import)
+
+        model = transformers.AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
+        return _with_gradients(model)
+
+    def rows():
+        fused = torch.optim.AdamW(embedding().parameters(), fused=True)
+        t = race({"peer": fused.step, "ours": MuonAdamW(embedding()).step})
+        yield "An embedding of 50257 × 768", "`AdamW(fused=True)`", *_compared(t)
+        groups, rest = split_parameters(distilgpt2(), by="role")
+        matrices = [weight for group in groups for _, weight in group["params"]]
+        muon, adamw = at_its_best(matrices), torch.optim.AdamW(rest, fused=True).step
+        t = race({"peer": lambda: (muon(), adamw()), "ours": MuonAdamW(distilgpt2()).step}, 3)
+        yield "All of distilgpt2", "`torch.optim.Muon` and that", *_compared(t)
+
+    table("A step of MuonAdamW", ["Model", "Peer", "Its time", "CANS", "Ratio"], rows())
+
+
+def stiefel():
+    if not hasattr(torch.jit, "script"):  # geoopt still uses it.
+        torch.jit.script = getattr(torch.jit._script, "script", lambda function: function)
+    import geoopt  # noqa: PLC0415 (slow to import)
+
+    def rows():
+        for count, shape in [(1, (20, 10)), (50, (64, 4))]:
+            ours = with_gradients([shape] * count)
+            to_stiefel_(ours)
+            contenders = {"ours": StiefelAdam(ours, 0.01).step}
+            for manifold in (geoopt.EuclideanStiefel(), geoopt.CanonicalStiefel()):
+                theirs = [geoopt.ManifoldParameter(w.detach().clone(), manifold) for w in ours]
+                for weight in theirs:
+                    weight.grad = torch.randn_like(weight)
+                contenders[manifold.name] = geoopt.optim.RiemannianAdam(theirs, 0.01).step
+            t = race(contenders)
+            t = {"ours": t.pop("ours"), "peer": min(t.values(), key=lambda timing: timing.median)}
+            yield f"{count} of {label(shape)}", *_compared(t)
+
+    table("A step of StiefelAdam", ["Weights", "geoopt's RiemannianAdam", "CANS", "Ratio"], rows())
+
+
+def _compared(t):
+    return t["peer"], t["ours"], ratio(t["peer"], t["ours"])
 
 
 def isolated(*arguments, env=None):

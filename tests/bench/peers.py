@@ -7,10 +7,11 @@ import numpy as np
 import scipy.linalg
 import torch
 
+from cans_client import Client
 from native import Job, library, peak_gflops, pointer
 from rivals import FASTEST, batched_iteration, svd_polar, torch_dtype, torch_iteration
 from stopwatch import label, race, ratio, table
-from support.programs import DATA
+from support.programs import DATA, Server
 
 GPT_SHAPES = [(768, 768), (2304, 768), (768, 3072), (2048, 2048)]
 
@@ -33,6 +34,10 @@ def error():
     }
     rows = [row("PyTorch's Muon, bf16", torch_iteration(torch.bfloat16))]
     rows += [row(name, lambda u, o=options: Job(u, **o).result()) for name, options in ours.items()]
+    with Server() as server, Client(server.address) as client:
+        for name, compress in [("The optimizers' default", False), ("With `compress`", True)]:
+            sent = functools.partial(client.orthogonalize, **FASTEST, compress=compress)
+            rows.append(row(name, lambda update, sent=sent: sent(update.bfloat16())))
     table("Distance from the polar factor on real updates", ["Method", "Mean error"], rows)
 
 

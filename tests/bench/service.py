@@ -1,6 +1,5 @@
-"""A real cansd over loopback: the transport, batching and the offload model."""
+"""A real cansd over loopback: batching, wake-ups and the offload model."""
 
-import ctypes
 import functools
 import subprocess
 import time
@@ -11,48 +10,10 @@ import numpy as np
 import torch
 
 from cans_client import Client
-from native import Job, library, pointer
+from native import Job
 from rivals import FASTEST
-from stopwatch import label, race, ratio, table
+from stopwatch import label, race, table
 from support.programs import Server, cans_json
-
-
-def checked(function, *arguments):
-    def run():
-        assert function(*arguments)
-
-    return run
-
-
-def wire():
-    data, count = torch.randn(16, 512, 512), 16
-    back, size = torch.empty_like(data), ctypes.c_size_t(data.nbytes)
-    empty = f"127.0.0.1:{library.ServeEmpty()}".encode()
-    echo = {"coefficients": [[1]], "normalization": "none"}
-    with Server() as server, Client(server.address) as client:
-        target = server.address.encode()
-        t = race(
-            {
-                "tcp": checked(library.EchoTcp, pointer(data), pointer(back), size, count),
-                "stream": checked(library.EchoCans, target, pointer(data), 16, 512, count),
-                "python": lambda: client.orthogonalize_many([data] * count, **echo),
-                "empty": checked(library.CallEmpty, empty, 1000),
-                "lookup": checked(library.LookUpSchedules, target, 1000),
-            },
-            9,
-        )
-    speeds = [
-        f"{count * data.nbytes / t[name].median / 1e9:.2f} GB/s ±{t[name].spread:.0%}"
-        for name in ("tcp", "stream", "python")
-    ]
-    calls = [f"{t[name].median * 1e3:.0f} µs ±{t[name].spread:.0%}" for name in ("empty", "lookup")]
-    shares = [f"{t['tcp'].median / t[name].median:.0%}" for name in ("stream", "python")]
-    rows = [
-        ("Streaming 16 MiB tensors each way, from C++", "raw TCP echo", *speeds[:2], shares[0]),
-        ("The same, from Python", "raw TCP echo", speeds[0], speeds[2], shares[1]),
-        ("A cached schedule lookup", "empty gRPC call", *calls, ratio(t["lookup"], t["empty"])),
-    ]
-    table("The transport", ["Work", "Peer", "Its figure", "CANS", "Ratio"], rows)
 
 
 def batching():

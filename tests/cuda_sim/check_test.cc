@@ -164,6 +164,35 @@ TEST_F(ProductCheck, OverflowAndUnderflowRaiseNoAlarm) {
   }
 }
 
+TEST_F(ProductCheck, WithoutAnAlgorithmFromCublasThePlainKernelPassesIt) {
+  const Dense a = Gaussian(44, 100, 1);
+  for (const char* way : {"1", "2"}) {
+    SetVariable("CANS_SIM_NO_ALGORITHM", way);
+    traits_.min_block_work = way[0] - '1';
+    for (const DType dtype : {DType::kBF16, DType::kF32, DType::kF64}) {
+      const bool exact = dtype != DType::kBF16;
+      const Computed run = Compute(ToTensor(a, dtype), exact ? OrthogonalizeOptions{} : kFastest);
+      ASSERT_TRUE(run.outcomes[0].status.ok()) << run.outcomes[0].status;
+      EXPECT_EQ(run.cost.gemms + run.outcomes[0].failed_checks, 0);
+      EXPECT_LE(LargeSingularValues(ToDense(run.tensor) + -1 * Polar(a))[0], exact ? 1e-5 : 0.11);
+    }
+  }
+}
+
+TEST_F(ProductCheck, TheSimulatorTruncatesWhenAskedTo) {
+  const auto first_sum = [&](const char* truncate) {
+    SetVariable("CANS_SIM_TRUNCATE", truncate);
+    std::optional<double> sum;
+    sim::after_product = [&](const sim::Operand& gram) { sum = sum.value_or(gram.Get(0, 0, 0)); };
+    Compute(ToTensor(Gaussian(4000, 8, 1), DType::kF32), kFastest);
+    sim::after_product = nullptr;
+    return sum.value();
+  };
+  const double loss = 1 - first_sum("1") / first_sum("0");
+  EXPECT_GT(loss, 4000 * 0x1p-24 / 8);
+  EXPECT_LT(loss, 4000 * 0x1p-23);
+}
+
 TEST_F(ProductCheck, ADeviceThatKeepsFailingIsOut) {
   const Tensor input = ToTensor(Gaussian(16, 16, 1), DType::kF32);
   Corrupt([](int) { return true; }, [](double x) { return 2 * x; });

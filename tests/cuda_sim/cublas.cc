@@ -122,7 +122,7 @@ Operand OperandOf(const void* data, cublasLtMatrixLayout_t descriptor, int32_t o
 }
 
 void RequireValid(const Gemm& g, const Operation& operation) {
-  const auto& [a, b, c, d, alpha, beta, tf32] = g;
+  const auto& [a, b, c, d, alpha, beta, tf32, truncate] = g;
   Require(a.rows == d.rows && b.cols == d.cols && a.cols == b.rows && c.rows == d.rows &&
               c.cols == d.cols && a.count == d.count && b.count == d.count && c.count == d.count,
           "the sizes and batch counts must agree");
@@ -224,6 +224,11 @@ cublasStatus_t cublasLtMatmulAlgoGetHeuristic(
   if (sim::Get<sim::MatrixLayout>(a).type == CUDA_R_16BF && sim::Setting("CANS_SIM_MAJOR", 9) < 8) {
     return CUBLAS_STATUS_NOT_SUPPORTED;
   }
+  // The manual allows either way of having no answer.
+  if (const int64_t way = sim::Setting("CANS_SIM_NO_ALGORITHM", 0); way != 0) {
+    *found = 0;
+    return way == 1 ? CUBLAS_STATUS_SUCCESS : CUBLAS_STATUS_NOT_SUPPORTED;
+  }
   *found = 1;
   results[0] = {.workspaceSize = preference.workspace, .state = CUBLAS_STATUS_SUCCESS};
   return sim::Put(&results[0].algo, preference);
@@ -256,7 +261,8 @@ cublasStatus_t cublasLtMatmul(cublasLtHandle_t handle, cublasLtMatmulDesc_t desc
                        sim::OperandOf(d, d_layout, CUBLAS_OP_N, needs.alignments[3]),
                        scalar(alpha),
                        scalar(beta),
-                       operation.compute == CUBLAS_COMPUTE_32F_FAST_TF32};
+                       operation.compute == CUBLAS_COMPUTE_32F_FAST_TF32,
+                       sim::Setting("CANS_SIM_TRUNCATE", 0) != 0};
   sim::RequireValid(gemm, operation);
 
   ++sim::counters.gemms;

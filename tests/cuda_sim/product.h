@@ -29,6 +29,8 @@ struct Gemm {
   Operand a, b, c, d;
   double alpha, beta;
   bool tf32;
+  // As tensor cores do, cut each sum of 16-bit or tf32 terms towards zero, and tf32's operands too.
+  bool truncate;
 };
 
 void Multiply(const Gemm& gemm);

@@ -1,9 +1,12 @@
 // Feeds length-prefixed messages to the frame decoder and the assembler, as a stream's reader does.
 
+#include <cmath>
 #include <cstdlib>
 
 #include "cans/v1/orthogonalizer.pb.h"
+#include "core/base/element.h"
 #include "server/assembler.h"
+#include "server/packing.h"
 
 namespace cans::server {
 namespace {
@@ -23,8 +26,22 @@ JobPtr Admit(const v1::ProcessRequest& request) {
   }
   job->stack = *stack;
   if (request.header().has_step()) job->plan.step_size = 1;
-  job->data = {static_cast<std::byte*>(std::malloc(job->upload_bytes())), std::free};
+  job->plan.layout.dtype = DType::kF16;
+  job->data = {static_cast<std::byte*>(std::malloc(job->data_bytes())), std::free};
+  if (request.header().orthogonalize().compress() && !job->plan.step_size) {
+    job->packed_bytes = wire::PackedBytes(job->stack);
+    job->packed = {static_cast<std::byte*>(std::malloc(job->packed_bytes)), std::free};
+  }
   return job;
+}
+
+// Blocks that were accepted hold finite values, which can be packed and read again.
+void CheckBlocks(Job& job) {
+  for (size_t i = 0; i < job.stack.bytes() / SizeOf(DType::kF16); ++i) {
+    Require(std::isfinite(LoadElement(DType::kF16, job.data.get(), static_cast<int64_t>(i))));
+  }
+  PackResult(job);
+  Require(UnpackInput(job).ok());
 }
 
 void Feed(std::span<const uint8_t> input) {
@@ -37,7 +54,8 @@ void Feed(std::span<const uint8_t> input) {
     if (!job->status.ok()) return Require(job->data == nullptr);
     if (job->upload_bytes() == 0) return;
     Require(sent[job->id] ==
-            std::string(reinterpret_cast<const char*>(job->data.get()), job->upload_bytes()));
+            std::string(reinterpret_cast<const char*>(job->wire()), job->upload_bytes()));
+    if (job->packed_bytes > 0) CheckBlocks(*job);
   });
 
   for (absl::Time now; !input.empty(); now += absl::Seconds(1)) {

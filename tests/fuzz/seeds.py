@@ -33,7 +33,12 @@ seeds = {
         'listen = "unix:/é" # ±\n'.encode(),
     ],
     "assembler": [
-        stream(*raw.job(1, half, 5), *raw.job(2, half, has_step=True), raw.chunk(2, 12, bytes(12)))
+        stream(*raw.job(1, half, 5), *raw.job(2, half, has_step=True), raw.chunk(2, 12, bytes(12))),
+        *(
+            stream(raw.header(1, [2, 3], orthogonalize=raw.COMPRESSED), raw.chunk(1, 0, block))
+            for scale in (b"\x80\x3f", b"\x80\x7f", b"\x7f\x7f", b"\x80\xbf")
+            for block in (scale + bytes(range(6)) + bytes(26), scale + b"\x80" * 32)
+        ),
     ],
 }
 for target, inputs in seeds.items():

@@ -18,10 +18,12 @@ RATIOS = {
 
 
 def each_matrix(function, layout, splits, *tensors):
-    """Call function(number, *matrices) with outputs as rows, and put its results in their places."""
+    """Call function(number, *matrices) with outputs as rows, and put its results in place."""
     axis = {"transposed": 1, "experts": -2, "experts_transposed": -1}.get(layout, 0)
     result = torch.empty_like(tensors[0])
-    views = [t.movedim(axis, -2) if axis < 0 else t.movedim(axis, 0)[None] for t in (result, *tensors)]
+    views = [
+        t.movedim(axis, -2) if axis < 0 else t.movedim(axis, 0)[None] for t in (result, *tensors)
+    ]
     parts = [[p for m in view for p in m.split(splits or len(m))] for view in views]
     for number, (out, *given) in enumerate(zip(*parts, strict=True)):
         out.copy_(function(number, *(each.flatten(1) for each in given)).view(out.shape))

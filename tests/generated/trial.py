@@ -123,7 +123,9 @@ class _Trial:
         ]
         if case["optimizer"].startswith("Stiefel"):
             return getattr(ours, case["optimizer"])(groups, **settings, **self._stiefel())
-        settings |= {key: case[key] for key in (*_MUON, "stochastic_rounding", "delay", "capturable")}
+        settings |= {
+            key: case[key] for key in (*_MUON, "stochastic_rounding", "delay", "capturable")
+        }
         settings |= {"delta": reference.DELTA, "ns_steps": 12}
         if case["method"] == "coefficients":
             settings["ns_coefficients"] = _CONVERGENT

@@ -372,7 +372,10 @@ def a_rank_whose_experts_have_no_gradient_skips_them():
 
 @case
 def a_mismatch_inside_one_pair_reaches_all_four():
-    grid, line = init_device_mesh("cpu", (2, 2), mesh_dim_names=("a", "b")), init_device_mesh("cpu", (4,))
+    grid, line = (
+        init_device_mesh("cpu", (2, 2), mesh_dim_names=("a", "b")),
+        init_device_mesh("cpu", (4,)),
+    )
     for meshes in itertools.permutations([line, grid["a"], grid["b"]]):
         params = [
             nn.Parameter(spread(w, mesh, [Shard(0)]))

@@ -35,7 +35,7 @@ def group_of(optimizer, weight):
     [
         lambda o: torch.optim.lr_scheduler.StepLR(o, 1, 0.5),
         lambda o: torch.optim.lr_scheduler.OneCycleLR(o, [0.1, 0.01], total_steps=9),
-        lambda o: torch.optim.lr_scheduler.ReduceLROnPlateau(o),
+        torch.optim.lr_scheduler.ReduceLROnPlateau,
     ],
 )
 def test_bare_parameters_are_routed_by_their_roles(schedule):
@@ -59,7 +59,9 @@ def test_betas_of_an_added_group_are_used():
     added = [ours[0].weight.requires_grad_()]
     optimizer.add_param_group({"params": added, "algorithm": "adamw", **settings})
     train(optimizer, added, range(3))
-    train(torch.optim.AdamW([{"params": theirs[0].weight, **settings}]), [theirs[0].weight], range(3))
+    train(
+        torch.optim.AdamW([{"params": theirs[0].weight, **settings}]), [theirs[0].weight], range(3)
+    )
     torch.testing.assert_close(ours[0].weight, theirs[0].weight)
     assert optimizer.param_groups[-1]["name"] == "mine"
 
@@ -96,7 +98,9 @@ def test_two_stages_flattened_checkpoints_load_into_one_optimizer(tmp_path):
         merged |= get_optimizer_state_dict(model, optimizer, options=FLAT)
     dcp.save(merged, checkpoint_id=tmp_path)
     model, optimizer = start("a", "b", "c")
-    dcp.load(state := get_optimizer_state_dict(model, optimizer, options=FLAT), checkpoint_id=tmp_path)
+    dcp.load(
+        state := get_optimizer_state_dict(model, optimizer, options=FLAT), checkpoint_id=tmp_path
+    )
     set_optimizer_state_dict(model, optimizer, state, options=FLAT)
     assert_same(
         [optimizer.state[weight] for weight in model.parameters()],

@@ -69,7 +69,7 @@ def test_an_adapter_goes_where_what_it_adapts_does(config):
 
 
 def test_a_lazy_module_is_refused_by_name():
-    with pytest.raises(ValueError, match="0.weight is lazy"):
+    with pytest.raises(ValueError, match=r"0\.weight is lazy"):
         MuonAdamW(nn.Sequential(nn.LazyLinear(4)))
 
 

@@ -1,5 +1,7 @@
 #include "tests/support/backend_test.h"
 
+#include <cstdlib>
+
 #include "absl/strings/str_replace.h"
 #include "core/backend/cpu/cpu_backend.h"
 #include "core/backend/cpu/isa.h"
@@ -43,7 +45,8 @@ class WithoutAlarms final : public Backend {
 void BackendTest::SetUp() {
   const std::string& name = GetParam();
   if (name.starts_with("cuda")) {
-    const auto plugin = cuda::LoadPlugin(name == "cuda_sim" ? CANS_SIM_PLUGIN : "");
+    setenv("CANS_SIM_TRUNCATE", name == "cuda_truncating" ? "1" : "0", 1);
+    const auto plugin = cuda::LoadPlugin(name == "cuda_gpu" ? "" : CANS_SIM_PLUGIN);
     const absl::StatusOr<int> devices = plugin.ok() ? (*plugin)->count_devices() : plugin.status();
     if (!devices.ok()) GTEST_SKIP() << "not run on " << name << ": " << devices.status().message();
     // The last device, and staging so small that most transfers take several pieces.

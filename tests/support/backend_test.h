@@ -1,5 +1,6 @@
 // A fixture that runs a test on every backend: each instruction set that this CPU has, the emulated
-// wide kernels, the CUDA simulator, and a real GPU. It skips, saying why, the ones that are absent.
+// wide kernels, the CUDA simulator with sums that round and that truncate, and a real GPU. It
+// skips, saying why, the ones that are absent.
 #pragma once
 
 #include <gtest/gtest.h>
@@ -30,10 +31,10 @@ class BackendTest : public testing::TestWithParam<std::string> {
   std::unique_ptr<Backend> backend_;
 };
 
-#define CANS_ON_EVERY_BACKEND(Suite)                                                    \
-  INSTANTIATE_TEST_SUITE_P(All, Suite,                                                  \
-                           testing::Values("avx512_bf16", "avx512", "avx2", "portable", \
-                                           "emulated", "cuda_sim", "cuda_gpu"),         \
+#define CANS_ON_EVERY_BACKEND(Suite)                                                               \
+  INSTANTIATE_TEST_SUITE_P(All, Suite,                                                             \
+                           testing::Values("avx512_bf16", "avx512", "avx2", "portable",            \
+                                           "emulated", "cuda_sim", "cuda_truncating", "cuda_gpu"), \
                            [](const auto& each) { return each.param; })
 
 }  // namespace cans::test

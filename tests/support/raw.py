@@ -12,6 +12,7 @@ SERVICE = "/cans.v1.Orthogonalizer/"
 SLOW = pb.OrthogonalizeOptions(
     preset=pb.Preset(name="classic", steps=64), precision="PRECISION_F64"
 )
+COMPRESSED = pb.OrthogonalizeOptions(budget=pb.Budget(), compress=True)
 IDENTITY = pb.OrthogonalizeOptions(
     custom=pb.Custom(steps=[pb.Polynomial(coefficients=[1])], normalization="NORMALIZATION_NONE")
 )

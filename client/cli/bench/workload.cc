@@ -10,6 +10,7 @@
 #include "core/polar/run_tensor.h"
 #include "core/schedule/circuit.h"
 #include "core/schedule/precision.h"
+#include "proto/blocks.h"
 
 namespace cans::cli {
 namespace {
@@ -28,6 +29,18 @@ Shapes ShapesOf(const BenchOptions& options) {
   }
   if (options.workload == "experts") return {{64, 128, 256}, {64, 256, 128}};
   return options.shapes.empty() ? Shapes{{768, 768}} : options.shapes;
+}
+
+constexpr double kPackingDistance = 0.03;  // A result's blocks are about 0.007 from its values.
+
+absl::StatusOr<Tensor> AsItArrives(const Tensor& input) {
+  CANS_ASSIGN_OR_RETURN(const MatrixStack stack, AsMatrices(input.dtype(), input.shape()));
+  CANS_ASSIGN_OR_RETURN(Tensor values, Tensor::Allocate(input.dtype(), input.shape()));
+  std::vector<std::byte> blocks(wire::PackedBytes(stack));
+  wire::Pack(input.dtype(), stack, input.bytes().data(), wire::Rounding::kNearest, blocks.data());
+  CANS_RETURN_IF_ERROR(
+      wire::Unpack(input.dtype(), stack, blocks.data(), values.bytes().data()).status());
+  return values;
 }
 
 // A budget schedule depends on the precision and the method, so the reference takes the server's.
@@ -75,17 +88,18 @@ absl::Status Workload::AddCase(const std::vector<int64_t>& shape, Client& client
   const CallOptions call{.timeout = std::min(kSetupTimeout, arguments_->call_timeout())};
   CANS_ASSIGN_OR_RETURN(const Result first, Start(client, cases_.size() - 1, call).get());
 
+  const bool compress = arguments_->orthogonalize.compress;
+  CANS_ASSIGN_OR_RETURN(const Tensor received, compress ? AsItArrives(added.input) : added.input);
   CANS_ASSIGN_OR_RETURN(const Result expected,
-                        retract
-                            ? engine.Retract(added.input, added.step, arguments_->retract)
-                            : RunAsReported(added.input, arguments_->orthogonalize, first.report));
+                        retract ? engine.Retract(added.input, added.step, arguments_->retract)
+                                : RunAsReported(received, arguments_->orthogonalize, first.report));
   added.expected = expected.tensor;
   // Two right answers differ by the products' rounding, amplified, and by the result's own.
   // A rational step's smallest shift is only some tens of roundoffs.
   const bool steep = first.report.delta && first.report.method == Method::kRational;
   added.allowed =
       std::min(0.25, (steep ? 0x1p18 : 0x1p12) * LimitsOf(first.report.precision).roundoff) +
-      4 * LimitsOf(PrecisionOf(dtype)).roundoff +
+      4 * LimitsOf(PrecisionOf(dtype)).roundoff + (compress ? kPackingDistance : 0) +
       first.report.tolerance.value_or(0) / std::sqrt(std::min(stack.rows, stack.cols));
   return absl::OkStatus();
 }

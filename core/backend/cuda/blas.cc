@@ -105,11 +105,13 @@ absl::Status Blas::Multiply(const KernelContext& context, Precision precision,
   // cuBLAS keeps these answers in a cache of its own.
   cublasLtMatmulHeuristicResult_t choice;
   int found = 0;
-  CANS_RETURN_IF_ERROR(
-      Check(cublasLtMatmulAlgoGetHeuristic(handle_.get(), &operation, &left, &right, &out, &out,
-                                           &preference, 1, &choice, &found),
-            "cublasLtMatmulAlgoGetHeuristic"));
-  if (found == 0) return Check(CUBLAS_STATUS_NOT_SUPPORTED, "cublasLtMatmulAlgoGetHeuristic");
+  const cublasStatus_t asked = cublasLtMatmulAlgoGetHeuristic(
+      handle_.get(), &operation, &left, &right, &out, &out, &preference, 1, &choice, &found);
+  // Left to choose by itself, cuBLAS might split a sum, and join its parts in 16 bits.
+  if (asked == CUBLAS_STATUS_NOT_SUPPORTED || (asked == CUBLAS_STATUS_SUCCESS && found == 0)) {
+    return Check(MultiplyPlainly(context, product), "the plain product's kernel");
+  }
+  CANS_RETURN_IF_ERROR(Check(asked, "cublasLtMatmulAlgoGetHeuristic"));
 
   const double doubles[] = {product.alpha, product.beta};
   const float floats[] = {static_cast<float>(product.alpha), static_cast<float>(product.beta)};

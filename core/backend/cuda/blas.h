@@ -15,13 +15,17 @@ struct Product {
   double alpha = 1, beta = 0;
 };
 
+// Enqueues the product as a kernel of our own, which is far slower than any of cuBLAS's.
+cudaError_t MultiplyPlainly(const KernelContext& context, const Product& product);
+
 // For one stream, with its device current.
 class Blas {
  public:
   // Without `split_sums`, cuBLAS is asked for kernels that do not split a sum among thread blocks.
   static absl::StatusOr<Blas> Create(bool split_sums);
 
-  // Enqueues one call. Sums are kept in at least f32.
+  // Enqueues one call. Sums are kept in at least f32. If cuBLAS offers no algorithm that does so,
+  // the product is a plain one.
   absl::Status Multiply(const KernelContext& context, Precision precision, Product product) const;
 
  private:

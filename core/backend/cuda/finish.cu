@@ -1,6 +1,6 @@
 #include "core/backend/cuda/finish.h"
 
-#include "core/backend/cuda/device.cuh"
+#include "core/backend/cuda/tile.cuh"
 
 namespace cans::cuda {
 namespace {
@@ -37,14 +37,25 @@ __device__ int64_t ComputedBlock(const Probed& probed, bool mirrored, int64_t ro
   return mirrored ? row / probed.block : probed.blocks - 1;
 }
 
-// Enough threads to fill the device. But each takes enough terms to be worth its atomic additions,
-// and few enough to round little.
+// Divides the rows of tiles. Enough threads fill the device, but each takes enough terms to be
+// worth its atomic additions, and few enough to round little.
 RowShares ShareRows(const KernelContext& context, const DeviceMatrices& m, int64_t blocks) {
-  constexpr int64_t kFewestTerms = 64;
+  constexpr int64_t kFewestTerms = 32;
   const int64_t terms = m.cols / blocks;
-  const int64_t shares = std::clamp(context.threads_each / (m.rows * blocks),
+  const int64_t rows = m.rows / kTile;
+  const int64_t shares = std::clamp(context.threads_each / (rows * blocks),
                                     terms / kMostProbedTerms, terms / kFewestTerms);
-  return {m.rows, std::max<int64_t>(shares, 1), m.col_step == 1};
+  return {rows, std::max<int64_t>(shares, 1), m.col_step == 1};
+}
+
+// Adds tile·V to the sums of its rows, where V begins at `rows`.
+template <typename Real>
+CANS_INLINE void AddTile(ProbedRow<Real> (&sums)[kTile], const Tile<Real>& tile,
+                         const ProbedRow<Real>* rows) {
+  for (int j = 0; j < kTile; ++j) {
+    const ProbedRow<Real> row = rows[j];
+    for (int i = 0; i < kTile; ++i) AddTerm(sums[i], tile.at[i][j], row);
+  }
 }
 
 template <typename Real>
@@ -63,8 +74,12 @@ struct ResetState {
   }
 };
 
-template <typename Real>
+// A thread takes every few tiles along four rows.
+template <typename Stored>
 struct FinishRows {
+  using Real = RealOf<Stored>;
+  using Cursor = TileCursor<Stored>;
+
   const MatrixState* states;
   const ProbedRow<Real>* probes;
   Epilogue e;
@@ -79,46 +94,66 @@ struct FinishRows {
   }
 
   __device__ void Finish(int64_t matrix, int64_t block, RowShares::Part part) const {
-    const int64_t row = part.row;
+    const int64_t row = part.row * kTile;
     const auto alpha = static_cast<Real>(e.alpha.For(states[matrix]));
     const auto beta = static_cast<Real>(e.beta.For(states[matrix]));
-    const auto identity = static_cast<Real>(row < e.order ? e.identity.For(states[matrix]) : 0);
+    const auto identity = static_cast<Real>(e.identity.For(states[matrix]));
     const bool mirrored = block > ComputedBlock(probed, e.mirror, row);
     const bool rewritten = mirrored || e.value.data != e.out.data;
     const int64_t end = block + 1 == probed.blocks ? e.out.cols : (block + 1) * probed.block;
-    ProbedRow<Real> sum = {};
-    for (int64_t col = block * probed.block + part.share; col < end; col += out_parts.shares) {
-      Real x = alpha *
-               Load<Real>(e.value, matrix, mirrored ? e.value.At(col, row) : e.value.At(row, col));
-      if (e.addend.exists()) x += beta * Load<Real>(e.addend, matrix, e.addend.At(row, col));
+    const int64_t first = block * probed.block + part.share * kTile;
+    const int64_t move = out_parts.shares * kTile;
+    Cursor value(e.value, matrix, row, first, move, mirrored);
+    Cursor addend(e.addend, matrix, row, first, move);
+    Cursor out(e.out, matrix, row, first, move);
+    ProbedRow<Real> sums[kTile] = {};
+    CANS_ROLLED
+    for (int64_t col = first; col < end; col += move, value.Move(), addend.Move(), out.Move()) {
+      Tile<Real> x = value.Load();
+      for (auto& line : x.at) {
+        for (Real& entry : line) entry *= alpha;
+      }
+      if (e.addend.exists()) {
+        const Tile<Real> y = addend.Load();
+        for (int i = 0; i < kTile; ++i) {
+          for (int j = 0; j < kTile; ++j) x.at[i][j] += beta * y.at[i][j];
+        }
+      }
       const bool shifted = col == row && identity != 0;
-      if (shifted) x += identity;
-      if (shifted || rewritten) x = Store(e.out, matrix, e.out.At(row, col), x);
-      AddTerm(sum, x, probes[col]);
+      for (int i = 0; i < kTile; ++i) x.at[i][i] += shifted && row + i < e.order ? identity : 0;
+      if (shifted || rewritten) x = out.Store(x);
+      AddTile(sums, x, probes + col);
     }
-    for (; block < probed.blocks; ++block)
-      Accumulate(RowsOf<Real>(probed, matrix, block)[row], sum);
+    for (; block < probed.blocks; ++block) {
+      ProbedRow<Real>* const totals = RowsOf<Real>(probed, matrix, block) + row;
+      for (int i = 0; i < kTile; ++i) Accumulate(totals[i], sums[i]);
+    }
   }
 
   __device__ void Predict(int64_t matrix, RowShares::Part part) const {
-    const int64_t row = part.row;
-    const int64_t block = ComputedBlock(p.right, e.mirror, row);
+    const int64_t top = part.row * kTile;
+    const int64_t block = ComputedBlock(p.right, e.mirror, top);
     const ProbedRow<Real>* const right = RowsOf<Real>(p.right, matrix, block);
-    ProbedRow<Real> product = {};
-    for (int64_t k = part.share; k < p.left.cols; k += left_parts.shares) {
-      AddTerm(product, Load<Real>(p.left, matrix, p.left.At(row, k)), right[k]);
+    const int64_t move = left_parts.shares * kTile;
+    Cursor left(p.left, matrix, top, part.share * kTile, move);
+    ProbedRow<Real> products[kTile] = {};
+    CANS_ROLLED
+    for (int64_t k = part.share * kTile; k < p.left.cols; k += move, left.Move()) {
+      AddTile(products, left.Load(), right + k);
     }
-    const MatrixState& state = states[matrix];
-    ProbedRow<Real> sum = {};
-    AddTerm(sum, static_cast<Real>(p.alpha.For(state)), product);
-    if (part.share == 0 && p.addend.data != nullptr) {
-      AddTerm(sum, static_cast<Real>(p.beta.For(state)),
-              RowsOf<Real>(p.addend, matrix, block)[row]);
+    const auto alpha = static_cast<Real>(p.alpha.For(states[matrix]));
+    const auto beta = static_cast<Real>(p.beta.For(states[matrix]));
+    const auto identity = static_cast<Real>(p.identity.For(states[matrix]));
+    for (int i = 0; i < kTile; ++i) {
+      const int64_t row = top + i;
+      ProbedRow<Real> sum = {};
+      AddTerm(sum, alpha, products[i]);
+      if (part.share == 0 && p.addend.data != nullptr) {
+        AddTerm(sum, beta, RowsOf<Real>(p.addend, matrix, block)[row]);
+      }
+      if (part.share == 0 && row < e.order) AddTerm(sum, identity, probes[row]);
+      Accumulate(RowsOf<Real>(p.out, matrix, 0)[row], sum);
     }
-    if (part.share == 0 && row < e.order) {
-      AddTerm(sum, static_cast<Real>(p.identity.For(state)), probes[row]);
-    }
-    Accumulate(RowsOf<Real>(p.out, matrix, 0)[row], sum);
   }
 };
 
@@ -154,12 +189,12 @@ struct CompareRows {
   }
 };
 
-template <typename Real>
+template <typename Stored>
 cudaError_t FinishIn(const KernelContext& context, const Probes& probes, const Epilogue& epilogue,
                      const Probed& probed, const Prediction& prediction) {
-  const FinishRows<Real> body{
+  const FinishRows<Stored> body{
       context.states,
-      static_cast<const ProbedRow<Real>*>(probes.rows),
+      static_cast<const ProbedRow<RealOf<Stored>>*>(probes.rows),
       epilogue,
       probed,
       prediction,
@@ -177,8 +212,10 @@ cudaError_t Reset(const KernelContext& context, const Probes& probes, int seed) 
 
 cudaError_t Finish(const KernelContext& context, const Probes& probes, const Epilogue& epilogue,
                    const Probed& probed, const Prediction& prediction) {
-  const auto finish = probes.f64 ? FinishIn<double> : FinishIn<float>;
-  return finish(context, probes, epilogue, probed, prediction);
+  const auto finish = [&](auto stored) {
+    return FinishIn<decltype(stored)>(context, probes, epilogue, probed, prediction);
+  };
+  return WithNarrowest(finish, epilogue.out, epilogue.value, epilogue.addend, prediction.left);
 }
 
 cudaError_t Compare(const KernelContext& context, const Probes& probes,

@@ -88,7 +88,8 @@ class Client:
         ("polynomial" or "fastest") with the first two.
 
         - exact, the default: `tolerance`, `interval`, `degree`.
-        - budget, if `steps` or `delta` is given: those, `degree`, `normalization` and `min_norm`.
+        - budget, if `steps` or `delta` is given: those, `degree`, `normalization`, `min_norm`,
+          and `compress`, for 8 bits a value to and from a server.
         - `preset`, with `steps`.
         - `coefficients`, with `normalization`, `safety_factor` and `min_norm`.
 

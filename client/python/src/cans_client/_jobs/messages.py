@@ -26,7 +26,7 @@ _OPERATION_KINDS = ("product", "inverse", "copy")
 _MODE_OPTIONS = {
     "custom": {"coefficients", "normalization", "safety_factor", "min_norm"},
     "preset": {"preset", "steps"},
-    "budget": {"steps", "delta", "degree", "normalization", "min_norm"},
+    "budget": {"steps", "delta", "degree", "normalization", "min_norm", "compress"},
     "exact": {"tolerance", "interval", "degree"},
 }
 
@@ -44,6 +44,7 @@ class OrthogonalizeOptions(TypedDict, total=False):
     normalization: str | None
     safety_factor: float | None
     min_norm: float | None
+    compress: bool | None
     precision: str | None
     method: str | None
 
@@ -83,6 +84,10 @@ def orthogonalize_options(options: OrthogonalizeOptions) -> pb.OrthogonalizeOpti
     precision = _choice("precision", given.pop("precision", "auto"), _PRECISIONS)
     method = _method(given.pop("method", None))
     degrees = degree_list(given.get("degree"))
+    if given.get("compress", False) not in (False, True):
+        raise InvalidArgumentError(f"compress {given['compress']!r} is not True or False")
+    if not given.get("compress"):
+        given.pop("compress", None)
     if "coefficients" in given:
         mode = "custom"
     elif "preset" in given:
@@ -104,7 +109,8 @@ def orthogonalize_options(options: OrthogonalizeOptions) -> pb.OrthogonalizeOpti
         given["name"] = given.pop("preset")
     if given.pop("degree", None) is not None and degrees:
         given.update({"degrees": degrees} if mode == "budget" else {"degree": degrees[0]})
-    return pb.OrthogonalizeOptions(precision=precision, method=method, **{mode: given})
+    shared = {"precision": precision, "method": method, "compress": given.pop("compress", False)}
+    return pb.OrthogonalizeOptions(**shared, **{mode: given})
 
 
 @_shared

@@ -197,20 +197,22 @@ class Operation(_message.Message):
     def __init__(self, kind: _Optional[_Union[OperationKind, str]] = ..., left: _Optional[int] = ..., right: _Optional[int] = ..., shift: _Optional[float] = ..., a: _Optional[float] = ..., b: _Optional[float] = ..., addend: _Optional[int] = ..., c: _Optional[float] = ...) -> None: ...
 
 class OrthogonalizeOptions(_message.Message):
-    __slots__ = ["budget", "custom", "exact", "method", "precision", "preset"]
+    __slots__ = ["budget", "compress", "custom", "exact", "method", "precision", "preset"]
     BUDGET_FIELD_NUMBER: _ClassVar[int]
+    COMPRESS_FIELD_NUMBER: _ClassVar[int]
     CUSTOM_FIELD_NUMBER: _ClassVar[int]
     EXACT_FIELD_NUMBER: _ClassVar[int]
     METHOD_FIELD_NUMBER: _ClassVar[int]
     PRECISION_FIELD_NUMBER: _ClassVar[int]
     PRESET_FIELD_NUMBER: _ClassVar[int]
     budget: Budget
+    compress: bool
     custom: Custom
     exact: Exact
     method: Method
     precision: Precision
     preset: Preset
-    def __init__(self, exact: _Optional[_Union[Exact, _Mapping]] = ..., budget: _Optional[_Union[Budget, _Mapping]] = ..., preset: _Optional[_Union[Preset, _Mapping]] = ..., custom: _Optional[_Union[Custom, _Mapping]] = ..., precision: _Optional[_Union[Precision, str]] = ..., method: _Optional[_Union[Method, str]] = ...) -> None: ...
+    def __init__(self, exact: _Optional[_Union[Exact, _Mapping]] = ..., budget: _Optional[_Union[Budget, _Mapping]] = ..., preset: _Optional[_Union[Preset, _Mapping]] = ..., custom: _Optional[_Union[Custom, _Mapping]] = ..., precision: _Optional[_Union[Precision, str]] = ..., method: _Optional[_Union[Method, str]] = ..., compress: bool = ...) -> None: ...
 
 class OrthogonalizeRequest(_message.Message):
     __slots__ = ["name", "options", "tensor"]

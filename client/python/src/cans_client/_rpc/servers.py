@@ -91,8 +91,9 @@ class Servers:
                 left = [job for job in jobs if not job.done]
                 if len(left) < len(jobs):
                     backoff.reset()
-                if jobs := left:
+                elif left:
                     backoff.wait_or_raise(failure.error)
+                jobs = left
 
     def _ask(self, method: str, request: bytes, deadline: Deadline) -> bytes:
         patience = self.patience(deadline)

@@ -10,7 +10,7 @@ import numpy as np
 from cans_client import _errors
 from cans_client._jobs import Job, messages
 from cans_client._proto import orthogonalizer_pb2 as pb
-from cans_client._rpc import framing
+from cans_client._rpc import blocks, framing
 from cans_client._rpc.attempt import Response, broken
 from cans_client._rpc.framing import Pieces
 from cans_client._rpc.patience import TryAgainError
@@ -34,14 +34,24 @@ def requests(jobs: Sequence[Job]) -> Iterator[Pieces]:
             has_step=job.step is not None,
             **operation,
         )
-        parts = [each.bytes().data for each in (job.input, job.step) if each is not None]
-        chunks = [p[i : i + _CHUNK_BYTES] for p in parts for i in range(0, len(p), _CHUNK_BYTES)]
         offset = 0
-        for chunk in chunks or parts[:1]:
+        for chunk in _chunks(job) if job.input.size else [memoryview(b"")]:
             fields = pb.ProcessRequest(id=number, header=header, offset=offset).SerializeToString()
             yield framing.message(fields, pb.ProcessRequest.DATA_FIELD_NUMBER, chunk)
             header = None
             offset += len(chunk)
+
+
+def _chunks(job: Job) -> Iterator[memoryview]:
+    if _is_compressed(job):
+        yield from blocks.pack(job.input)
+        return
+    for part in (each.bytes().data for each in (job.input, job.step) if each is not None):
+        yield from (part[at : at + _CHUNK_BYTES] for at in range(0, len(part), _CHUNK_BYTES))
+
+
+def _is_compressed(job: Job) -> bool:
+    return isinstance(job.options, pb.OrthogonalizeOptions) and job.options.compress
 
 
 def receive(jobs: Sequence[Job], response: Response) -> None:
@@ -54,7 +64,9 @@ def receive(jobs: Sequence[Job], response: Response) -> None:
             raise broken("an answer to no job")
         job, header = jobs[answer.id], answer.header
         if header.code != 0:
-            error = _errors.from_code(header.code, header.message)
+            too_old = _is_compressed(job) and "does not know" in header.message
+            advice = "; upgrade the server, or leave compress out" * too_old
+            error = _errors.from_code(header.code, header.message + advice)
             if header.retryable:
                 left = error
             else:
@@ -91,8 +103,9 @@ class _Download:
     def __init__(self, job: Job, report: pb.Report) -> None:
         self._job, self._report = job, report
         # Until the result is whole, a job in place needs its input, in case it must be sent again.
-        self._aside = job.output is job.input
-        self._bytes = np.empty(job.input.size, np.uint8) if self._aside else job.output.bytes()
+        self._aside = job.output is job.input or _is_compressed(job)
+        size = blocks.packed_size(job.input) if _is_compressed(job) else job.input.size
+        self._bytes = np.empty(size, np.uint8) if self._aside else job.output.bytes()
         self._received = 0
 
     def room(self, offset: int, size: int) -> memoryview:
@@ -106,7 +119,9 @@ class _Download:
         """Finish the job if that was its last chunk, and return whether it was."""
         if self._received < self._bytes.size:
             return False
-        if self._aside:
+        if _is_compressed(self._job):
+            blocks.unpack(self._bytes, self._job.output)
+        elif self._aside:
             self._job.output.bytes()[:] = self._bytes
         self._job.finish(messages.report(self._report))
         return True

@@ -46,7 +46,7 @@ def pickled(state: dict[str, Any]) -> dict[str, Any]:
         arguments["fallback"] = inner["_fallback"]
         arguments["method"] = old.pop("_method", "polynomial")
         arguments["delay"] = old.pop("_delays", False)
-        arguments["capturable"] = False
+        arguments["capturable"] = arguments["compress"] = False
     if "_reasons" in old:
         new = {"adamw_defaults": old.pop("_adamw_defaults"), "reasons": old.pop("_reasons")}
     return {**old, **new, "arguments": arguments}

@@ -66,10 +66,10 @@ def _square_and_bound(gram: Strips, trace: Tensor, x: Tensor) -> tuple[Strips, T
     square = symmetric.unrounded_product(rounded, rounded)
     mean = symmetric.trace(square) / n
     for diagonal in symmetric.diagonals(square):
-        diagonal -= mean[:, 0]
+        diagonal.sub_(mean[:, 0])
     bound = _or_one(mean + symmetric.frobenius_norm(square) * math.sqrt((n - 1) / n))
     for strip, diagonal in zip(square, symmetric.diagonals(square), strict=True):
-        diagonal += mean[:, 0]
+        diagonal.add_(mean[:, 0])
         strip.div_(bound)
     return square, unit * bound.rsqrt()
 
@@ -105,14 +105,16 @@ class _Run:
             (left, s), (right, t) = self._get(op.left), self._get(op.right)
             product, a = symmetric.unrounded_product(left, right), op.a * s * t
         for diagonal in symmetric.diagonals(product) if op.c else ():
-            diagonal += op.c / a
+            diagonal.add_(op.c / a)
         if op.addend == 0:
             addend, b = self._gram, self._factor * (op.b / a)
         else:
             stored, scale = self._get(op.addend)
             addend, b = symmetric.cut(stored), torch.full_like(self._factor, op.b * scale / a)
         like = _square_like(self._x)
-        return symmetric.assemble(like, lambda i, o: torch.addcmul(product[i], addend[i], b, out=o)), a
+        return symmetric.assemble(
+            like, lambda i, o: torch.addcmul(product[i], addend[i], b, out=o)
+        ), a
 
     def _fused(self, op: Operation) -> Tensor:
         (left, s), (right, t), (addend, u) = map(self._get, (op.left, op.right, op.addend))

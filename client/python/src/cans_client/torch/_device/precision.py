@@ -32,7 +32,7 @@ def has_bf16(device: torch.device) -> bool:
 
 
 def at_least(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    """Return the type, or f64 in place of f32 where the trainer has let products round their input."""
+    """Return the type, or f64 for f32 where the trainer has let products round their input."""
     backend = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn}.get(device.type)
     rounds = backend is not None and backend.matmul.fp32_precision not in ("none", "ieee")
     return torch.float64 if dtype == torch.float32 and rounds else dtype

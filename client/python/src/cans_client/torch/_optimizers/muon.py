@@ -64,6 +64,7 @@ class Muon(BaseOptimizer):
         cautious_decay: bool = False,
         stochastic_rounding: bool = False,
         capturable: bool = False,
+        compress: bool = False,
     ) -> None:
         """Take the arguments of `torch.optim.Muon`, and these.
 
@@ -90,6 +91,7 @@ class Muon(BaseOptimizer):
                 are kept on average.
             capturable: Read nothing back from the device, so that a CUDA graph can record the step.
                 A weight whose gradient is not finite is then skipped, and counted in `skipped`.
+            compress: Matrices travel to and from a server in 8 bits, and not 16.
         """
         if method not in (None, "fastest", "polynomial"):
             raise ValueError(f"method {method!r} is not 'fastest' or 'polynomial'")
@@ -120,6 +122,7 @@ class Muon(BaseOptimizer):
             method=method,
             delay=delay,
             capturable=capturable,
+            compress=compress,
         )
 
     @property
@@ -167,7 +170,8 @@ class Muon(BaseOptimizer):
         step.commit()
 
     def _recipe(self, group: Group) -> MuonRecipe:
-        return MuonRecipe.of(group, self._arguments["method"] or "fastest")
+        method, compress = self._arguments["method"] or "fastest", self._arguments["compress"]
+        return MuonRecipe.of(group, method, compress)
 
     def _configure(self, arguments: dict[str, Any]) -> None:
         super()._configure(arguments)
@@ -211,6 +215,8 @@ class Muon(BaseOptimizer):
             group["ns_coefficients"] = _TORCH_COEFFICIENTS
         if self._arguments["method"] == "fastest" and not group["use_cans"]:
             raise ValueError("ns_coefficients are run as given, so they cannot go with 'fastest'")
+        if self._arguments["compress"] and not group["use_cans"]:
+            raise ValueError("ns_coefficients are run as given, so they cannot go with compress")
         if group["adjust_lr_fn"] not in LR_RATIOS:
             raise ValueError(
                 f"adjust_lr_fn {group['adjust_lr_fn']!r} is not one of {list(LR_RATIOS)}"
@@ -242,9 +248,11 @@ class Muon(BaseOptimizer):
 def _check_capturable(group: Group) -> None:
     for weight in group["params"]:
         if is_distributed(weight):
-            raise ValueError("a capturable step cannot have sharded weights: their ranks must agree")
+            raise ValueError(
+                "a capturable step cannot have sharded weights: their ranks must agree"
+            )
         if isinstance(lr := group["lr"], Tensor) and lr.device != weight.device:
             raise ValueError(
-                f"a capturable step needs its tensor lr on {weight.device}, and not on {lr.device}, "
+                f"a capturable step needs its tensor lr on {weight.device}, not on {lr.device}, "
                 "where a graph would never read it again"
             )

@@ -34,9 +34,10 @@ class MuonRecipe:
     delta: float = 0.1
     degrees: tuple[int, ...] = (5,)
     method: str = "fastest"
+    compress: bool = False
 
     @staticmethod
-    def of(group: Group, method: str) -> MuonRecipe:
+    def of(group: Group, method: str, compress: bool) -> MuonRecipe:
         """Read a group."""
         eps, steps = float(group["eps"]), int(group["ns_steps"])
         if not group["use_cans"]:
@@ -45,7 +46,8 @@ class MuonRecipe:
             return MuonRecipe(eps, ())
         degrees = tuple(messages.degree_list(group["degree"]))
         # That many steps already lift every singular value that a float can hold.
-        return MuonRecipe(eps, None, min(steps, MAX_SERVED_STEPS), group["delta"], degrees, method)
+        steps = min(steps, MAX_SERVED_STEPS)
+        return MuonRecipe(eps, None, steps, group["delta"], degrees, method, compress)
 
     @property
     def options(self) -> Options:
@@ -75,5 +77,6 @@ def _options(recipe: MuonRecipe) -> Options:
             "degree": recipe.degrees,
             "min_norm": recipe.min_norm,
             "method": recipe.method,
+            "compress": recipe.compress,
         }
     )

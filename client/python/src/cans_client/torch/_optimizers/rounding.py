@@ -43,7 +43,9 @@ class Nearest:
 class Stochastic(Nearest):
     """For one step of a batch of bf16 weights."""
 
-    def __init__(self, batch: Batch, counts: list[Tensor], advance: Callable[[], object] = bool) -> None:
+    def __init__(
+        self, batch: Batch, counts: list[Tensor], advance: Callable[[], object] = bool
+    ) -> None:
         """Take each weight's count of steps, and what advances those, if nothing else does."""
         self._batch, self._counts, self._advance = batch, counts, advance
         self._tables: dict[int, list[Tensor]] = {}

@@ -41,7 +41,9 @@ class Skipping(FiniteCheck):
         """See `FiniteCheck`. Zero times NaN is NaN, so that must go first."""
         if old.itemsize < _F32_BYTES:  # A tensor of that type would round the share.
             return old.lerp_(new.where(part.of(self._flags(batch, old.ndim)), old), share)
-        return old.lerp_(new.nan_to_num(0, 0, 0), part.of(self.gate(batch, share, old.ndim)).to(old.dtype))
+        return old.lerp_(
+            new.nan_to_num(0, 0, 0), part.of(self.gate(batch, share, old.ndim)).to(old.dtype)
+        )
 
     def advance(self, batch: Batch, counts: list[Tensor]) -> None:
         """See `FiniteCheck`."""

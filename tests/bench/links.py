@@ -91,7 +91,7 @@ def small_calls():
 
 def compression():
     def rows():
-        for bits in (1e9, 2e8):
+        for bits in (1e9, 1e8):
             with Relay(server.address, bits_per_second=bits) as link:
                 steps, moved = {}, {}
                 for compress in (False, True):

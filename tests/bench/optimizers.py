@@ -5,6 +5,7 @@ import functools
 import json
 import os
 import sys
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -133,6 +134,7 @@ def whole_model():
 def stiefel():
     if not hasattr(torch.jit, "script"):  # geoopt still uses it.
         torch.jit.script = getattr(torch.jit._script, "script", lambda function: function)
+    warnings.filterwarnings("ignore", ".*torch.jit.script", FutureWarning)
     import geoopt  # noqa: PLC0415 (slow to import)
 
     def rows():

@@ -1,13 +1,19 @@
 """Backpressure, timeouts and the stated limits."""
 
+import subprocess
+from pathlib import Path
+
 import grpc
 import numpy as np
 import pytest
+import safetensors.numpy
 
 from cans_client import Client, DeadlineExceededError, ResourceExhaustedError
+from cans_client._proto import orthogonalizer_pb2 as pb
 from support import raw
+from support.flood import flood
 from support.linalg import gaussian, is_polar_factor
-from support.programs import Server, wait_until
+from support.programs import BUILD, CANS, Server, wait_until
 from support.raw import Stream, chunk, header, job
 
 HOG = header(1, [7, 512, 512])  # With its workspace, most of a budget of 16 MiB.
@@ -94,3 +100,35 @@ def test_stream_and_upload_limits_are_stated_and_kept():
         server.wait_idle()
         many = [gaussian(3, 2, seed=i) for i in range(limits["max_jobs_per_stream"] + 200)]
         assert all(map(is_polar_factor, client.orthogonalize_many(many), many))
+
+
+def test_jobs_whose_waiting_takes_too_much_memory_are_turned_away_as_retryable():
+    """Nothing else would answer them: they could wait for an hour."""
+    flags = ["--memory-budget=16MiB", "--threads=1", "--admission-timeout=1h", "--stall-timeout=1h"]
+    if "asan" in str(BUILD):
+        pytest.skip("AddressSanitizer's allocator does not say what it holds")
+    with Server(*flags) as server, raw.channel(server) as connection:
+        hog = hog_memory(server, connection)
+        with flood(server.address, 60, (1024, 1024)) as calls:
+            head = pb.ProcessResponse.FromString(next(calls[0])).header
+        assert (head.code, head.retryable) == (8, True)
+        hog.cancel()
+        server.wait_idle()
+        assert is_polar_factor(Client(server.address).orthogonalize(A[0, :50]), A[0, :50])
+
+
+def test_each_stream_has_a_connection_of_its_own(tmp_path):
+    def sockets():
+        links = [each.readlink() for each in Path(f"/proc/{server.process.pid}/fd").iterdir()]
+        return sum(str(link).startswith("socket") for link in links)
+
+    with Server("--max-batch-delay=1h", "--max-batch-bytes=1GiB") as server:
+        before = sockets()
+        safetensors.numpy.save_file({f"a{i}": A[0] for i in range(6)}, tmp_path / "a.safetensors")
+        flags = ["--streams=3", "--server", server.address, "-o", tmp_path / "b.safetensors"]
+        with subprocess.Popen([CANS, "orthogonalize", tmp_path / "a.safetensors", *flags]) as cli:
+            try:
+                wait_until(lambda: server.metric("cans_open_streams") == 3)
+                wait_until(lambda: sockets() >= before + 3, 5)
+            finally:
+                cli.kill()

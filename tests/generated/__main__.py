@@ -2,7 +2,7 @@
 
 import argparse
 import itertools
-import os
+import logging
 import sys
 import tempfile
 import time
@@ -24,7 +24,6 @@ options = parser.parse_args()
 
 
 def run_cover(listed, seed, where, server, folder):
-    torch.set_num_threads(1)
     warnings.filterwarnings("ignore", module=r"(torch|peft)\b")
     for number, case in enumerate(listed):
         try:
@@ -36,7 +35,8 @@ def run_cover(listed, seed, where, server, folder):
             raise
 
 
-os.environ["TORCH_LOGS"] = "-dtensor"
+logging.getLogger("torch.distributed.tensor._redistribute").setLevel(logging.ERROR)
+torch.set_num_threads(1)  # The ranks are forked, and OpenMP's threads would not survive that.
 end, count = time.monotonic() + 60 * options.minutes, 0
 with Server("--threads=1") as running:
     for seed in itertools.count(options.seed):

@@ -1,10 +1,12 @@
 """What the build makes of the CUDA toolkit that it finds."""
 
+import re
 import shutil
 from pathlib import Path
 
 import pytest
 
+from support import ptx
 from support.programs import ROOT, run
 
 PROJECT = f"""
@@ -48,3 +50,17 @@ def test_an_unusable_toolkit_costs_only_the_plugin(tmp_path, behaviour, cause):
     said = configure(tmp_path, behaviour)
     assert "usable OFF" in said
     assert cause in said
+
+
+def test_the_finishing_kernel_has_vector_loads_and_no_division_in_its_loops():
+    if not shutil.which("nvcc"):
+        pytest.skip("there is no nvcc")
+    found = ptx.finishing_loops()
+    assert sorted(found) == ["bf16", "f16", "f32", "f64"]
+    for loops in found.values():
+        predicting, finishing = sorted(len(loop) / ptx.ELEMENTS for loop in loops)
+        assert predicting <= 20
+        assert finishing <= 41
+        for loop in loops:
+            assert any("ld.global.v" in line for line in loop)
+            assert not any(re.search(r"\b(div|rem|call)\b", line) for line in loop)

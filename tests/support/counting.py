@@ -49,6 +49,29 @@ class Operations(TorchDispatchMode):
         weakref.finalize(storage, lambda: setattr(self, "live", self.live - size))
 
 
+class Recording(TorchDispatchMode):
+    """Replays operations as a CUDA graph does: with the same numbers, and on the same memory."""
+
+    def __init__(self):
+        super().__init__()
+        self._calls = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        assert not isinstance(result, bool | int | float), f"{function} reads a value back"
+        if function.namespace == "aten" and not function.is_view:
+            self._calls.append((function, args, kwargs or {}, result))
+        return result
+
+    @torch.no_grad()
+    def replay(self):
+        for function, args, kwargs, recorded in self._calls:
+            now = _tensors(function(*args, **kwargs))
+            for old, new in zip(_tensors(recorded), now, strict=True):
+                if old.untyped_storage() is not new.untyped_storage():
+                    old.copy_(new)
+
+
 def of_a_step(make, shapes):
     """Return the Operations of an optimizer's second step, on f32 weights without values."""
     weights = [torch.nn.Parameter(torch.empty(shape, device="meta")) for shape in shapes]

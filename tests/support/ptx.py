@@ -8,10 +8,10 @@ TYPES = {"4BF16": "bf16", "3F16": "f16", "If": "f32", "Id": "f64"}
 ELEMENTS = 16  # In each round of a loop.
 
 
-def finishing_loops(root=ROOT):
+def finishing_loops():
     """Return, for each stored type, the instructions of the innermost loops that read a matrix."""
-    flags = ["-O3", "-DNDEBUG", "-std=c++17", "-arch=sm_90", f"-I{root}", f"-I{root}/include"]
-    ptx = run("nvcc", "-ptx", *flags, root / "core/backend/cuda/finish.cu", "-o", "-").stdout
+    flags = ["-O3", "-DNDEBUG", "-std=c++17", "-arch=sm_90", f"-I{ROOT}", f"-I{ROOT}/include"]
+    ptx = run("nvcc", "-ptx", *flags, ROOT / "core/backend/cuda/finish.cu", "-o", "-").stdout
     found = {}
     for name, body in re.findall(r"\.entry (\S*FinishRows\S*)\((.*?)\n}", ptx, re.DOTALL):
         stored = next(t for key, t in TYPES.items() if key in name.split("FinishRows")[1][:12])

@@ -20,7 +20,7 @@ IDENTITY = pb.OrthogonalizeOptions(
 
 def channel(server):
     options = [("grpc.use_local_subchannel_pool", 1), ("grpc.http2.bdp_probe", 0)]
-    return grpc.insecure_channel(server.address, options)
+    return grpc.insecure_channel(getattr(server, "address", server), options)
 
 
 def header(number, shape, dtype="DTYPE_F32", **fields):

@@ -14,7 +14,8 @@ from cans_client._jobs import Job
 
 _MOST_CALLS = 32
 _LEAST_CALLS = 2
-_MOST_SHARED_CALLS = 3  # With more, each would find only a job or two waiting.
+_MOST_SHARED_CALLS = 3
+_GATHERING_SECONDS = 0.01  # That small jobs wait for company, while a call of others is under way.
 _SMALL_BYTES = 1 << 17
 _SHARED_BYTES = 1 << 21
 _SHARED_JOBS = 128
@@ -27,12 +28,18 @@ class Submission:
     job: Job
     timeout: float
     expiry: float
+    arrival: float = -math.inf
     future: Future[Any] = field(default_factory=Future)
 
     @property
     def small(self) -> bool:
         """Whether it shares a call with others."""
         return self.job.input.size <= _SMALL_BYTES
+
+    @property
+    def due(self) -> float:
+        """When a small one has waited long enough for company."""
+        return self.arrival + min(_GATHERING_SECONDS, self.timeout / 8)
 
 
 class Backlog:
@@ -58,15 +65,13 @@ class Backlog:
 
     def take(self, now: float) -> list[Submission]:
         """Return the jobs of the next call, if one may begin. `finish` must follow."""
-        if not self._waiting or self._calls + 1 > self._limit:
+        if self._next_call() > now:
             return []
         oldest = next(iter(self._waiting))
         behind = oldest.expiry - oldest.timeout / 2 < now < oldest.expiry
         line = reversed(self._waiting) if behind else iter(self._waiting)
         taken = [next(line)]
         if taken[0].small:
-            if self._shared_calls == _MOST_SHARED_CALLS:
-                return []
             self._shared_calls += 1
             size = 0
             for other in itertools.islice(line, _SHARED_JOBS - 1):
@@ -79,6 +84,32 @@ class Backlog:
         self._calls += 1
         return taken
 
+    def next_look(self, now: float) -> float:
+        """Return when `take` or `expire` may next have work. While small jobs wait, soon."""
+        gathering = self._shared_calls and self._waiting
+        return min(
+            self._next_expiry(),
+            self._next_call(),
+            now + _GATHERING_SECONDS if gathering else math.inf,
+        )
+
+    def may_gather(self, submission: Submission, next_look: float | None) -> bool:
+        """Return whether a job need not be added until then. This needs no lock."""
+        if next_look is None or not (submission.small and self._shared_calls):
+            return False
+        return next_look <= submission.due
+
+    def _next_call(self) -> float:
+        if not self._waiting or self._calls + 1 > self._limit:
+            return math.inf
+        oldest = next(iter(self._waiting))
+        if not (oldest.small and self._shared_calls):
+            return -math.inf
+        if self._shared_calls >= _MOST_SHARED_CALLS:
+            return math.inf
+        full = len(self._waiting) >= _SHARED_JOBS
+        return -math.inf if full else oldest.due
+
     def finish(self, first: Submission, began: float, now: float) -> None:
         """Record the end of the call that began with this one."""
         self._calls -= 1
@@ -90,13 +121,12 @@ class Backlog:
     def expire(self, now: float) -> list[Submission]:
         """Remove and return those whose time has passed."""
         expired = []
-        while self.next_expiry() <= now:
+        while self._next_expiry() <= now:
             expired.append(heapq.heappop(self._expiries)[2])
             del self._waiting[expired[-1]]
         return expired
 
-    def next_expiry(self) -> float:
-        """Return when `expire` next has work, or infinity."""
+    def _next_expiry(self) -> float:
         while self._expiries and self._expiries[0][2] not in self._waiting:
             heapq.heappop(self._expiries)
         return self._expiries[0][0] if self._expiries else math.inf

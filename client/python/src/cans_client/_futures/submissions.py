@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import functools
 import math
@@ -26,6 +27,7 @@ class Submissions:
         self._backend, self._result = backend, result
         self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
+        self._inbox: collections.deque[Submission] = collections.deque()  # Needs no lock.
         self._backlog = Backlog()
         self._unsettled: set[Submission] = set()
         self._watched_until: float | None = None  # Set while a thread looks after the deadlines.
@@ -34,49 +36,53 @@ class Submissions:
 
     def submit(self, job: Job, deadline: Deadline) -> Future[Any]:
         """Time spent waiting here counts against the deadline."""
-        submission = Submission(job, deadline.timeout, deadline.at)
-
-        def add() -> None:
-            with self._lock:
-                if self._closed:
-                    raise CansError("the client was closed, or the program is ending")
-                self._unsettled.add(submission)
-                self._backlog.add(submission)
-                self._dispatch()
-
-        _process.uninterrupted(add)
+        if self._closed:
+            raise CansError("the client was closed, or the program is ending")
+        submission = Submission(job, deadline.timeout, deadline.at, time.monotonic())
+        self._inbox.append(submission)
+        # Looked at after the append, so that a thread which was about to stop is not counted on.
+        if not self._backlog.may_gather(submission, self._watched_until):
+            _process.uninterrupted(self._dispatch)
         return submission.future
 
     def close(self) -> None:
         """Take no more, and wait for the others."""
+        self._closed = True
+        _process.uninterrupted(self._dispatch)
         with self._lock:
-            self._closed = True
             while self._unsettled:
                 self._changed.wait()
 
     def disown(self) -> None:
         """In a forked child, fail its copies of the futures, which nothing there would finish."""
-        for each in self._unsettled:
+        for each in (*self._inbox, *self._unsettled):
             if each.future._state not in ("FINISHED", "CANCELLED", "CANCELLED_AND_NOTIFIED"):
                 # Its lock may be held, and its callbacks are not ours.
                 Future.__init__(each.future)
                 each.future.set_exception(CansError("the future belongs to the parent process"))
 
     def _dispatch(self) -> None:
-        """Start whatever may start. Requires the lock."""
-        while taken := self._backlog.take(now := time.monotonic()):
-            try:
-                _process.spawn(functools.partial(self._work, taken))
-            except ResourceExhaustedError as error:
-                self._backlog.finish(taken[0], now, now)
-                self._settle(dict.fromkeys(taken, error))
-        expiry = self._backlog.next_expiry()
-        if self._watched_until is None and expiry < math.inf:
-            with contextlib.suppress(ResourceExhaustedError):  # They then fail at their turn.
-                _process.spawn(self._watch)
-                self._watched_until = expiry
-        elif expiry < (self._watched_until or 0):
-            self._changed.notify_all()
+        """Start whatever may start."""
+        with self._lock:
+            self._empty_inbox()
+            while taken := self._backlog.take(now := time.monotonic()):
+                try:
+                    _process.spawn(functools.partial(self._work, taken))
+                except ResourceExhaustedError as error:
+                    self._backlog.finish(taken[0], now, now)
+                    self._settle(dict.fromkeys(taken, error))
+            due = self._backlog.next_look(time.monotonic())
+            if self._watched_until is None and due < math.inf:
+                with contextlib.suppress(ResourceExhaustedError):  # A call's end then sees to them.
+                    _process.spawn(self._watch)
+                    self._watched_until = due
+            elif due < (self._watched_until or 0):
+                self._changed.notify_all()
+
+    def _empty_inbox(self) -> None:
+        while self._inbox:
+            self._unsettled.add(self._inbox[0])
+            self._backlog.add(self._inbox.popleft())
 
     def _work(self, taken: list[Submission]) -> None:
         while taken:
@@ -90,6 +96,7 @@ class Submissions:
                         self._backlog.add(each, first=True)
             self._settle({**dict.fromkeys(set(taken).difference(wanted)), **outcomes})
             with self._lock:
+                self._empty_inbox()
                 taken = self._backlog.take(time.monotonic())
                 self._dispatch()
 
@@ -118,13 +125,15 @@ class Submissions:
         return outcomes
 
     def _watch(self) -> None:
-        """Fail those that are still waiting at their deadlines."""
+        """Start the calls that are due, and fail the jobs that still wait at their deadlines."""
         while True:
             with self._lock:
                 while not (expired := self._backlog.expire(time.monotonic())):
-                    self._watched_until = self._backlog.next_expiry()
+                    self._dispatch()
+                    self._watched_until = self._backlog.next_look(time.monotonic())
                     if self._watched_until == math.inf:
                         self._watched_until = None
+                        self._dispatch()  # For one that was submitted just now.
                         return
                     self._changed.wait(self._watched_until - time.monotonic())
             late = DeadlineExceededError("the timeout passed before it was sent")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import contextlib
 import math
 import sys
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ import numpy as np
 import numpy.typing as npt
 
 from cans_client._errors import InvalidArgumentError, ResourceExhaustedError
+from cans_client._jobs.pinned import Pinned
 from cans_client._proto import orthogonalizer_pb2 as pb
 
 Bytes = npt.NDArray[np.uint8]
@@ -22,6 +24,7 @@ _TYPES = {
     "float32": (pb.DTYPE_F32, 4),
     "float64": (pb.DTYPE_F64, 8),
 }
+_SMALL_BYTES = 1 << 17
 _NUMPY_NAMES = {"e": "float16", "f": "float32", "d": "float64"}  # `dtype.name` is slow.
 
 
@@ -42,12 +45,22 @@ class Array(abc.ABC):
     def bytes(self) -> Bytes:
         """Return the value's own memory, if that is dense and on the host, and else a copy."""
         if self._bytes is None:
-            self._bytes = np.require(self._on_host(), None, ("C", "A")).reshape(-1).view(np.uint8)
+            values = self._on_host()
+            self._bytes = _flat(
+                values if values.flags.c_contiguous and values.flags.aligned else values.copy()
+            )
         return self._bytes
+
+    def fetch(self) -> None:
+        """On the caller's thread, start any copy from a device. `bytes` then serves any thread."""
+        self.bytes()
 
     def snapshot(self) -> None:
         """Keep the bytes as they are now, whatever the caller does with the value."""
-        self._bytes = np.array(self._on_host(), order="C").reshape(-1).view(np.uint8)
+        values = self._on_host()
+        # NumPy's own copy lets go of the GIL, which costs more than a small copy does.
+        small = self.size <= _SMALL_BYTES
+        self._bytes = np.frombuffer(values.tobytes(), np.uint8) if small else _flat(values.copy())
 
     def blank(self) -> Array:
         """Return an array of this kind, type and shape, for a result."""
@@ -68,6 +81,10 @@ class Array(abc.ABC):
 
     @abc.abstractmethod
     def _blank(self) -> Array: ...
+
+
+def _flat(dense: npt.NDArray[Any]) -> Bytes:
+    return dense if dense.dtype == np.uint8 else dense.reshape(-1).view(np.uint8)
 
 
 def wrap(value: Any) -> Array:  # noqa: ANN401
@@ -102,7 +119,7 @@ class Raw(Array):
 class _Tensor(Array):
     """NumPy does the copying on the host, since PyTorch's threads may have been lost in a fork."""
 
-    def __init__(self, tensor: Any, device: Any = None) -> None:  # noqa: ANN401 (torch is optional)
+    def __init__(self, tensor: Any) -> None:  # noqa: ANN401 (torch is optional)
         self._torch = torch = sys.modules["torch"]
         if kind := _unusable(torch, tensor):
             raise InvalidArgumentError(f"a {kind} tensor is not supported; pass a dense, whole one")
@@ -112,10 +129,20 @@ class _Tensor(Array):
             except (RuntimeError, NotImplementedError):
                 raise InvalidArgumentError(f"type {tensor.dtype} is not supported") from None
         super().__init__(tensor, str(tensor.dtype).removeprefix("torch."), tensor.shape)
-        self._device = device or tensor.device
+        self._device = tensor.device
+        self._pinned: Pinned | None = None
+
+    def fetch(self) -> None:
+        if self.value.is_cuda and self._pinned is None and self._bytes is None:
+            with contextlib.suppress(RuntimeError):  # Then it takes the slow way, or says why not.
+                self._pinned = Pinned(self._torch, self.value)
+        if self._pinned is None:
+            self.bytes()
 
     def store(self) -> None:
-        if self._bytes is not None and not (self.value.is_cpu and self.value.is_contiguous()):
+        if self._pinned is not None:
+            self._pinned.store()
+        elif self._bytes is not None and not (self.value.is_cpu and self.value.is_contiguous()):
             flat = self._torch.from_numpy(self._bytes).view(self.value.dtype)
             self.value.copy_(flat.view(self.shape))
 
@@ -127,37 +154,41 @@ class _Tensor(Array):
         if self.size == 0:
             return np.empty(0, np.uint8)
         try:
-            if not tensor.is_cpu or tensor.is_neg():
+            if self._pinned is not None:
+                tensor = self._pinned.wait()
+            elif not tensor.is_cpu or tensor.is_neg():
                 tensor = tensor.detach().resolve_neg().contiguous().cpu()
             return np.asarray(_Memory(tensor))
         except (RuntimeError, NotImplementedError) as error:
-            cause = str(error).partition("\n")[0]
+            kind, cause = type(self.value).__name__, str(error).partition("\n")[0]
             raise InvalidArgumentError(
-                f"this {type(tensor).__name__} on {tensor.device} has no values to read: {cause}"
+                f"this {kind} on {self._device} has no values to read: {cause}"
             ) from None
 
     def _blank(self) -> Array:
+        blank = object.__new__(_Tensor)  # What this one's constructor checked holds of it too.
         host = self._torch.empty(self.shape, dtype=self.value.dtype, device="cpu")
-        return _Tensor(host, self._device)
+        vars(blank).update(vars(self), value=host, _bytes=None, _pinned=None)
+        return blank
 
 
 class _Memory:
     """Lends a tensor's memory to NumPy. `Tensor.numpy` would make it unresizable for good."""
 
     def __init__(self, tensor: Any) -> None:  # noqa: ANN401
-        storage, width, strides = tensor.untyped_storage(), tensor.element_size(), tensor.stride()
-        last = sum((n - 1) * s for n, s in zip(tensor.shape, strides, strict=True))
-        needed = (tensor.storage_offset() + last + 1) * width
-        if storage.device.type != "cpu" or storage.nbytes() < needed or not storage.data_ptr():
+        storage, width = tensor.untyped_storage(), tensor.element_size()
+        self._storage, address = storage, tensor.data_ptr()
+        self.__array_interface__: dict[str, Any] = {"version": 3, "data": (address, False)}
+        if tensor.is_contiguous() and address % width == 0:
+            extent = tensor.nbytes
+            self.__array_interface__.update(shape=(extent,), typestr="|u1")
+        else:
+            shape, strides = tuple(tensor.shape), tuple(each * width for each in tensor.stride())
+            extent = sum((n - 1) * each for n, each in zip(shape, strides, strict=True)) + width
+            self.__array_interface__.update(shape=shape, strides=strides, typestr=f"<u{width}")
+        start = storage.data_ptr() if storage.device.type == "cpu" else 0
+        if not start or address + extent > start + storage.nbytes():
             raise RuntimeError("its storage is absent, or was freed")
-        self._storage = storage
-        self.__array_interface__ = {
-            "version": 3,
-            "data": (tensor.data_ptr(), False),
-            "shape": tuple(tensor.shape),
-            "strides": tuple(stride * width for stride in strides),
-            "typestr": f"<u{width}",
-        }
 
 
 def _unusable(torch: Any, tensor: Any) -> str | None:  # noqa: ANN401

@@ -143,7 +143,8 @@ def schedule_request(
 
 def report(message: pb.Report) -> Report:
     """Decode a report."""
-    return Report(
+    decoded = object.__new__(Report)  # A frozen class's constructor takes three times as long.
+    vars(decoded).update(
         steps=message.steps,
         matmuls=message.matmuls,
         scale=message.scale,
@@ -161,6 +162,7 @@ def report(message: pb.Report) -> Report:
         compute_seconds=message.compute_seconds,
         method=_name(_CHOSEN_METHODS, message.method),
     )
+    return decoded
 
 
 def schedule(message: pb.GetScheduleResponse) -> Schedule:

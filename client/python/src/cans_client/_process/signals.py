@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import importlib
+import itertools
 import signal
 from collections.abc import Callable
 from typing import Any
@@ -23,7 +24,7 @@ def uninterrupted(work: Callable[[], None]) -> None:
     if not is_main_thread():
         work()  # Handlers run on the main thread alone.
         return
-    handlers = {number: each for number in _SIGNALS if callable(each := _raw.getsignal(number))}
+    handlers = _python_handlers()
     arrived: list[tuple[int, Any]] = []
     deferring_in: object = identity()  # And not in a child that another thread forks meanwhile.
 
@@ -42,6 +43,11 @@ def uninterrupted(work: Callable[[], None]) -> None:
         for number, handler in handlers.items():
             _set_handler(number, handler)
         _deliver(arrived, handlers)
+
+
+def _python_handlers() -> dict[int, Any]:
+    present = list(map(_raw.getsignal, _SIGNALS))
+    return dict(itertools.compress(zip(_SIGNALS, present, strict=True), map(callable, present)))
 
 
 def _set_handler(number: int, handler: object) -> None:

@@ -33,10 +33,10 @@ class RemoteCall:
         self._cancelled = False
         self._background: _Threads | None = None
         self._threads: list[_Threads] = []
-        for job in jobs:  # Copies from a device are made here, on the caller's thread.
+        for job in jobs:  # Copies from a device start here, on the caller's thread and stream.
             for array in (job.input, job.step, job.output):
                 if array is not None:
-                    array.bytes()
+                    array.fetch()
 
     def start(self) -> None:
         """See `Call`."""

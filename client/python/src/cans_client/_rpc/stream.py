@@ -22,24 +22,33 @@ _HEAD_BYTES = 1 << 10  # Enough for the fields that come before a large message'
 
 def requests(jobs: Sequence[Job]) -> Iterator[Pieces]:
     """Yield the messages for the jobs that are not done. A job's id is its index."""
+    last, encoded = None, b""
     for number, job in enumerate(jobs):
         if job.done:
             continue
-        retraction = isinstance(job.options, pb.RetractOptions)
-        operation: dict[str, Any] = {"retract" if retraction else "orthogonalize": job.options}
-        header: pb.JobHeader | None = pb.JobHeader(
-            name=job.name,
-            dtype=job.input.dtype,
-            shape=job.input.shape,
-            has_step=job.step is not None,
-            **operation,
-        )
-        offset = 0
+        key = job.name, job.input.dtype, job.input.shape, job.step is None, id(job.options)
+        if key != last:
+            last, encoded = key, _header(job)
+        header, offset = encoded, 0
         for chunk in _chunks(job) if job.input.size else [memoryview(b"")]:
-            fields = pb.ProcessRequest(id=number, header=header, offset=offset).SerializeToString()
+            # Serialized messages that are joined parse as one.
+            fields = header + pb.ProcessRequest(id=number, offset=offset).SerializeToString()
             yield framing.message(fields, pb.ProcessRequest.DATA_FIELD_NUMBER, chunk)
-            header = None
+            header = b""
             offset += len(chunk)
+
+
+def _header(job: Job) -> bytes:
+    retraction = isinstance(job.options, pb.RetractOptions)
+    operation: dict[str, Any] = {"retract" if retraction else "orthogonalize": job.options}
+    header = pb.JobHeader(
+        name=job.name,
+        dtype=job.input.dtype,
+        shape=job.input.shape,
+        has_step=job.step is not None,
+        **operation,
+    )
+    return pb.ProcessRequest(header=header).SerializeToString()
 
 
 def _chunks(job: Job) -> Iterator[memoryview]:

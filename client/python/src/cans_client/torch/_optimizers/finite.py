@@ -20,6 +20,8 @@ class FiniteCheck:
     A step that finds one raises, and so here nothing is ever skipped. `Skipping` is the other way.
     """
 
+    _BLENDS_PLAINLY = True
+
     def __init__(self) -> None:
         """Nothing has been looked at."""
         self._waiting: dict[torch.device, list[tuple[Sequence[str], str, Tensor]]] = {}
@@ -63,6 +65,15 @@ class FiniteCheck:
     def gate(self, batch: Batch, value: float | Tensor, ndim: int) -> float | Tensor:
         """Return the value, or 0 for a weight that is skipped, along the first of so many axes."""
         return value
+
+    def follow(self, batch: Batch, means: list[Tensor], new: list[Tensor], share: float) -> None:
+        """Move each weight's running mean towards a new value."""
+        if self._BLENDS_PLAINLY and len({each.dtype for each in (*means, *new)}) == 1:
+            torch._foreach_lerp_(means, new, share)
+            return
+        for each in batch.slices:
+            old = each.read(means)
+            each.write(means, self.blend(batch, each, old, each.read(new, old.dtype), share))
 
     def blend(self, batch: Batch, part: Slice, old: Tensor, new: Tensor, share: float) -> Tensor:
         """Move a slice's running mean towards a new value, in place."""

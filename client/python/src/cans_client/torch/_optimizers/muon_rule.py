@@ -32,14 +32,7 @@ def write_direction(step: Step, batch: Batch, stack: Tensor) -> None:
         average = each.read(averages)
         torch.lerp(average, each.read(gradients, average.dtype), 1 - kept, out=each.of(stack))
     step.finite.admit(batch, stack, "the update")
-
-    def advance() -> None:
-        for each in batch.slices:
-            average = each.read(averages)
-            gradient = each.read(gradients, average.dtype)
-            each.write(averages, step.finite.blend(batch, each, average, gradient, 1 - beta))
-
-    step.on_commit(advance)
+    step.on_commit(step.finite.follow, batch, averages, gradients, 1 - beta)
 
 
 def await_results(step: Step, submitted: Submitted) -> None:

@@ -15,6 +15,8 @@ _F32_BYTES = 4
 class Skipping(FiniteCheck):
     """Keeps a flag for each weight on its device, and zeros in the place of a skipped update."""
 
+    _BLENDS_PLAINLY = False
+
     def __init__(self) -> None:
         """Nothing has been looked at."""
         super().__init__()

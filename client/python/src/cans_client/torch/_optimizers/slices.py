@@ -34,7 +34,7 @@ class Slice:
         """Return its share of a tensor for each weight, as a stack: a view where it can be."""
         own = tensors[self.members]
         if len(own) == 1:
-            stack = own[0][None] if self.run is None else own[0][None, self.run]
+            stack = (own[0] if self.run is None else own[0][self.run]).unsqueeze(0)
         else:
             stack = stacked(own)
         return stack if dtype in (None, stack.dtype) else stack.to(dtype)
@@ -45,7 +45,7 @@ class Slice:
         if len(own) > 1:
             torch._foreach_copy_(list(own), stack.unbind())
         elif stack.untyped_storage() is not own[0].untyped_storage():
-            self.read(tensors).copy_(stack)
+            (own[0] if self.run is None else own[0][self.run]).copy_(stack.squeeze(0))
 
 
 def stacked(tensors: Sequence[Tensor]) -> Tensor:

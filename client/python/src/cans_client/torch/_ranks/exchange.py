@@ -60,8 +60,10 @@ class Exchange:
                     run(self._call, deadline)
             for bucket in self._buckets:
                 _finish(bucket.scatter())
-        else:
+        elif self._buckets:
             self._run_in_turn(deadline)
+        else:
+            run(self._submit(self._unshared), deadline)
         if self._failure is not None:
             raise self._failure
 
@@ -78,7 +80,7 @@ class Exchange:
                 if owned and self._failure is None:
                     run(self._submit(owned), deadline)
 
-        arriving = _started(self._buckets[0].gather() if self._buckets else iter(()))
+        arriving = _started(self._buckets[0].gather())
         compute(self._unshared)
         leaving: Transfer = iter(())
         for bucket, following in itertools.zip_longest(self._buckets, self._buckets[1:]):

@@ -7,6 +7,7 @@ import argparse
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -15,9 +16,11 @@ from torch.nn import functional
 
 from cans_client.torch import Muon, split_parameters
 from corpus import reference_manual
+from local_server import local_server
 
 WIDTH, HEADS, BLOCKS, CONTEXT, BATCH = 96, 4, 2, 64, 24
 EVALUATIONS = 10
+SETTINGS: dict[str, Any] = {"lr": 0.02, "weight_decay": 0}
 
 # Amsel et al. They divide the input by 1.02 more than PyTorch does, so the first step does that.
 POLAR_EXPRESS = [
@@ -74,13 +77,29 @@ def load_text() -> tuple[Tensor, Tensor]:
     return training.unfold(0, CONTEXT + 1, 1), validation.unfold(0, CONTEXT + 1, CONTEXT)
 
 
+def in_bf16(matrices: list[Any], **settings: Any) -> Muon:
+    """Keep the matrices in bf16, and make their optimizer."""
+    optimizer = Muon(matrices, **settings)
+    for group in optimizer.param_groups:
+        for weight in group["params"]:
+            weight.data = weight.data.bfloat16()
+    return optimizer
+
+
+def loss_of(model: Gpt, text: Tensor) -> Tensor:
+    """Compute in f32, whatever type the weights are kept in."""
+    weights = {name: weight.float() for name, weight in model.named_parameters()}
+    loss: Tensor = torch.func.functional_call(model, weights, text)
+    return loss
+
+
 def train(make_muon: Factory, seed: int, steps: int) -> list[tuple[float, float]]:
     """Return the seconds of training so far, and the validation loss, at each tenth of the run."""
     training, validation = load_text()
     torch.manual_seed(seed)
     model = Gpt()
     matrices, rest = split_parameters(model, by="role")
-    optimizers = [make_muon(matrices, lr=0.02, weight_decay=0), torch.optim.AdamW(rest, 0.01)]
+    optimizers = [make_muon(matrices), torch.optim.AdamW(rest, 0.01)]
     decays = [
         torch.optim.lr_scheduler.LambdaLR(o, lambda t: min(1, 2 * (1 - t / steps)))
         for o in optimizers
@@ -90,7 +109,7 @@ def train(make_muon: Factory, seed: int, steps: int) -> list[tuple[float, float]
     for step in range(1, steps + 1):
         start = time.perf_counter()
         model.zero_grad()
-        model(training[torch.randint(len(training), [BATCH])]).backward()
+        loss_of(model, training[torch.randint(len(training), [BATCH])]).backward()
         for optimizer, decay in zip(optimizers, decays, strict=True):
             optimizer.step()
             decay.step()
@@ -99,37 +118,67 @@ def train(make_muon: Factory, seed: int, steps: int) -> list[tuple[float, float]
         seconds += time.perf_counter() - start
         if step * EVALUATIONS // steps > len(curve):
             with torch.no_grad():
-                curve.append((seconds, float(model(validation))))
+                curve.append((seconds, float(loss_of(model, validation))))
     return curve
 
 
-def main() -> None:
-    """Train each method on each seed."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=1)
-    parser.add_argument("--steps", type=int, default=300)
-    parser.add_argument("--deltas", type=float, nargs="*", default=[], help="more values to try")
-    parser.add_argument("--plot", default="gpt.png")
-    options = parser.parse_args()
-    methods: dict[str, Factory] = {
-        "torch.optim.Muon": torch.optim.Muon,
-        "Polar Express": partial(Muon, ns_coefficients=POLAR_EXPRESS),
-        "CANS, polynomial": partial(Muon, method="polynomial"),
-        "CANS": Muon,
-        "CANS, delayed": partial(Muon, delay=True),
-        **{f"CANS, δ = {d}": partial(Muon, delta=d) for d in options.deltas},
+def methods(deltas: list[float]) -> dict[str, Factory]:
+    """Return the ways to orthogonalize."""
+    muon = partial(Muon, **SETTINGS)
+    return {
+        "torch.optim.Muon": partial(torch.optim.Muon, **SETTINGS),
+        "Polar Express": partial(muon, ns_coefficients=POLAR_EXPRESS),
+        "CANS, polynomial": partial(muon, method="polynomial"),
+        "CANS": muon,
+        "CANS, delayed": partial(muon, delay=True),
+        **{f"CANS, δ = {d}": partial(muon, delta=d) for d in deltas},
     }
+
+
+def variants(server: str) -> dict[str, Factory]:
+    """Return Muon with each of its options."""
+    muon = partial(Muon, **SETTINGS)
+    return {
+        "the defaults": muon,
+        "NorMuon": partial(muon, normuon_beta=0.95),
+        "decay": partial(muon, weight_decay=0.1),
+        "cautious decay": partial(muon, weight_decay=0.1, cautious_decay=True),
+        "bf16, nearest": partial(in_bf16, **SETTINGS),
+        "bf16, stochastic": partial(in_bf16, **SETTINGS, stochastic_rounding=True),
+        "compressed": partial(muon, server=server, compress=True),
+    }
+
+
+def compare(contenders: dict[str, Factory], seeds: int, steps: int, plot: str) -> None:
+    """Train with each on each seed."""
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
-    for name, make_muon in methods.items():
-        runs = [train(make_muon, seed, options.steps) for seed in range(options.seeds)]
+    for name, make_muon in contenders.items():
+        runs = [train(make_muon, seed, steps) for seed in range(seeds)]
         seconds, losses = torch.tensor(runs).mean(0).T.tolist()
         by_seed = " ".join(f"{run[-1][1]:.4f}" for run in runs)
         print(f"{name:20} {losses[-1]:.4f} in {seconds[-1]:.1f} s  by seed: {by_seed}", flush=True)
         axes.plot(seconds, losses, label=name)
     axes.set(xlabel="seconds of training", ylabel="validation loss, nats per byte")
     axes.legend()
-    figure.savefig(options.plot)
+    figure.savefig(plot)
+
+
+def main() -> None:
+    """Compare the methods, or the variants."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--plot", default="gpt.png")
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument("--deltas", type=float, nargs="*", default=[], help="more values to try")
+    which.add_argument("--variants", action="store_true", help="compare Muon's options")
+    options = parser.parse_args()
+    if options.variants:
+        with local_server(torch.get_num_threads()) as server:
+            compare(variants(server), options.seeds, options.steps, options.plot)
+    else:
+        compare(methods(options.deltas), options.seeds, options.steps, options.plot)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,11 @@ constexpr float kLargestByte = 127;
 constexpr float kLeastScale = 0x1p-120F;  // So that a subnormal gives 0, flushed or not.
 constexpr uint32_t kInfinity = 0x7f800000;
 
+template <typename E>
+constexpr double kRoundoff = std::is_same_v<E, BF16> ? 0x1p-8 : (sizeof(E) == 2 ? 0x1p-11 : 0);
+template <typename E>
+constexpr double kLeastError = std::is_same_v<E, F16> ? 0x1p-25 : 0;  // Of a subnormal.
+
 // As it travels. Every machine that we build for is little-endian.
 struct [[gnu::packed]] Block {
   uint16_t scale;
@@ -130,7 +135,8 @@ absl::StatusOr<double> Unpack(DType dtype, const MatrixStack& stack, const std::
     const int64_t size = stack.rows * stack.cols;
     double worst = 0;
     for (int64_t matrix = 0; matrix < stack.count; ++matrix) {
-      double squares = 0;
+      double steps = 0;    // The squares of the entries' scales,
+      double squares = 0;  // and of the entries.
       for (int64_t at = 0; at < size; at += kBlockValues, blocks += kBlockBytes) {
         Block block;
         std::memcpy(&block, blocks, kBlockBytes);
@@ -142,13 +148,18 @@ absl::StatusOr<double> Unpack(DType dtype, const MatrixStack& stack, const std::
         const Values<E> some = UnpackBlock<E>(block);
         CopyValues<E>(values + (matrix * size + at) * sizeof(E), some.data(), used);
         const double scale = Widen(BF16{block.scale});
-        squares += static_cast<double>(used) * scale * scale;
+        int32_t bytes = 0;
+        for (const int8_t byte : block.bytes) bytes += byte * byte;
+        steps += static_cast<double>(used) * scale * scale;
+        squares += bytes * scale * scale;
       }
-      worst = std::max(worst, squares);
+      // An entry is off by half a scale, and then by its rounding to the type. That cannot be
+      // more than the first error, since the entry was of that type before.
+      const double first = 0.501 * std::sqrt(steps);
+      const double second = kRoundoff<E> * std::sqrt(squares) + kLeastError<E> * std::sqrt(size);
+      worst = std::max(worst, first + std::min(first, second));
     }
-    // An entry is off by half a scale, and by its rounding to a 16-bit type. That is at most half
-    // a scale again, and in f16 less than the first error even where it is subnormal.
-    return std::sqrt(worst) * (sizeof(E) == 2 ? 1 : 0.51);
+    return worst;
   });
 }
 

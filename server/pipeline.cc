@@ -42,7 +42,7 @@ Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices
       express_(OpenExpressDevice(options_, *devices_.front(), buffers_)),
       spill_(std::make_shared<Spill>(options_, buffers_)),
       budget_(std::make_shared<MemoryBudget>(options_.memory_budget, ConcurrentBatches(devices_),
-                                             [spill = spill_] { return spill->Excessive(); })),
+                                             [spill = spill_] { return spill->ForbidsWaiting(); })),
       admission_(backends(), cache_, budget_, buffers_, options_.admission_timeout),
       metrics_(
           std::make_unique<Metrics>(devices_.front()->info().name, [this] { return Sample(); })) {

@@ -22,6 +22,7 @@ class Pipeline {
   ScheduleCache& cache() { return cache_; }
   MemoryBudget& budget() { return *budget_; }
   Spill& spill() { return *spill_; }
+  int open_streams() const { return open_streams_; }
   Metrics& metrics() { return *metrics_; }
   Watchdog& watchdog() { return watchdog_; }
   ServerInfo Info() const;

@@ -12,7 +12,8 @@ namespace cans::server {
 namespace {
 
 constexpr int64_t kLeastLimit = int64_t{40} << 20;
-constexpr int64_t kQuotaOverLimit = 4;  // Far enough that a burst between two looks stays under it.
+// A stream that is being read holds a message, and the socket's buffer for the next.
+constexpr int64_t kEachStream = 2 * wire::kChunkBytes;
 
 size_t HeapBytes() {
   size_t bytes = 0;
@@ -34,10 +35,14 @@ Spill::Spill(const Options& options, std::shared_ptr<const BufferPool> buffers)
   FitQuota(0);
 }
 
-bool Spill::Excessive() const { return listening_ && Outside() - at_start_ > limit_; }
+bool Spill::ForbidsWaiting() const { return listening_ && Outside() - at_start_ > limit_; }
+
+bool Spill::ForbidsReceiving(int open_streams) const {
+  return listening_ && Outside() - at_start_ > limit_ * 5 / 4 + open_streams * kEachStream;
+}
 
 void Spill::FitQuota(int open_streams) {
-  quota_.Resize(kQuotaOverLimit * limit_ + open_streams * wire::kMaxMessageBytes);
+  quota_.Resize(limit_ * 5 / 2 + open_streams * wire::kMaxMessageBytes);
 }
 
 int64_t Spill::Outside() const {

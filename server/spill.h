@@ -1,11 +1,15 @@
 // Bounds what gRPC holds outside the memory budget.
 //
 // Its windows grow to fit each link, and it goes on filling one while its stream is not being read.
-// Nothing tells how much lies there, so the heap is measured. Past a limit, the server stops making
-// streams wait: it refuses their jobs as retryable, and so reads their data and drops it.
+// Nothing tells how much lies there, so the heap is measured. There are three limits:
 //
-// gRPC's own quota is the last resort, against a peer that evades that. It resets streams of its
-// own choosing, which released clients do not retry.
+// 1. The server stops making streams wait. It refuses their jobs as retryable, and so reads their
+//    data and drops it.
+// 2. Data comes faster than it can even be dropped. The server cancels the streams that bring it
+//    and have nothing to lose, which frees their windows at once. Every client sends those jobs
+//    again.
+// 3. gRPC's own quota is the last resort, against a peer that evades both. It resets streams of its
+//    own choosing, which released clients do not retry.
 #pragma once
 
 #include <grpcpp/resource_quota.h>
@@ -21,8 +25,9 @@ class Spill {
   // What the heap holds now does not count.
   Spill(const Options& options, std::shared_ptr<const BufferPool> buffers);
 
-  // Whether it is past the limit. It takes microseconds.
-  bool Excessive() const;
+  // Whether it is past the first limit, and past the second. Each takes microseconds.
+  bool ForbidsWaiting() const;
+  bool ForbidsReceiving(int open_streams) const;
 
   grpc::ResourceQuota& quota() { return quota_; }
 

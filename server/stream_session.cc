@@ -1,5 +1,7 @@
 #include "server/stream_session.h"
 
+#include <set>
+
 #include "absl/time/clock.h"
 #include "proto/convert.h"
 #include "proto/retry.h"
@@ -7,6 +9,9 @@
 
 namespace cans::server {
 namespace {
+
+constexpr size_t kLargeMessageBytes = size_t{128} << 10;
+constexpr absl::Duration kPromptWrite = absl::Milliseconds(100);
 
 // Finished jobs on their way to the writer. Its lock is never held across other work, so that no
 // stream can delay a worker.
@@ -62,6 +67,10 @@ class Session {
 
  private:
   absl::Status Accept(const grpc::ByteBuffer& message) {
+    if (message.Length() >= kLargeMessageBytes && !Advancing() &&
+        pipeline_.spill().ForbidsReceiving(pipeline_.open_streams())) {
+      context_.TryCancel();
+    }
     v1::ProcessRequest request;
     CANS_ASSIGN_OR_RETURN(const wire::FrameData data, wire::FrameData::Decode(message, request));
     std::unique_lock lock(mutex_);
@@ -77,6 +86,7 @@ class Session {
                               : Admission::Describe(request.header(), caller_);
       job->status.Update(place);
       job->id = request.id();
+      if (job->status.ok()) admitted_.insert(job.get());
       lock.lock();
       admitting_ = false;
       assembler_.Excuse(absl::Now() - paused);
@@ -85,13 +95,25 @@ class Session {
     return assembler_.Append(request.id(), request.offset(), data, absl::Now());
   }
 
+  // Whether it has work under way whose results are being read. To cancel such a stream could keep
+  // a long job from ever ending.
+  bool Advancing() {
+    const std::lock_guard lock(mutex_);
+    return !admitted_.empty() && !WritingSince(absl::Now() - kPromptWrite);
+  }
+
+  bool WritingSince(absl::Time cutoff) const {
+    const int64_t since = writing_since_;
+    return since != 0 && absl::FromUnixNanos(since) < cutoff;
+  }
+
   // Waits until the stream may have another job, unless waiting takes too much memory. Then jobs
   // are refused, and a caller that does not even read the refusals is cancelled.
   absl::Status AwaitPlace(std::unique_lock<std::mutex>& lock) {
     constexpr auto kCrowdPoll = std::chrono::milliseconds(2);
     const auto fewer_than = [&](size_t count) { return assembler_.unanswered() < count; };
     while (!fewer_than(kMaxJobsPerStream)) {
-      if (!pipeline_.spill().Excessive()) {
+      if (!pipeline_.spill().ForbidsWaiting()) {
         answered_.wait_for(lock, kCrowdPoll);
       } else if (answered_.wait_for(lock, kCrowdPoll,
                                     [&] { return fewer_than(2 * kMaxJobsPerStream); })) {
@@ -120,6 +142,8 @@ class Session {
     const bool sent = !caller_->cancelled && Send(job, answer);
     if (!sent) caller_->cancelled = true;
     pipeline_.Record(*job, sent ? answer : absl::CancelledError("the caller has gone"));
+    const std::lock_guard lock(mutex_);
+    admitted_.erase(job.get());
   }
 
   bool Send(const JobPtr& job, const absl::Status& answer) {
@@ -151,8 +175,7 @@ class Session {
   void Check() {
     if (context_.IsCancelled()) caller_->cancelled = true;
     const absl::Time cutoff = absl::Now() - pipeline_.options().stall_timeout;
-    if (const int64_t since = writing_since_; since != 0 && absl::FromUnixNanos(since) < cutoff)
-      context_.TryCancel();
+    if (WritingSince(cutoff)) context_.TryCancel();
     const std::unique_lock lock(mutex_, std::try_to_lock);
     if (lock.owns_lock() && !admitting_) assembler_.FailStalled(cutoff);
   }
@@ -167,6 +190,7 @@ class Session {
   std::mutex mutex_;  // Guards the rest.
   std::condition_variable answered_;
   Assembler assembler_;
+  std::set<const Job*> admitted_;  // Until the result has been sent.
   bool admitting_ = false;
 };
 

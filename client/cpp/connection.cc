@@ -5,6 +5,7 @@
 
 #include <set>
 
+#include "absl/strings/match.h"
 #include "absl/time/clock.h"
 #include "client/cpp/backoff.h"
 #include "client/cpp/target.h"
@@ -21,6 +22,8 @@ constexpr int kSilenceMs = 7000;
 constexpr absl::Duration kPoll = absl::Milliseconds(5);
 // What gRPC itself answers when the server has no thread left to refuse with.
 constexpr char kThreadsExhausted[] = "Server Threadpool Exhausted";
+// And what it says of a stream that the server's memory quota has ended.
+constexpr char kStreamReset[] = "RST_STREAM";
 
 absl::StatusOr<std::shared_ptr<grpc::ChannelCredentials>> Credentials(
     const std::optional<TlsOptions>& tls) {
@@ -116,7 +119,8 @@ absl::Status Connection::StatusOf(const grpc::Status& status,
                             status.error_message());
   const bool full = status.error_code() == grpc::RESOURCE_EXHAUSTED &&
                     (context.GetServerTrailingMetadata().contains(kRetryableKey) ||
-                     status.error_message() == kThreadsExhausted);
+                     status.error_message() == kThreadsExhausted ||
+                     absl::StrContains(status.error_message(), kStreamReset));
   return full ? Retryable(result) : result;
 }
 

@@ -1,43 +1,29 @@
-"""The work that the CUDA backend asks of a device, counted on the simulator, beside PyTorch's."""
+"""The work that a trainer's step and the CUDA backend ask of a GPU, counted beside PyTorch's."""
 
 import collections
 import json
+import math
+import shutil
 import tempfile
 from pathlib import Path
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils.flop_counter import FlopCounterMode
 
 from cans_client import Client
+from cans_client.torch import Muon
 from rivals import FASTEST, torch_iteration
 from stopwatch import label, table
+from support import counting, ptx
 from support.programs import SIMULATOR, Server
 
 SHAPES = [(512, 128), (2048, 2048), (8192, 2048)]
 
 
-class _Operations(TorchDispatchMode):
-    """Takes each operation for one launch that reads or writes each of its tensors once."""
-
-    def __init__(self):
-        super().__init__()
-        self.counts = collections.Counter()
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **(kwargs or {}))
-        if not function.is_view:
-            tensors = [each for each in (*args, result) if isinstance(each, torch.Tensor)]
-            kind = "gemms" if function.__name__.split(".")[0].endswith("mm") else "kernels"
-            self.counts.update({kind: 1, "bytes": sum(each.nbytes for each in tensors)})
-        return result
-
-
 def of_pytorch(shape):
     x = torch.empty(shape, dtype=torch.bfloat16, device="meta")
-    with FlopCounterMode(display=False) as flops, _Operations() as operations:
+    with counting.Operations() as operations:
         torch_iteration(torch.bfloat16)(x)
-    return {"flops": flops.get_total_flops(), **operations.counts}
+    return operations.counts
 
 
 def of_ours(shape):
@@ -55,7 +41,45 @@ def of_ours(shape):
     return counts
 
 
+def _steps():
+    def rows():
+        for name, shapes in [
+            ("GPT-2's 48 matrices", counting.GPT2),
+            ("Four of 4096 × 4096, three of 11008 × 4096", counting.LARGE),
+        ]:
+            peer = counting.of_a_step(torch.optim.Muon, shapes).counts
+            for code, make in [
+                ("`torch.optim.Muon`", torch.optim.Muon),
+                ("CANS", Muon),
+                ("`capturable=True`", lambda params: Muon(params, capturable=True)),
+            ]:
+                each = counting.of_a_step(make, shapes).counts
+                shares = (f"{each[key] / peer[key]:.2f}×" for key in ("bytes", "flops"))
+                size = f"{each['bytes'] / sum(map(math.prod, shapes)):.0f}"
+                yield name, code, size, *shares, each["gemms"] + each["kernels"]
+
+    header = ["Weights", "Code", "Bytes a parameter", "Bytes", "Flops", "Launches"]
+    table("Counts for a whole step on f32 weights", header, rows())
+    experts = counting.of_a_step(
+        lambda params: Muon([{"params": params, "layout": "experts"}], capturable=True),
+        [(64, 2048, 7168)],
+    )
+    print(f"\n64 experts of 2048 × 7168 take {experts.peak / 1e9:.2f} GB of temporaries.")
+
+
+def _kernel():
+    rows = [
+        (stored, *(f"{count / ptx.ELEMENTS:.0f}" for count in sorted(map(len, loops))))
+        for stored, loops in ptx.finishing_loops().items()
+    ]
+    header = ["Type", "An operand's entry", "A result's entry"]
+    table("PTX instructions in the finishing kernel's loops", header, rows)
+
+
 def counts():
+    _steps()
+    if shutil.which("nvcc"):
+        _kernel()
     if not SIMULATOR.exists():
         raise SystemExit("The simulator is not built: it needs the CUDA toolkit's headers.")
     rows = (

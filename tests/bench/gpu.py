@@ -10,6 +10,7 @@ from pathlib import Path
 
 import torch
 
+import gpu_steps
 from cans_client import CansError, Client
 from cans_client.torch import orthogonalize
 from rivals import FASTEST, batched_iteration, svd_polar, torch_iteration
@@ -44,6 +45,9 @@ class Machine:
     shapes: Sequence[tuple[int, int, int]] = tuple(SHAPES)
     rounds: int = 9
     report: Path = BUILD / "gpu-report.md"
+    workloads: dict[str, list[tuple[int, int]]] = dataclasses.field(
+        default_factory=gpu_steps.WORKLOADS.copy
+    )
 
 
 def _timed(function, device):
@@ -115,10 +119,15 @@ def _sections(machine, tested):
     if machine.torch_device == "cuda" and not torch.cuda.is_available():
         yield "Times", f"PyTorch {torch.__version__} cannot use this GPU.", False
         return
-    try:
-        yield "Times", *_times(machine)
-    except (CansError, RuntimeError) as error:
-        yield "Times", f"{type(error).__name__}: {error}", False
+    device = gpu_steps.Cuda(machine.torch_device)
+    for title, section in [
+        ("Times", lambda: _times(machine)),
+        ("Optimizer steps", lambda: gpu_steps.steps(device, machine.workloads, machine.rounds)),
+    ]:
+        try:
+            yield title, *section()
+        except (CansError, RuntimeError) as error:
+            yield title, f"{type(error).__name__}: {error}", False
 
 
 def measure(machine):

@@ -48,6 +48,7 @@ SECTIONS = {
 }
 ON_REQUEST = {
     "soak": memory.soak,
+    "floods": memory.floods,
     "faults": tenants.faults,
     "huge": memory.huge,
     "counts": counts.counts,

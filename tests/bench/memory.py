@@ -9,8 +9,10 @@ import numpy as np
 
 from cans_client import Client
 from stopwatch import label, race, table
+from support.flood import flood
 from support.linalg import gaussian, orthogonality
 from support.programs import CANS, Server, cans_json
+from support.relay import Relay
 
 MIB = 1 << 20
 
@@ -58,16 +60,18 @@ def growth():
 
 
 def soak():
-    """Ten minutes at ten times the server's capacity, from eight processes."""
+    """Ten minutes at ten times the server's capacity, from eight processes. Half are 20 ms away."""
     budget, senders, minutes = 256 * MIB, 8, 10
-    with Server(f"--memory-budget={budget}") as server:
+    with Server(f"--memory-budget={budget}") as server, Relay(server.address, 0.02) as far:
+        near = f"--server={server.address}"
         flags = [
             "bench",
-            f"--server={server.address}",
             "--shape=512x512,256x2048,8x192x192,384x768",
             "--dtype=f32",
         ]
-        capacity = cans_json(*flags, "--concurrency=4", "--duration=5s")["requests_per_second"]
+        capacity = cans_json(*flags, near, "--concurrency=4", "--duration=5s")[
+            "requests_per_second"
+        ]
         load = [
             f"--rate={10 * capacity / senders}",
             f"--duration={minutes}m",
@@ -76,7 +80,8 @@ def soak():
             "--json",
         ]
         running = [
-            subprocess.Popen([CANS, *flags, *load], stdout=subprocess.PIPE) for _ in range(senders)
+            subprocess.Popen([CANS, *flags, where, *load], stdout=subprocess.PIPE)
+            for where in [near, f"--server={far.address}"] * (senders // 2)
         ]
         try:
             resident = []
@@ -98,6 +103,31 @@ def soak():
             ("1.25 × the budget + 128 MiB", int(1.25 * budget) // MIB + 128),
         ]
     table("Overload", ["Figure", "Value"], rows)
+
+
+def floods():
+    """Clients that send and never read: some are admitted, and most never are."""
+    budget = 256 * MIB
+
+    def rows():
+        for round_trip in (0, 0.02):
+            for clients, shape, warm_up in [
+                (12, (4, 512, 512), 40),
+                (36, (4, 512, 512), 4),
+                (150, (4, 512, 512), 0),
+                (40, (16, 16), 0),
+            ]:
+                with (
+                    Server(f"--memory-budget={budget}") as server,
+                    Relay(server.address, round_trip) as link,
+                    flood(link.address if round_trip else server.address, clients, shape, warm_up),
+                ):
+                    time.sleep(5)
+                    windows, peak = "wide" if warm_up else "new", server.memory() // MIB
+                yield f"{round_trip * 1e3:.0f} ms", clients, label(shape), windows, peak
+
+    title = f"Floods, beside an allowance of {int(1.25 * budget) // MIB + 128} MiB"
+    table(title, ["Round trip", "Clients", "f32 tensors", "Their windows", "Peak MiB"], rows())
 
 
 def huge():

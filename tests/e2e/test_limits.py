@@ -109,7 +109,7 @@ def test_jobs_whose_waiting_takes_too_much_memory_are_turned_away_as_retryable()
         pytest.skip("AddressSanitizer's allocator does not say what it holds")
     with Server(*flags) as server, raw.channel(server) as connection:
         hog = hog_memory(server, connection)
-        with flood(server.address, 60, (1024, 1024)) as calls:
+        with flood(server.address, 60, (4, 512, 512)) as calls:
             head = pb.ProcessResponse.FromString(next(calls[0])).header
         assert (head.code, head.retryable) == (8, True)
         hog.cancel()

@@ -7,7 +7,7 @@ import torch
 from cans_client import InvalidArgumentError, _engine
 from cans_client._jobs import Deadline
 from cans_client.torch import Muon
-from cans_client.torch._device import Device, interpreter
+from cans_client.torch._device import Device, interpreter, symmetric
 from cans_client.torch._optimizers.recipe import MuonRecipe as Recipe
 from support.linalg import gaussian, graded, polar
 from support.programs import DATA
@@ -44,8 +44,17 @@ def hard_matrices(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_f16_keeps_the_budget_promise(seed):
-    schedule = on_a_gpu(Recipe(0))
+@pytest.mark.parametrize("blocks", [False, True])
+@pytest.mark.parametrize(
+    ("method", "above", "below", "added_to_a"),
+    [("fastest", 1.103, 0.892, 2**-10), ("polynomial", 1.12, 0.84, 2**-7)],
+)
+def test_16_bits_keep_the_budget_promise(
+    monkeypatch, seed, blocks, method, above, below, added_to_a
+):
+    schedule = on_a_gpu(Recipe(0, method=method))
+    if blocks:
+        monkeypatch.setattr(symmetric, "_MIN_BLOCK_WORK", 1)
     for a in hard_matrices(seed):
         scaled = torch.from_numpy(a).float() * 10.0 ** (10 * seed - 30)
         y = interpreter.run_schedule(scaled[None], schedule)[0]
@@ -54,8 +63,8 @@ def test_f16_keeps_the_budget_promise(seed):
             torch.linalg.svdvals(y.double()),
         )
         scale = (before**8).sum() ** (1 / 8)
-        assert after[0] <= 1.103
-        assert after[(before > (schedule.interval[0] + 2**-10) * scale).sum() - 1] >= 0.892
+        assert after[0] <= above
+        assert after[(before > (schedule.interval[0] + added_to_a) * scale).sum() - 1] >= below
 
 
 @pytest.mark.parametrize("n", [2, 3, 4])

@@ -58,7 +58,8 @@ class Recording(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
-        assert not isinstance(result, bool | int | float), f"{function} reads a value back"
+        reads = _tensors(args) and isinstance(result, bool | int | float)
+        assert not reads, f"{function} reads a value back"
         if function.namespace == "aten" and not function.is_view:
             self._calls.append((function, args, kwargs or {}, result))
         return result

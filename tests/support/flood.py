@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 
 import grpc
 
@@ -9,11 +10,11 @@ from cans_client._proto import orthogonalizer_pb2 as pb
 from support import raw
 
 
-def _jobs(shape, first):
-    data = bytes(min(4 * shape[0] * shape[1], 1 << 20))
-    for number in itertools.islice(itertools.count(first), 200_000):
+def _jobs(shape):
+    data = bytes(min(4 * math.prod(shape), 1 << 20))
+    for number in range(200_000):
         yield raw.header(number, shape, orthogonalize=raw.IDENTITY).SerializeToString()
-        for offset in range(0, 4 * shape[0] * shape[1], len(data)):
+        for offset in range(0, 4 * math.prod(shape), len(data)):
             yield raw.chunk(number, offset, data).SerializeToString()
 
 
@@ -27,10 +28,10 @@ def flood(address, clients, shape, warm_up=0):
             process = connection.stream_stream(raw.SERVICE + "Process")
             starts.append(process)
             if warm_up:
-                messages = itertools.islice(_jobs((1024, 1024), 0), 5 * warm_up)
+                messages = itertools.islice(_jobs((4, 512, 512)), 5 * warm_up)
                 for answer in process(messages, timeout=60):
                     assert pb.ProcessResponse.FromString(answer).header.code in (0, 8)
-        calls = [process(_jobs(shape, 0), timeout=120) for process in starts]
+        calls = [process(_jobs(shape), timeout=120) for process in starts]
         try:
             yield calls
         finally:

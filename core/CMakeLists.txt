@@ -20,7 +20,7 @@ if(CANS_SANITIZE)
 else()
   set(kernel_options -O3)
 endif()
-set_property(SOURCE ${kernels} APPEND PROPERTY COMPILE_OPTIONS ${kernel_options} -ffp-contract=fast)
+set_property(SOURCE ${kernels} APPEND PROPERTY COMPILE_OPTIONS ${kernel_options} -ffp-contract=fast -fno-math-errno)
 
 add_library(cans_core STATIC
   engine.cc
@@ -29,7 +29,7 @@ add_library(cans_core STATIC
   schedule/polar_switch.cc schedule/presets.cc schedule/query.cc schedule/rational.cc
   schedule/rational_search.cc schedule/remez.cc
   polar/blocks.cc polar/circuit_executor.cc polar/converge.cc polar/exact_policy.cc polar/execute.cc
-  polar/gram_form.cc polar/placement.cc polar/plan.cc polar/report.cc polar/run_tensor.cc
+  polar/gram_form.cc polar/in_lanes.cc polar/placement.cc polar/plan.cc polar/report.cc polar/run_tensor.cc
   polar/self_test.cc polar/throughput.cc
   backend/cpu/cpu_backend.cc backend/cpu/cpu_workspace.cc backend/cpu/geometry.cc
   backend/cpu/isa.cc backend/cpu/thread_pool.cc ${kernels}

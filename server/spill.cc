@@ -11,7 +11,7 @@ extern "C" [[gnu::weak]] int MallocExtension_GetNumericProperty(  // NOLINT(*-id
 namespace cans::server {
 namespace {
 
-constexpr int64_t kLeastLimit = int64_t{40} << 20;
+constexpr int64_t kLeastLimit = int64_t{32} << 20;
 // A stream that is being read holds a message, and the socket's buffer for the next.
 constexpr int64_t kEachStream = 2 * wire::kChunkBytes;
 

@@ -14,7 +14,7 @@ target_compile_definitions(cans_reference PUBLIC CANS_TEST_DATA="${CMAKE_CURRENT
 cans_test(core_test
   core/accuracy_test.cc core/cases_test.cc core/circuit_test.cc core/conformance_test.cc
   core/cpu_test.cc core/machine_test.cc core/policy_test.cc core/promise_test.cc core/schedule_test.cc
-  support/backend_test.cc support/emulated_kernels.cc)
+  core/shortcuts_test.cc support/backend_test.cc support/emulated_kernels.cc)
 target_link_libraries(core_test PRIVATE cans_reference Eigen3::Eigen)
 target_compile_definitions(core_test PRIVATE
   CANS_SIM_PLUGIN="${CMAKE_CURRENT_BINARY_DIR}/cuda_sim/libcans_cuda_sim.so")

@@ -3,6 +3,7 @@
 
 #include <array>
 #include <cstddef>
+#include <cstdlib>
 #include <memory>
 #include <optional>
 #include <span>
@@ -12,6 +13,7 @@
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
 #include "cans/types.h"
+#include "core/backend/lanes.h"
 #include "core/backend/state.h"
 
 namespace cans {
@@ -136,6 +138,7 @@ class Workspace {
 struct BackendTraits {
   bool triangular = false;           // A symmetric product costs half of a general one.
   bool inverts = false;              // It has Invert, and compensated products.
+  bool lanes = false;  // It has Backend::RunInLanes.
   std::array<double, 7> speed = {};  // By Precision, relative to f32. Zero: not supported.
   int64_t alignment = 1;             // Both sides are padded to a multiple of this.
   // For a device that is not triangular. A symmetric product is cut into blocks, and computes one
@@ -183,6 +186,12 @@ class Backend {
   // Splits `count` matrices into the groups that suit the device, and calls `body` or `failure`
   // once for each, perhaps from several threads at once.
   virtual void Run(const Layout& layout, size_t count, Body body, Failure failure) = 0;
+
+  // Requires BackendTraits::lanes, f32 or f64, and a layout within kMaxLaneRows × kMaxLaneCols.
+  virtual void RunInLanes(const Layout& /*layout*/, const LaneOptions& /*options*/,
+                          LaneBatch /*batch*/) {
+    std::abort();
+  }
 };
 
 }  // namespace cans

@@ -33,12 +33,18 @@ void CircuitExecutor::Normalize(bool squared) {
   bound_pending_ = true;
 }
 
+void CircuitExecutor::MeasureInverse(double shift) {
+  PrepareForInverse();
+  FormGram();
+  workspace_.Invert(kGramMatrix, Normalized(shift, -2), Matrix::kSquareB,
+                    {.out = Matrix::kUnrounded, .alpha = Normalized(1, -2)});
+  Count(costs_.inverse);
+  workspace_.Measure(Matrix::kUnrounded);
+}
+
 absl::Status CircuitExecutor::Run(const Circuit& circuit) {
   CANS_RETURN_IF_ERROR(interrupt_.Check());
-  if (sums_ == Sums::kCompensatedOnDemand && HasInverse(circuit)) {
-    sums_ = Sums::kCompensatedSteps;
-    known_ = Known::kNothing;
-  }
+  if (HasInverse(circuit)) PrepareForInverse();
   if (circuit.weight != 0) FormGram();
   const Placement placement = Place(circuit, layout_.precision);
   const std::vector<Matrix>& b = placement.values;
@@ -122,6 +128,12 @@ void CircuitExecutor::FormGram() {
   if (out != kGramMatrix) workspace_.Combine(out, {.out = kGramMatrix});
   if (!compensated && sums_ != Sums::kPlain) workspace_.RefineDiagonal(x_, kGramMatrix);
   known_ = Known::kGram;
+}
+
+void CircuitExecutor::PrepareForInverse() {
+  if (sums_ != Sums::kCompensatedOnDemand) return;
+  sums_ = Sums::kCompensatedSteps;
+  known_ = Known::kNothing;
 }
 
 void CircuitExecutor::Multiply(Matrix a, Matrix b, const Update& update) {

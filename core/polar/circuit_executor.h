@@ -42,6 +42,9 @@ class CircuitExecutor {
   // or from R² if `squared`; the circuit reuses both.
   void Normalize(bool squared);
 
+  // Sets the states' mean and spread from (R + shift·I)⁻¹, for the X that Normalize(false) bounded.
+  void MeasureInverse(double shift);
+
   // Fails only if it is interrupted, and then X is lost.
   absl::Status Run(const Circuit& circuit);
 
@@ -61,6 +64,7 @@ class CircuitExecutor {
   enum class Known { kNothing, kGram, kGramSquared };
 
   void FormGram();
+  void PrepareForInverse();
   void Multiply(Matrix a, Matrix b, const Update& update);
   void Count(double flops);
   // For a term that has this degree in X. It divides X by the bound, if that is still to be done.

@@ -59,7 +59,19 @@ absl::StatusOr<Progress> Begin(const ExactPolicy& policy, StateSpan states, Work
     estimates.push_back(policy.EstimatedSmallest(state));
   }
   const double proven = WorstRatio(states, bounds);
-  if (policy.WantsSquare(proven, WorstRatio(states, estimates))) {
+  const double estimated = WorstRatio(states, estimates);
+  if (policy.WantsInverse(proven, std::ranges::all_of(states, [&](const MatrixState& state) {
+        return !IsLive(state) || policy.LooksRandom(state);
+      }))) {
+    executor.MeasureInverse(policy.inverse_shift());
+    CANS_ASSIGN_OR_RETURN(states, workspace.Read());
+    double probed = 1;
+    for (const MatrixState& state : states) {
+      if (IsLive(state)) probed = std::min(probed, policy.ProvenByInverse(state));
+    }
+    return policy.StartFromInverse(std::max(proven, probed), estimated);
+  }
+  if (policy.WantsSquare(proven, estimated)) {
     executor.Normalize(true);
     CANS_ASSIGN_OR_RETURN(states, workspace.Read());
   }

@@ -13,8 +13,11 @@ namespace {
 constexpr double kWellConditioned = 0.5;
 // An estimate of σ_min / σ_max is never believed above this. A narrower schedule saves nothing.
 constexpr double kMaxEstimate = 0.9;
-// Rounding to f32 turns the polar factor by about 6e-8 times the condition number.
-constexpr double kMaxConditionInF32 = 100;
+// The least share of the mean σ at which the edge of the Marchenko-Pastur law is believed.
+constexpr double kMinRandomEdge = 0.25;
+// Above what rounding does to the eigenvalues of XᵀX, over the largest. f32 has compensated sums.
+constexpr double kInverseShiftF32 = 0x1p-19;
+constexpr double kInverseShiftF64 = 0x1p-40;
 
 // A step turns the result by about roundoff times its slope at zero. These keep the backward error
 // within its bound. The polynomials' cushion is above the precisions' own, and rarely costs a step.
@@ -26,6 +29,12 @@ constexpr double kRationalSlopeF64 = 1050;
 constexpr double kMaxGainF32 = 6;
 constexpr double kMaxGainF64 = 20;
 constexpr double kMaxNarrowCondition = 10;
+// The same two limits where f64 serves a coarser result. The second needs a proven interval, and
+// turns the result by up to 6·roundoff·condition².
+constexpr double kSlopeWithSpareDigits = 1e5;
+constexpr double kNarrowConditionWithSpareDigits = 2e4;
+// A circuit leaves a residual under this many √n·roundoff·condition³.
+constexpr double kResidualPerCondition = 8;
 // A long circuit is taken back if residual² says that this share of the values was left near zero.
 constexpr double kManyStragglers = 0.01;
 
@@ -42,8 +51,6 @@ constexpr double kFirstGuess = 0.1;
 constexpr double kGuessRatio = 0.02;
 // Once the steps have multiplied the smallest meaningful value up to this, what is left is zero.
 constexpr double kExhaustiveGain = 1e3;
-// In roundoffs of an entry: enough to keep a few bits once it is added.
-constexpr double kPerturbation = 16;
 
 constexpr int kMaxPolishes = 3;
 constexpr int kMaxPerturbations = 3;
@@ -57,6 +64,14 @@ double OnGrid(double ratio) {
   return 1 - std::exp2(std::ceil(kPerOctave * std::log2(gap)) / kPerOctave);
 }
 
+// Over the mean σ: a little under the edge of the Marchenko-Pastur law with this variance of σ².
+double RandomEdge(const MatrixState& state, double root_n) {
+  constexpr double kPastTheEdge = 1.05;
+  return 1 - kPastTheEdge * state.spread / (root_n * state.mean);
+}
+
+}  // namespace
+
 double TargetResidual(const Plan& plan) {
   // Rounding an orthonormal matrix costs up to 2·roundoff·√n.
   const double rounding = 2 * std::sqrt(static_cast<double>(plan.layout.cols)) *
@@ -65,8 +80,6 @@ double TargetResidual(const Plan& plan) {
   return std::min(tolerance - (RoundsResult(plan.layout) ? rounding : 0), kMaxTargetResidual);
 }
 
-}  // namespace
-
 ExactPolicy::ExactPolicy(const Plan& plan, ScheduleCache& cache)
     : plan_(plan),
       options_(std::get<AdaptivePlan>(plan.iteration)),
@@ -74,6 +87,7 @@ ExactPolicy::ExactPolicy(const Plan& plan, ScheduleCache& cache)
       root_n_(std::sqrt(static_cast<double>(plan.layout.cols))),
       roundoff_(LimitsOf(plan.layout.precision).roundoff),
       smallest_(options_.perturbations > 0 ? roundoff_ / (root_n_ * root_n_) : roundoff_),
+      spare_digits_(plan.layout.precision == Precision::kF64 && RoundsResult(plan.layout)),
       max_gain_(plan.layout.precision == Precision::kF64 ? kMaxGainF64 : kMaxGainF32),
       target_residual_(TargetResidual(plan)),
       delta_(std::exp2(std::floor(std::log2(target_residual_ / (kResidualPerDelta * root_n_))))) {}
@@ -86,16 +100,34 @@ double ExactPolicy::ProvenSmallest(const MatrixState& state) const {
   return std::sqrt(std::max(0.0, state.mean - EigenvalueRadius(state, plan_.layout.cols)));
 }
 
-// Without a hint, it is that of a random matrix with this mean and variance of σ²: a little under
-// the edge of the Marchenko-Pastur law, or where that reaches zero, a low value for a square one.
+// Without a hint, it is that of a random matrix: its edge, or where that reaches zero, a low value
+// for a square one.
 double ExactPolicy::EstimatedSmallest(const MatrixState& state) const {
-  constexpr double kPastTheEdge = 1.05;
   constexpr double kSquareGap = 0.3;  // Over n. Seven in ten Gaussian matrices have a larger one.
-  const double deviation = state.spread / (root_n_ * state.mean);
   const double random = std::sqrt(state.mean) *
-                        std::max(1 - kPastTheEdge * deviation, kSquareGap / (root_n_ * root_n_));
+                        std::max(RandomEdge(state, root_n_), kSquareGap / (root_n_ * root_n_));
   return std::max(ProvenSmallest(state),
                   options_.lower_hint > 0 ? options_.lower_hint / state.divisor : random);
+}
+
+bool ExactPolicy::LooksRandom(const MatrixState& state) const {
+  return RandomEdge(state, root_n_) >= kMinRandomEdge;
+}
+
+bool ExactPolicy::WantsInverse(double proven, bool looks_random) const {
+  return options_.rational && proven < kWellConditioned && (spare_digits_ || !looks_random) &&
+         options_.lower_hint == 0 && options_.perturbations == 0;
+}
+
+double ExactPolicy::inverse_shift() const {
+  return plan_.layout.precision == Precision::kF64 ? kInverseShiftF64 : kInverseShiftF32;
+}
+
+// Rounding may have raised an eigenvalue by as much as the shift did.
+double ExactPolicy::ProvenByInverse(const MatrixState& state) const {
+  const double least =
+      1 / (state.mean + EigenvalueRadius(state, plan_.layout.cols)) - 2 * inverse_shift();
+  return least > inverse_shift() && !state.pivot_failed ? std::sqrt(least) : 0;
 }
 
 bool ExactPolicy::WantsSquare(double proven, double estimated) const {
@@ -108,6 +140,11 @@ Progress ExactPolicy::Start(double proven, double estimated) const {
   if (options_.perturbations > 0) estimated = std::min(estimated, smallest_);
   const bool narrow = proven >= kWellConditioned;
   return Reschedule({.proven = narrow}, {narrow ? proven : std::min(estimated, kMaxEstimate), 1});
+}
+
+Progress ExactPolicy::StartFromInverse(double proven, double estimated) const {
+  const double lower = proven > 0 ? proven : std::min(estimated, std::sqrt(inverse_shift()) / 4);
+  return Reschedule({.proven = proven > 0}, {lower, 1});
 }
 
 Move ExactPolicy::First(Progress progress) const {
@@ -141,6 +178,7 @@ Move ExactPolicy::Next(Progress progress, std::span<const double> residuals) con
       residual >= std::max(1.0, std::sqrt(kManyStragglers) * root_n_)) {
     progress.position = *progress.before_long_circuit;
     progress.lower_end_refuted = true;
+    progress.proven = false;
     return Advance(kTakeBack, std::move(progress));
   }
   if (residual <= target_residual_ && (position.at_end() || residual <= 2 * delta_)) {
@@ -157,6 +195,7 @@ Move ExactPolicy::Next(Progress progress, std::span<const double> residuals) con
   }
 
   Interval interval{proven.lower, residual < kSmallResidual ? proven.upper : assumed.upper};
+  progress.proven = false;
   if (!bounded_below) {
     // About residual² values are still near zero. Reach further down each time.
     interval.lower =
@@ -177,72 +216,87 @@ Noise ExactPolicy::noise() const {
 
 Progress ExactPolicy::Reschedule(Progress progress, Interval interval) const {
   const double ratio = OnGrid(std::max(interval.lower / interval.upper, smallest_));
-  // A result that will not be measured takes polynomials, whose rounding is the least.
-  const bool unmeasured = progress.proven && !options_.must_measure;
-  progress.position.schedule = Cheapest(ratio, unmeasured || !options_.rational);
+  progress.position.schedule = Cheapest(ratio, progress.proven);
   progress.position.next_step = 0;
   progress.position.interval = {ratio * interval.upper, interval.upper};
   progress.condition /= ratio;
   return progress;
 }
 
-std::shared_ptr<const Composition> ExactPolicy::Cheapest(double ratio, bool polynomial_only) const {
+std::shared_ptr<const Composition> ExactPolicy::Cheapest(double ratio, bool proven) const {
   const Precision precision = plan_.layout.precision;
+  const bool f64 = precision == Precision::kF64;
   // f64 in the plain form has digits to spare.
-  const bool cushioned = options_.gram_form || precision != Precision::kF64;
-  auto polynomial = cache_.Get({.lower = ratio,
-                                .delta = delta_,
-                                .degrees = {options_.degree.value_or(5)},
-                                .precision = precision,
-                                .trim_last = !options_.degree,
-                                .cushion = cushioned ? kPolynomialCushion : 0});
-  if (polynomial_only || polynomial->steps.size() == 1) return polynomial;
-  auto rational = cache_.Get(
-      {.lower = ratio,
-       .delta = delta_,
-       .precision = precision,
-       .step_cost = StepCost(plan_.costs),
-       .max_slope = precision == Precision::kF64 ? kRationalSlopeF64 : kRationalSlopeF32});
+  const bool cushioned = options_.gram_form || !f64;
+  auto best = cache_.Get({.lower = ratio,
+                          .delta = delta_,
+                          .degrees = {options_.degree.value_or(5)},
+                          .precision = precision,
+                          .trim_last = !options_.degree,
+                          .cushion = cushioned ? kPolynomialCushion : 0});
+  // A result that will not be measured takes polynomials, whose rounding is the least.
+  const bool unmeasured = proven && !options_.must_measure && ratio >= kWellConditioned;
+  if (!options_.rational || (unmeasured && !spare_digits_) || best->steps.size() == 1) return best;
+
+  const double narrow = NarrowCondition(proven);
   const auto cost = [&](std::shared_ptr<const Composition> schedule) {
     double total = 0;
     for (Position at{.schedule = std::move(schedule), .interval = {ratio, 1}}; !at.at_end();) {
-      const Circuit circuit = TakeCircuit(at, true);
+      const Circuit circuit = TakeCircuit(at, narrow);
       total += Cost({&circuit, 1}, plan_.costs);
     }
     return total;
   };
-  return rational->delta() <= delta_ && cost(rational) < cost(polynomial) ? rational : polynomial;
+  const auto consider = [&](double step_cost) {
+    const double slope = f64 ? kRationalSlopeF64 : kRationalSlopeF32;
+    auto rational = cache_.Get({.lower = ratio,
+                                .delta = delta_,
+                                .precision = precision,
+                                .step_cost = step_cost,
+                                .max_slope = spare_digits_ ? kSlopeWithSpareDigits : slope});
+    if (rational->delta() <= delta_ && cost(rational) < cost(best)) best = std::move(rational);
+  };
+  consider(StepCost(plan_.costs));
+  // In the Gram form, a step costs what it does on a square matrix.
+  if (f64 && options_.gram_form && ratio * narrow >= 1) consider(StepCost({1, 1, true, true}));
+  return best;
 }
 
-Circuit ExactPolicy::TakeCircuit(Position& position, bool trust_interval) const {
+Circuit ExactPolicy::TakeCircuit(Position& position, double narrow) const {
   const Interval from = position.interval;
-  const bool narrow =
-      trust_interval && from.upper <= std::min(max_gain_, kMaxNarrowCondition) * from.lower;
+  const bool all = from.upper <= narrow * from.lower;
+  const bool rationals_join = all && plan_.layout.precision == Precision::kF64;
   // A schedule is fitted to an upper end of 1.
   const double divisor = position.next_step == 0 ? from.upper : 1;
-  const auto pass = [&](double slope) {
-    position.interval = position.schedule->steps[position.next_step++].image;
-    position.gain *= slope;
+  std::vector<OddFunction> joined;
+  for (double gain = 1 / divisor; !position.at_end();) {
+    const Composition::Step& step = position.schedule->steps[position.next_step];
+    const bool rational = std::holds_alternative<OddRational>(step.function);
+    const double slope = SlopeAtZero(step.function);
+    gain *= slope;
+    if (!joined.empty() && !(options_.gram_form && (all || gain <= max_gain_))) break;
+    joined.push_back(step.function);
+    position.interval = step.image;
+    position.gain *= joined.size() == 1 ? gain : slope;
+    ++position.next_step;
     ++position.steps;
-  };
-  const auto next = [&] { return &position.schedule->steps[position.next_step].function; };
+    if (rational) position.method = Method::kRational;
+    if (rational && !rationals_join) break;
+  }
+  return DivideArgument(CircuitOf(joined), divisor);
+}
 
-  if (const auto* f = std::get_if<OddRational>(next())) {
-    Circuit circuit = DivideArgument(CircuitOf(*f), divisor);
-    pass(SlopeAtZero({&circuit, 1}));
-    position.method = Method::kRational;
-    return circuit;
-  }
-  std::vector<OddPolynomial> joined;
-  for (double gain = 1; !position.at_end();) {
-    OddPolynomial p =
-        DivideArgument(std::get<OddPolynomial>(*next()), joined.empty() ? divisor : 1);
-    gain *= p[0];
-    if (!joined.empty() && !(options_.gram_form && (narrow || gain <= max_gain_))) break;
-    pass(p[0]);
-    joined.push_back(std::move(p));
-  }
-  return CircuitOf(joined);
+double ExactPolicy::NarrowCondition(bool proven) const {
+  if (!proven) return std::min(max_gain_, kMaxNarrowCondition);
+  return spare_digits_ ? kNarrowConditionWithSpareDigits : max_gain_;
+}
+
+// `last` is the proven interval that the last circuit begins on.
+bool ExactPolicy::NeedsNoMeasuring(Interval last) const {
+  const double condition = last.upper / last.lower;
+  const double rounding = kResidualPerCondition * root_n_ * roundoff_ * std::pow(condition, 3);
+  return !options_.must_measure &&
+         (condition * kWellConditioned <= 1 || (spare_digits_ && rounding <= target_residual_ / 2));
 }
 
 Move ExactPolicy::Advance(Move::Kind kind, Progress progress) const {
@@ -251,10 +305,14 @@ Move ExactPolicy::Advance(Move::Kind kind, Progress progress) const {
   }
   const Position before = progress.position;
   Position& after = progress.position;
-  Circuit circuit = TakeCircuit(after, !progress.lower_end_refuted);
+  Circuit circuit =
+      TakeCircuit(after, progress.lower_end_refuted ? 0 : NarrowCondition(progress.proven));
   const bool long_circuit = after.steps > before.steps + 1 && after.gain > max_gain_ * before.gain;
   progress.before_long_circuit = long_circuit ? std::optional(before) : std::nullopt;
-  if (kind == Move::Kind::kRun && progress.proven && !options_.must_measure && after.at_end()) {
+  // In f32, a rational step's rounding is too near the tolerance to go unmeasured.
+  const bool calm = after.method == Method::kPolynomial || plan_.layout.precision == Precision::kF64;
+  if (kind == Move::Kind::kRun && progress.proven && after.at_end() && calm &&
+      NeedsNoMeasuring(before.interval)) {
     kind = Move::Kind::kFinish;
   }
   return {kind, std::move(progress), std::move(circuit)};

@@ -1,7 +1,7 @@
 // Decides what exact mode and retraction do next. It works on numbers alone, and touches no device.
 //
 // The policy keeps an interval that should hold the singular values. Its upper end is always a true
-// bound, so no step can diverge or flip a sign. Its lower end is an estimate. When the residual
+// bound, so no step can diverge or flip a sign. Its lower end may be an estimate. When the residual
 // ‖XᵀX − I‖_F contradicts it, the policy goes on from a lower one, keeping the progress made. A
 // batch follows its worst member.
 #pragma once
@@ -13,6 +13,14 @@
 #include "core/polar/plan.h"
 
 namespace cans {
+
+// Rounding to f32 turns the polar factor by about 6e-8 times the condition number.
+inline constexpr double kMaxConditionInF32 = 100;
+// The noise for a singular input, in roundoffs of an entry: enough to keep a few bits once added.
+inline constexpr double kPerturbation = 16;
+
+// What an adaptive plan is to reach before its result is rounded to its type.
+double TargetResidual(const Plan& plan);
 
 // A place in a schedule.
 struct Position {
@@ -32,7 +40,7 @@ struct Progress {
   // Where the last circuit began, if it was longer than is safe when the interval is wrong.
   std::optional<Position> before_long_circuit;
   bool lower_end_refuted = false;  // A long circuit was taken back, and no bound is proven since.
-  bool proven = false;             // The first interval is a narrow, true bound.
+  bool proven = false;             // Both ends of the interval are true bounds.
   double condition = 1;            // Estimated, of the input.
   int lowerings = 0;               // Times that the lower end has been guessed anew.
   int polishes = 0;                // Schedules begun at a residual that is all rounding.
@@ -67,12 +75,23 @@ class ExactPolicy {
   double ProvenSmallest(const MatrixState& state) const;
   double EstimatedSmallest(const MatrixState& state) const;
 
+  // Whether the spectrum may be a tall random matrix's, for which that estimate is good.
+  bool LooksRandom(const MatrixState& state) const;
+
+  // Whether to bound σ_min from (XᵀX + shift·I)⁻¹. One inverse costs less than the passes over X
+  // that a wrong estimate does. The bound is over that on σ₁, from a state that has measured the
+  // inverse. It is zero if the shift hides σ_min.
+  bool WantsInverse(double proven, bool looks_random) const;
+  double inverse_shift() const;
+  double ProvenByInverse(const MatrixState& state) const;
+
   // Whether to bound σ₁ again from (XᵀX)² before starting: that is free if the first step squares.
   // Here and below, the arguments are those two figures over the bound on σ₁, for the worst member.
   bool WantsSquare(double proven, double estimated) const;
 
   // The interval that the first move assumes.
   Progress Start(double proven, double estimated) const;
+  Progress StartFromInverse(double proven, double estimated) const;
   Move First(Progress progress) const;
 
   // Given the residual of each member that is finite and not zero, after the last move.
@@ -83,9 +102,12 @@ class ExactPolicy {
 
  private:
   Progress Reschedule(Progress progress, Interval interval) const;
-  std::shared_ptr<const Composition> Cheapest(double ratio, bool polynomial_only) const;
-  // Joins the steps from `position` on that may share a circuit, and moves past them.
-  Circuit TakeCircuit(Position& position, bool trust_interval) const;
+  std::shared_ptr<const Composition> Cheapest(double ratio, bool proven) const;
+  // Joins the steps from `position` on that may share a circuit, and moves past them. All may, if
+  // the interval's ends are within `narrow` of each other.
+  Circuit TakeCircuit(Position& position, double narrow) const;
+  double NarrowCondition(bool proven) const;
+  bool NeedsNoMeasuring(Interval last) const;
   Move Advance(Move::Kind kind, Progress progress) const;
 
   const Plan& plan_;
@@ -94,8 +116,9 @@ class ExactPolicy {
   const double root_n_;
   const double roundoff_;
   const double smallest_;  // The least σ / σ₁ that rounding, or any added noise, leaves meaningful.
+  const bool spare_digits_;  // It computes in f64 for a coarser result.
   const double max_gain_;         // Of a circuit in the Gram form, on a wide interval.
-  const double target_residual_;  // To reach before the result is rounded to its type.
+  const double target_residual_;
   const double delta_;            // Of each schedule.
 };
 

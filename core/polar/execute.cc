@@ -6,6 +6,7 @@
 #include "core/base/status.h"
 #include "core/polar/circuit_executor.h"
 #include "core/polar/converge.h"
+#include "core/polar/in_lanes.h"
 #include "core/schedule/circuit.h"
 
 namespace cans {
@@ -152,10 +153,15 @@ std::vector<Outcome> Execute(const Plan& plan, const MatrixBatch& batch, Backend
     const absl::Status status = group.Run(cache, std::span(remedies).subspan(first, count));
     if (!status.ok()) fail(status, first, count);
   };
-  backend.Run(plan.layout, batch.size(), run, fail);
+  const auto* adaptive = std::get_if<AdaptivePlan>(&plan.iteration);
+  if (adaptive != nullptr && adaptive->in_lanes) {
+    ExecuteInLanes(plan, batch, backend, outcomes, remedies);
+  } else {
+    backend.Run(plan.layout, batch.size(), run, fail);
+  }
 
   for (const Remedy remedy :
-       {Remedy::kF64, Remedy::kNoise, Remedy::kPolynomials, Remedy::kRecompute}) {
+       {Remedy::kF64, Remedy::kNoise, Remedy::kPolynomials, Remedy::kRecompute, Remedy::kWorkspace}) {
     MatrixBatch again;
     std::vector<Outcome*> redone;
     for (size_t i = 0; i < batch.size(); ++i) {

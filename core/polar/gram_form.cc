@@ -55,9 +55,10 @@ std::vector<Circuit> JoinSteps(std::span<const OddPolynomial> steps, double delt
       if (cost < best[first].cost) best[first] = {cost, end - first};
     }
   }
+  const std::vector<OddFunction> functions(steps.begin(), steps.end());
   std::vector<Circuit> circuits;
   for (int first = 0; first < count; first += best[first].length) {
-    circuits.push_back(CircuitOf(steps.subspan(first, best[first].length)));
+    circuits.push_back(CircuitOf(std::span(functions).subspan(first, best[first].length)));
   }
   return circuits;
 }

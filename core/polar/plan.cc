@@ -42,7 +42,9 @@ class Planner {
         return Invalid("interval [", a, ", ", b, "] needs 0 <= a <= b, with b positive and finite");
       }
       // The upper end goes unused: were it too low, singular values would silently change sign.
-      std::get<AdaptivePlan>(plan.iteration).lower_hint = a;
+      auto& adaptive = std::get<AdaptivePlan>(plan.iteration);
+      adaptive.lower_hint = a;
+      adaptive.in_lanes = false;
     }
     return plan;
   }
@@ -242,7 +244,10 @@ class Planner {
         .rounding_residual = ToleranceFloor(precision, plan.layout.rows, plan.layout.cols),
         .degree = degree,
         .gram_form = plan.layout.spare,
-        .rational = traits_.inverts && !degree && method_ != Method::kPolynomial};
+        .rational = traits_.inverts && !degree && method_ != Method::kPolynomial,
+        .in_lanes = traits_.lanes && !degree && method_ != Method::kPolynomial &&
+                    !request_.has_step && plan.layout.rows <= kMaxLaneRows &&
+                    plan.layout.cols <= kMaxLaneCols};
     return plan;
   }
 
@@ -287,6 +292,8 @@ Plan WithRemedy(Plan plan, Remedy remedy) {
     adaptive->rational = false;
   } else if (remedy == Remedy::kNoise) {
     ++adaptive->perturbations;
+  } else if (remedy == Remedy::kWorkspace) {
+    adaptive->in_lanes = false;
   } else {
     plan.layout.precision = Precision::kF64;
     adaptive->may_escalate = false;

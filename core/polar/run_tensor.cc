@@ -9,6 +9,9 @@
 
 namespace cans {
 
+// So that the records of a great many tiny matrices stay in the cache.
+constexpr int64_t kMatricesAtOnce = 4096;
+
 std::vector<absl::StatusOr<Report>> RunTensors(const Plan& plan, std::span<const int64_t> shape,
                                                std::span<const TensorData> tensors,
                                                Backend& backend, ScheduleCache& cache,
@@ -16,30 +19,41 @@ std::vector<absl::StatusOr<Report>> RunTensors(const Plan& plan, std::span<const
   const DefaultFloatMode mode;
   const auto start = std::chrono::steady_clock::now();
   const MatrixStack stack = *AsMatrices(plan.layout.dtype, shape);
-  MatrixBatch batch;
-  for (const auto [input, step, output] : tensors) {
-    for (size_t offset = 0; offset < stack.bytes(); offset += stack.matrix_bytes) {
+  const int64_t count = stack.bytes() == 0 ? 0 : stack.count * std::ssize(tensors);
+  Report shared = EmptyReport(plan);
+  shared.backend = backend.info().name;
+  shared.batch_size = count;
+  std::vector<absl::StatusOr<Report>> reports(tensors.size(), shared);
+
+  for (int64_t first = 0; first < count; first += kMatricesAtOnce) {
+    if (const absl::Status stop = interrupt == nullptr ? absl::OkStatus() : interrupt->Check();
+        !stop.ok()) {
+      for (size_t i = first / stack.count; i < reports.size(); ++i) reports[i] = stop;
+      break;
+    }
+    MatrixBatch batch;
+    const int64_t end = std::min(count, first + kMatricesAtOnce);
+    for (int64_t i = first; i < end; ++i) {
+      const auto [input, step, output] = tensors[i / stack.count];
+      const size_t offset = i % stack.count * stack.matrix_bytes;
       batch.Add(input + offset, step == nullptr ? nullptr : step + offset, output + offset,
                 interrupt);
     }
-  }
-  const std::vector<Outcome> outcomes = Execute(plan, batch, backend, cache);
-
-  Report shared = EmptyReport(plan);
-  shared.backend = backend.info().name;
-  shared.batch_size = std::ssize(outcomes);
-  shared.compute_seconds =
-      std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
-  std::vector<absl::StatusOr<Report>> reports(tensors.size(), shared);
-  for (size_t i = 0; i < outcomes.size(); ++i) {
-    const TensorData& tensor = tensors[i / stack.count];
-    absl::StatusOr<Report>& report = reports[i / stack.count];
-    if (!report.ok()) continue;
-    AddOutcome(outcomes[i], *report);
-    if (!outcomes[i].status.ok()) {
-      report =
-          ExplainFailure(outcomes[i].status, plan.layout.dtype, shape, tensor.input, tensor.step);
+    const std::vector<Outcome> outcomes = Execute(plan, batch, backend, cache);
+    for (int64_t i = first; i < end; ++i) {
+      const TensorData& tensor = tensors[i / stack.count];
+      const Outcome& outcome = outcomes[i - first];
+      absl::StatusOr<Report>& report = reports[i / stack.count];
+      if (!report.ok()) continue;
+      AddOutcome(outcome, *report);
+      if (!outcome.status.ok()) {
+        report = ExplainFailure(outcome.status, plan.layout.dtype, shape, tensor.input, tensor.step);
+      }
     }
+  }
+  const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start;
+  for (absl::StatusOr<Report>& report : reports) {
+    if (report.ok()) report->compute_seconds = elapsed.count();
   }
   return reports;
 }

@@ -29,6 +29,21 @@ int AppendHorner(Circuit& circuit, const OddPolynomial& p, int r, double identit
   return z;
 }
 
+// Appends the sum of f's poles at B[r], plus identity·I.
+int AppendPoles(Circuit& circuit, const OddRational& f, int r, double identity) {
+  int sum = 0;
+  for (const auto [shift, residue] : f.poles) {
+    sum = Append(circuit, {.kind = OperationKind::kInverse,
+                           .left = r,
+                           .shift = shift,
+                           .a = residue,
+                           .b = sum == 0 ? 0.0 : 1.0,
+                           .addend = sum});
+  }
+  circuit.operations.back().c = identity;
+  return sum;
+}
+
 // What the circuit multiplies x by.
 long double Gain(const Circuit& circuit, long double x) {
   std::vector<long double> values = {x * x};
@@ -54,25 +69,20 @@ Circuit CircuitOf(const OddPolynomial& p) {
 Circuit CircuitOf(const OddRational& f) {
   // Near convergence the step is close to X itself. Adding X last rounds only the correction.
   Circuit circuit{.linear = 1};
-  int sum = 0;
-  for (const auto [shift, residue] : f.poles) {
-    sum = Append(circuit, {.kind = OperationKind::kInverse,
-                           .shift = shift,
-                           .a = residue,
-                           .b = sum == 0 ? 0.0 : 1.0,
-                           .addend = sum});
-  }
-  circuit.operations.back().c = f.constant - 1;
+  AppendPoles(circuit, f, 0, f.constant - 1);
   return circuit;
 }
 
-Circuit CircuitOf(std::span<const OddPolynomial> steps) {
-  if (steps.size() == 1) return CircuitOf(steps.front());
+Circuit CircuitOf(std::span<const OddFunction> steps) {
+  if (steps.size() == 1) return std::visit([](const auto& f) { return CircuitOf(f); }, steps[0]);
   Circuit circuit;
   int r = 0;
   int q = 0;
   for (size_t i = 0; i < steps.size(); ++i) {
-    const int z = AppendHorner(circuit, steps[i], r, steps[i][0]);
+    const auto* p = std::get_if<OddPolynomial>(&steps[i]);
+    const auto* f = std::get_if<OddRational>(&steps[i]);
+    const int z = p != nullptr ? AppendHorner(circuit, *p, r, p->front())
+                               : AppendPoles(circuit, *f, r, f->constant);
     if (i + 1 < steps.size()) {
       const int rz = Append(circuit, {.left = r, .right = z});
       r = Append(circuit, {.left = z, .right = rz});
@@ -86,7 +96,7 @@ std::vector<Circuit> CircuitsOf(const Composition& composition) {
   std::vector<Circuit> circuits;
   circuits.reserve(composition.steps.size());
   for (const Composition::Step& step : composition.steps) {
-    circuits.push_back(std::visit([](const auto& f) { return CircuitOf(f); }, step.function));
+    circuits.push_back(CircuitOf(std::span(&step.function, 1)));
   }
   return circuits;
 }
@@ -101,6 +111,10 @@ double SlopeAtZero(std::span<const Circuit> circuits) {
   double slope = 1;
   for (const Circuit& circuit : circuits) slope *= static_cast<double>(Gain(circuit, 0));
   return slope;
+}
+
+double SlopeAtZero(const OddFunction& f) {
+  return static_cast<double>(Gain(CircuitOf(std::span(&f, 1)), 0));
 }
 
 Circuit DivideArgument(Circuit circuit, double divisor) {

@@ -14,9 +14,9 @@ using OperationKind = Circuit::Operation::Kind;
 Circuit CircuitOf(const OddPolynomial& p);
 Circuit CircuitOf(const OddRational& f);
 
-// The Gram form: several steps of degree 3 or more, which touch X only at the end. With
+// The Gram form: several steps, rational or of degree 3 or more, which touch X only at the end. With
 // p(x) = x·h(x²), each does Q ← Q·h(R) and R ← h(R)·R·h(R). One step gives the plain form.
-Circuit CircuitOf(std::span<const OddPolynomial> steps);
+Circuit CircuitOf(std::span<const OddFunction> steps);
 
 // One for each step.
 std::vector<Circuit> CircuitsOf(const Composition& composition);
@@ -24,6 +24,7 @@ std::vector<Circuit> CircuitsOf(const Composition& composition);
 // What the circuits make of a singular value x.
 double Evaluate(std::span<const Circuit> circuits, double x);
 double SlopeAtZero(std::span<const Circuit> circuits);
+double SlopeAtZero(const OddFunction& f);
 
 // Returns the circuit of x -> circuit(x / divisor).
 Circuit DivideArgument(Circuit circuit, double divisor);

@@ -36,9 +36,11 @@ struct CompositionKey {
   friend auto operator<=>(const CompositionKey&, const CompositionKey&) = default;
 };
 
+using OddFunction = std::variant<OddPolynomial, OddRational>;
+
 struct Composition {
   struct Step {
-    std::variant<OddPolynomial, OddRational> function;
+    OddFunction function;
     Interval image;  // Where [lower, 1] lies after this step. Centred on 1.
     double delta;    // The image's radius. Its ends cannot resolve less than 1e-16 around 1.
   };

@@ -15,6 +15,8 @@ namespace {
 constexpr double kEigenvalueError = 4.3;
 // The relative error of a step whose inverses are well conditioned, in roundoffs.
 constexpr double kStepError = 32;
+// The same in f64 from within a factor of two, where only a small correction to X is rounded.
+constexpr double kLastStepError = 4;
 // Below this ratio of its ends, an interval is too wide for one polynomial to finish.
 constexpr double kMinRatioForPolynomial = 0.3;
 
@@ -37,11 +39,12 @@ Composition::Step FitRationalStep(int poles, Interval from, const CompositionKey
   const auto [f, error, first_peak] =
       FitRational(poles, {std::max(lowest, cushion), WithMargin(from, limits)});
 
+  const bool last = key.max_slope > 0 && key.precision == Precision::kF64 && from.upper <= 2 * from.lower;
   // With f(x) = x·h(x²): the fraction by which h changes if the eigenvalue x² is off by `moved`.
   const auto uncertainty = [&, &f = f](double x) {
     double slope = 0;
     for (const auto [shift, residue] : f.poles) slope += residue / std::pow(x * x + shift, 2);
-    return moved * slope * x / Evaluate(f, x) + kStepError * limits.roundoff;
+    return moved * slope * x / Evaluate(f, x) + (last ? kLastStepError : kStepError) * limits.roundoff;
   };
   const double trough = (1 - error) * (1 - uncertainty(2 * first_peak));
   const double start = Evaluate(f, from.lower) * (1 - uncertainty(from.lower));

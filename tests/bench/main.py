@@ -8,6 +8,7 @@ import torch
 
 import checkpoints
 import counts
+import decomposition
 import gpu
 import links
 import memory
@@ -24,6 +25,8 @@ SECTIONS = {
     "muon": peers.muon,
     "small": peers.small,
     "exact": peers.exact,
+    "polar": decomposition.sizes,
+    "weights": decomposition.real_weights,
     "inverse": peers.inverse,
     "retraction": peers.retraction,
     "peak": peers.peak,

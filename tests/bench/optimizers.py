@@ -15,7 +15,7 @@ from torch.optim import _muon
 from cans_client import Client
 from cans_client.torch import Muon, MuonAdamW, StiefelAdam, split_parameters, to_stiefel_
 from native import Job
-from rivals import FASTEST, torch_dtype, torch_iteration
+from rivals import FASTEST, pretrained, torch_dtype, torch_iteration
 from stopwatch import label, race, ratio, table
 from support.programs import Server, run
 
@@ -113,10 +113,7 @@ def whole_model():
         return _with_gradients(torch.nn.Embedding(50257, 768))
 
     def distilgpt2():
-        import transformers  # noqa: PLC0415 (slow to import)
-
-        model = transformers.AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
-        return _with_gradients(model)
+        return _with_gradients(pretrained())
 
     def rows():
         fused = torch.optim.AdamW(embedding().parameters(), fused=True)

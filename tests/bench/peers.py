@@ -1,6 +1,7 @@
 """The engine, in process, beside oneDNN, PyTorch and SciPy."""
 
 import functools
+import pydoc_data.topics
 import statistics
 
 import numpy as np
@@ -9,21 +10,33 @@ import torch
 
 from cans_client import Client
 from native import Job, library, peak_gflops, pointer
-from rivals import FASTEST, batched_iteration, svd_polar, torch_dtype, torch_iteration
+from rivals import FASTEST, PRETRAINED, batched_iteration, pretrained, svd_polar, torch_dtype, torch_iteration
 from stopwatch import label, race, ratio, table
 from support.programs import DATA, Server
 
 GPT_SHAPES = [(768, 768), (2304, 768), (768, 3072), (2048, 2048)]
 
 
+def _real_gradients():
+    """Those of distilgpt2's first and last blocks, on 4,096 tokens of Python's reference manual."""
+    import transformers  # noqa: PLC0415 (slow to import)
+
+    text = "".join(pydoc_data.topics.topics.values())[:40_000]
+    tokens = transformers.AutoTokenizer.from_pretrained(PRETRAINED)(text, verbose=False)
+    model = pretrained()
+    for batch in torch.tensor(tokens["input_ids"][:4096]).view(-1, 4, 256):
+        model(batch, labels=batch).loss.backward()
+    blocks = model.transformer.h
+    return [w.grad for block in (blocks[0], blocks[-1]) for w in block.parameters() if w.ndim == 2]
+
+
 def error():
     updates = [torch.from_numpy(np.load(path)) for path in sorted(DATA.glob("momentum/*.npy"))]
-    polars = [svd_polar(update.double()) for update in updates]
+    sets = [[(u, svd_polar(u.double())) for u in each] for each in (updates, _real_gradients())]
 
     def row(name, method):
-        pairs = zip(updates, polars, strict=True)
-        mean = statistics.mean(float((method(u) - p).norm() / p.norm()) for u, p in pairs)
-        return name, f"{mean:.3f}"
+        errors = ([float((method(u) - p).norm() / p.norm()) for u, p in pairs] for pairs in sets)
+        return name, *(f"{statistics.mean(each):.3f}" for each in errors)
 
     ours = {
         "Polar Express, bf16": {"preset": "polar-express", "precision": "bf16"},
@@ -38,7 +51,7 @@ def error():
         for name, compress in [("The optimizers' default", False), ("With `compress`", True)]:
             sent = functools.partial(client.orthogonalize, **FASTEST, compress=compress)
             rows.append(row(name, lambda update, sent=sent: sent(update.bfloat16())))
-    table("Distance from the polar factor on real updates", ["Method", "Mean error"], rows)
+    table("Distance from the polar factor on real updates", ["Method", "Updates", "distilgpt2's gradients"], rows)
 
 
 def onednn():

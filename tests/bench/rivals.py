@@ -8,6 +8,7 @@ import torch
 from torch.optim import _muon
 
 MUON = (3.4445, -4.7750, 2.0315)
+PRETRAINED = "distilbert/distilgpt2"
 FASTEST = {"steps": 5, "method": "fastest"}
 
 
@@ -48,3 +49,9 @@ def batched_iteration(x):
 def svd_polar(x):
     u, _, vt = torch.linalg.svd(x, full_matrices=False)
     return u @ vt
+
+
+def pretrained():
+    import transformers  # noqa: PLC0415 (slow to import)
+
+    return transformers.AutoModelForCausalLM.from_pretrained(PRETRAINED)

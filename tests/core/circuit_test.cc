@@ -65,7 +65,11 @@ TEST(Circuit, ComputesTheFunctionThatItWasBuiltFrom) {
       EXPECT_NEAR(Evaluate({{DivideArgument(CircuitOf(p), 7)}}, 7 * x), Evaluate(p, x), 1e-14);
       composed = Evaluate(p, composed);
     }
-    EXPECT_NEAR(Evaluate({{DivideArgument(CircuitOf(steps), 7)}}, 7 * x), composed, 1e-13);
+    std::vector<OddFunction> joined(steps.begin(), steps.end());
+    EXPECT_NEAR(Evaluate({{DivideArgument(CircuitOf(joined), 7)}}, 7 * x), composed, 1e-13);
+    joined = {f, f, steps[1]};
+    EXPECT_NEAR(Evaluate({{DivideArgument(CircuitOf(joined), 7)}}, 7 * x),
+                Evaluate(steps[1], Evaluate(f, Evaluate(f, x))), 1e-13);
     EXPECT_NEAR(Evaluate({{DivideArgument(CircuitOf(f), 7)}}, 7 * x), Evaluate(f, x), 1e-14);
   }
 }

@@ -31,10 +31,11 @@ class BackendTest : public testing::TestWithParam<std::string> {
   std::unique_ptr<Backend> backend_;
 };
 
-#define CANS_ON_EVERY_BACKEND(Suite)                                                               \
-  INSTANTIATE_TEST_SUITE_P(All, Suite,                                                             \
-                           testing::Values("avx512_bf16", "avx512", "avx2", "portable",            \
-                                           "emulated", "cuda_sim", "cuda_truncating", "cuda_gpu"), \
+#define CANS_ON(Suite, ...)                                          \
+  INSTANTIATE_TEST_SUITE_P(All, Suite, testing::Values(__VA_ARGS__), \
                            [](const auto& each) { return each.param; })
+#define CANS_CPUS "avx512_bf16", "avx512", "avx2", "neon", "portable", "emulated"
+#define CANS_ON_EVERY_CPU(Suite) CANS_ON(Suite, CANS_CPUS)
+#define CANS_ON_EVERY_BACKEND(Suite) CANS_ON(Suite, CANS_CPUS, "cuda_sim", "cuda_truncating", "cuda_gpu")
 
 }  // namespace cans::test

@@ -119,7 +119,7 @@ class CholeskyKernel {
       const double pivot = double{task.shift} - v[i][i];
       const bool usable = row + i < task.order && pivot >= 0.5 * task.shift;
       positive &= usable || row + i >= task.order;
-      const T scale = usable ? static_cast<T>(-1 / S::SquareRoot(pivot)) : 0;
+      const T scale = usable ? static_cast<T>(-1 / __builtin_sqrt(pivot)) : 0;
       v[i] *= scale;
       S::Store(u + i * kLanes, lane == static_cast<unsigned>(i) ? S::Broadcast(scale) : v[i]);
       S::ForLanes([&](int k) {

@@ -14,6 +14,7 @@ namespace {
 constexpr size_t kMaxPrivateBytes = size_t{4} << 20;
 // Below this many multiply-adds, sharing a product costs more than it saves.
 constexpr double kMinSharedWork = 3e6;
+constexpr int64_t kLaneTask = 128;  // Tiny matrices that a thread takes at a time.
 
 class CpuBackend final : public Backend {
  public:
@@ -25,6 +26,7 @@ class CpuBackend final : public Backend {
                                      pool_.threads() == 1 ? " thread" : " threads");
     info_.traits.triangular = true;
     info_.traits.inverts = true;
+    info_.traits.lanes = true;
     info_.traits.speed.fill(1);
     info_.traits.Speed(Precision::kBF16) = kernels.native_bf16 ? 1.8 : 1;
     info_.traits.Speed(Precision::kF64) = 0.5;
@@ -64,6 +66,19 @@ class CpuBackend final : public Backend {
       });
     }
     for (size_t member = apart; member < count; ++member) run(member, memory->get(), &pool_);
+  }
+
+  void RunInLanes(const Layout& layout, const LaneOptions& options, LaneBatch batch) override {
+    const std::lock_guard lock(mutex_);
+    const auto run =
+        layout.precision == Precision::kF64 ? kernels_.f64.in_lanes : kernels_.f32.in_lanes;
+    const HostShape shape{layout.dtype, layout.rows, layout.cols, layout.transposed};
+    pool_.For(DivideUp(static_cast<int64_t>(batch.count), kLaneTask), [&](int64_t task, int) {
+      const size_t first = task * kLaneTask;
+      run(shape, options,
+          {batch.inputs + first, batch.outputs + first, batch.results + first,
+           std::min<size_t>(kLaneTask, batch.count - first)});
+    });
   }
 
  private:

@@ -3,6 +3,7 @@
 
 #include "core/backend/cpu/cholesky_kernel.h"
 #include "core/backend/cpu/element_kernel.h"
+#include "core/backend/cpu/lane_kernel.h"
 #include "core/backend/cpu/product_kernel.h"
 #include "core/backend/cpu/transfer_kernel.h"
 
@@ -22,7 +23,8 @@ constexpr Kernels<T> MakeKernels() {
           Transfer::Export,
           Elements::Deviation,
           Elements::ColumnSquares,
-          Elements::Round};
+          Elements::Round,
+          LaneKernel<Isa, T>::Run};
 }
 
 template <typename Isa>

@@ -9,6 +9,7 @@
 #include <cstdint>
 
 #include "cans/types.h"
+#include "core/backend/lanes.h"
 #include "core/backend/state.h"
 
 namespace cans::cpu {
@@ -111,6 +112,7 @@ struct Kernels {
   // columns.
   void (*column_squares)(const T* panel, int64_t rows, T* out);
   void (*round)(T* values, int64_t count, DType dtype);
+  void (*in_lanes)(HostShape shape, const LaneOptions& options, LaneBatch batch);
 };
 
 struct KernelSet {

@@ -48,7 +48,9 @@ class ProductKernel {
   template <bool kTransposed>
   static void ProductOf(const ProductTask<T>& task) {
     const Block block = task.block;
-    for (int64_t k = task.begin; k < task.end; k += kDepth) {
+    // In f64, a whole run's strip of b would leave no room for a's rows in a 32 KiB cache.
+    constexpr int64_t kRun = !kTransposed && kLanes <= 4 && sizeof(T) == 8 ? kDepth / 2 : kDepth;
+    for (int64_t k = task.begin; k < task.end; k += kRun) {
       Run run{.a = {kTransposed ? S::At(task.a, k, block.row) : S::At(task.a, block.row, k),
                     task.a.stride},
               .b = {S::At(task.b, k, block.col), task.b.stride},
@@ -56,11 +58,11 @@ class ProductKernel {
               .lost = task.lost,
               .rows = block.rows,
               .cols = block.cols,
-              .depth = S::Min(kDepth, task.end - k),
+              .depth = S::Min(kRun, task.end - k),
               .skipped = task.form == ProductForm::kTriangular ? block.row - k : -block.rows,
               .diagonal = kTransposed && block.row == block.col,
               .add = k != task.begin,
-              .finish = k + kDepth >= task.end ? task.finish : nullptr};
+              .finish = k + kRun >= task.end ? task.finish : nullptr};
       if (task.compensated) {
         Sweep<kTransposed, Terms::kCompensated>(run);
         continue;

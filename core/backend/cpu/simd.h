@@ -36,12 +36,6 @@ struct Simd {
 
   static CANS_INLINE int64_t Min(int64_t a, int64_t b) { return a < b ? a : b; }
 
-  // Without the library's check for errno.
-  static CANS_INLINE double SquareRoot(double positive) {
-    if (!(positive > 0)) __builtin_unreachable();
-    return __builtin_sqrt(positive);
-  }
-
   // Requires a column at the start of a panel.
   static CANS_INLINE T* At(Panels<T> m, int64_t row, int64_t col) {
     return m.data + col / kLanes * m.stride + row * kLanes;

@@ -12,6 +12,7 @@ from cans_client._errors import (
     UnavailableError,
     ZeroMatrixWarning,
 )
+from cans_client._polar import polar
 from cans_client._types import Circuit, Operation, Report, Result, Schedule, ServerInfo, Tls
 
 __version__ = "1.0.0"
@@ -33,6 +34,7 @@ __all__ = [
     "Tls",
     "UnavailableError",
     "ZeroMatrixWarning",
+    "polar",
 ]
 
 _released.publish(globals())

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import os
 import warnings
+import weakref
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
 from typing import Any
@@ -27,6 +29,9 @@ from cans_client._settings import Settings
 from cans_client._types import ArrayT, Result, Schedule, ServerInfo, Tls
 
 _MAX_CACHED_SCHEDULES = 1024
+
+_numbers = itertools.count(1)
+_by_number: weakref.WeakValueDictionary[int, Client] = weakref.WeakValueDictionary()
 
 
 class Client:
@@ -211,6 +216,8 @@ class Client:
             functools.partial(Submissions, self._service, checked_result)
         )
         self._schedules: dict[bytes, Schedule] = {}
+        self._number = next(_numbers)
+        _by_number[self._number] = self
 
     def _service_if_open(self) -> Service:
         if self._closed:
@@ -237,6 +244,29 @@ def service_of(client: Client) -> Service:
     return client._service
 
 
+def open_service(client: Client) -> Service:
+    """The same, unless it was closed."""
+    return client._service_if_open()
+
+
+def number_of(client: Client) -> int:
+    """Return what stands for a client in an operator's arguments. It is never 0."""
+    return client._number
+
+
+def client_of(number: int) -> Client:
+    """Return the client, which must still exist."""
+    return _by_number[number]
+
+
+def shared_client(target: str | None) -> Client:
+    """Return the client that the package's functions use for a target, or for none."""
+    return _shared_client((os.environ.get("CANS_SERVER") or None) if target is None else target)
+
+
+_shared_client = functools.lru_cache(8)(Client)
+
+
 def names_a_server(client: Client) -> bool:
     """Return whether it has a target."""
     return client._settings.target is not None
@@ -251,7 +281,7 @@ def on_a_server(client: Client) -> Client:
     return other
 
 
-def checked_result(job: Job) -> Result[Any]:
+def checked_result(job: Job, warn_of_zeros: bool = True) -> Result[Any]:
     """Return a finished job's result, unless it missed its tolerance."""
     result = job.result()
     name, report = job.name or "the tensor", result.report
@@ -260,7 +290,7 @@ def checked_result(job: Job) -> Result[Any]:
         if (report.residual or 0) <= (report.tolerance or 0):
             cause = f"the projected sum is too small for {report.precision}"
         raise NotConvergedError(f"{name}: it did not converge: {cause}", result)
-    if not report.converged:
+    if warn_of_zeros and not report.converged:
         message = f"{name}: a zero matrix has no polar factor, and gives zeros"
         warnings.warn(message, ZeroMatrixWarning, stacklevel=4)
     return result

@@ -91,6 +91,12 @@ def wrap(value: Any) -> Array:  # noqa: ANN401
     """Take any stride, byte order and device. Integers and booleans become float64."""
     if isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
         return _Tensor(value)
+    array = as_ndarray(value)
+    return Raw(array, _NUMPY_NAMES.get(array.dtype.char) or array.dtype.name, array.shape)
+
+
+def as_ndarray(value: Any) -> npt.NDArray[Any]:  # noqa: ANN401
+    """Return a plain, little-endian array. Integers and booleans become float64."""
     if type(value) is not np.ndarray:
         if np.ma.is_masked(value):
             raise InvalidArgumentError("the array has masked values; fill them first")
@@ -99,10 +105,8 @@ def wrap(value: Any) -> Array:  # noqa: ANN401
         except (ValueError, TypeError, RuntimeError) as error:
             raise InvalidArgumentError(f"the input is not an array: {error}") from None
     if value.dtype.kind in "iub":
-        value = value.astype(np.float64)
-    elif value.dtype.byteorder == ">":
-        value = value.astype(value.dtype.newbyteorder("<"))
-    return Raw(value, _NUMPY_NAMES.get(value.dtype.char) or value.dtype.name, value.shape)
+        return value.astype(np.float64)
+    return value.astype(value.dtype.newbyteorder("<")) if value.dtype.byteorder == ">" else value
 
 
 class Raw(Array):
@@ -121,8 +125,7 @@ class _Tensor(Array):
 
     def __init__(self, tensor: Any) -> None:  # noqa: ANN401 (torch is optional)
         self._torch = torch = sys.modules["torch"]
-        if kind := _unusable(torch, tensor):
-            raise InvalidArgumentError(f"a {kind} tensor is not supported; pass a dense, whole one")
+        check_dense(tensor)
         if not (tensor.is_floating_point() or tensor.is_complex()):
             try:
                 tensor = tensor.to("cpu" if tensor.is_mps else tensor.device, torch.float64)
@@ -189,6 +192,12 @@ class _Memory:
         start = storage.data_ptr() if storage.device.type == "cpu" else 0
         if not start or address + extent > start + storage.nbytes():
             raise RuntimeError("its storage is absent, or was freed")
+
+
+def check_dense(tensor: Any) -> None:  # noqa: ANN401
+    """Refuse a tensor that is not a plain array of its values."""
+    if kind := _unusable(sys.modules["torch"], tensor):
+        raise InvalidArgumentError(f"a {kind} tensor is not supported; pass a dense, whole one")
 
 
 def _unusable(torch: Any, tensor: Any) -> str | None:  # noqa: ANN401

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import functools
-import os
 
 import torch
 from torch import Tensor
 
-from cans_client._client import Client
+from cans_client._client import Client, shared_client
 from cans_client._errors import InvalidArgumentError
 from cans_client._jobs import Backend, Deadline, Job, run, wrap
 from cans_client.torch import _backends
@@ -47,7 +46,7 @@ def _operator(x: Tensor, epsilon: Tensor) -> Tensor:
         array, finite = wrap(result), FiniteCheck()
         finite.add(["x"], result[None], "it")
         job = Job("x", MuonRecipe(min_norm).options, array, array)
-        run(_backend(os.environ.get("CANS_SERVER")).submit([job]), Deadline(None))
+        run(_backend(shared_client(None)).submit([job]), Deadline(None))
         finite.settle()
     return result
 
@@ -58,5 +57,5 @@ def _(x: Tensor, epsilon: Tensor) -> Tensor:
 
 
 @functools.lru_cache(1)
-def _backend(server: str | None) -> Backend:
-    return _backends.choose(Client(server or None)).backend
+def _backend(client: Client) -> Backend:
+    return _backends.choose(client).backend

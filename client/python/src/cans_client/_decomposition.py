@@ -1,0 +1,105 @@
+"""Both polar factors, without gradients. The same code serves NumPy arrays and CPU tensors."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from cans_client._client import Client, checked_result, open_service
+from cans_client._errors import CansError, InvalidArgumentError
+from cans_client._jobs import Deadline, Job, messages, run, wrap
+
+Matrices = Any  # A stack of them: an ndarray or a tensor, of 32- or 64-bit reals or their pairs.
+
+SIDES = ("right", "left")
+
+_MATRIX = 2
+_BAND = 128  # Rows of H that are computed together.
+_MOST_ROUNDS = 8
+# A retraction is the polar factor, with no last measurement where a bound makes that needless. In
+# f64 it needs fewer passes over a matrix than in f32, and is no slower.
+_OPTIONS = messages.retract_options({"precision": "f64"})
+
+
+def check(shape: tuple[int, ...], side: str) -> None:
+    """Refuse what has no polar decomposition."""
+    if side not in SIDES:
+        raise InvalidArgumentError(f"side {side!r} is not 'right' or 'left'")
+    if len(shape) < _MATRIX:
+        raise InvalidArgumentError(f"a has the shape {list(shape)}, and needs two axes or more")
+
+
+def decompose(a: Matrices, side: str, client: Client) -> tuple[Matrices, Matrices]:
+    """Return U and H, both dense."""
+    is_complex = a.is_complex() if hasattr(a, "is_complex") else a.dtype.kind == "c"
+    u = _complex_factor(a, client) if is_complex else _real_factor(a, client)
+    operands = (_adjoint(u), a) if side == "right" else (a, _adjoint(u))
+    return u, _hermitian_product(*operands)
+
+
+def _adjoint(a: Matrices) -> Matrices:
+    """Return the conjugate transposes."""
+    return a.conj().swapaxes(-2, -1)
+
+
+def _library(a: Matrices) -> Any:  # noqa: ANN401
+    return np if isinstance(a, np.ndarray) else sys.modules["torch"]
+
+
+def _real_factor(a: Matrices, client: Client) -> Matrices:
+    array = wrap(a)
+    job = Job("a", _OPTIONS, array, array.blank())
+    run(open_service(client).submit([job]), Deadline(None))
+    result = checked_result(job, warn_of_zeros=False)
+    u = result.value
+    if result.report.zero_matrices:
+        diagonal = list(range(min(a.shape[-2:])))
+        u[..., diagonal, diagonal] += (a == 0).all(-1).all(-1)[..., None]
+    return u
+
+
+def _complex_factor(a: Matrices, client: Client) -> Matrices:
+    """X + iY has the factor P + iQ where [[X, −Y], [Y, X]] has [[P, −Q], [Q, P]].
+
+    Where `a` is nearly singular, rounding spoils that form. What keeps it is then right on the rest
+    of the space, and short of orthonormal only there. So it is filled in there, and factored again.
+    """
+    xp, (m, n) = _library(a), a.shape[-2:]
+    eps, noise = xp.finfo(a.real.dtype).eps, np.random.default_rng(0)
+    if not xp.isfinite(a).all():
+        first = xp.argwhere(~xp.isfinite(a))[0].tolist()
+        raise InvalidArgumentError(f"a: the value at {first} is not finite")
+    embedded = xp.empty((*a.shape[:-2], 2 * m, 2 * n), dtype=a.real.dtype)
+    for _ in range(_MOST_ROUNDS):
+        embedded[..., :m, :n] = embedded[..., m:, n:] = a.real
+        embedded[..., m:, :n], embedded[..., :m, n:] = a.imag, -a.imag
+        w = _real_factor(embedded, client)
+        p, q = w[..., :m, :n], w[..., m:, :n]
+        stray_p, stray_q = (w[..., m:, n:] - p) / 2, (w[..., :m, n:] + q) / -2
+        u = (p + stray_p) + 1j * (q + stray_q)
+        if ((stray_p * stray_p + stray_q * stray_q).sum((-2, -1)) <= eps).all():
+            return u
+        fill = xp.asarray(noise.standard_normal((m, 2 * n)).view(complex), dtype=u.dtype)
+        fill = fill / (8 * (m + n) ** 0.5)
+        fill = fill - u @ (_adjoint(u) @ fill)
+        a = u + (fill - fill @ _adjoint(u) @ u)
+    raise CansError("a: its complex factor did not converge")
+
+
+def _hermitian_product(left: Matrices, right: Matrices) -> Matrices:
+    """Return left·right, which is Hermitian but for rounding. A large one takes half the work."""
+    side = left.shape[-2]
+    if side <= 2 * _BAND:
+        half = left @ right
+        half *= 0.5
+        return half + _adjoint(half)
+    h = _library(left).empty((*left.shape[:-2], side, side), dtype=left.dtype)
+    for first in range(0, side, _BAND):
+        band = slice(first, first + _BAND)
+        rows = left[..., band, :] @ right[..., : band.stop]
+        half = rows[..., band] * 0.5
+        h[..., band, :first], h[..., :first, band] = rows[..., :first], _adjoint(rows[..., :first])
+        h[..., band, band] = half + _adjoint(half)
+    return h

@@ -1,5 +1,7 @@
-# The value types, which the engine and the client share.
-add_library(cans_base STATIC base/tensor.cc)
+# The value types and the system calls, which the engine and the client share.
+add_library(cans_base STATIC base/linux.cc base/tensor.cc)
+# The kernel's tcp_info has more fields than the C library's, and the two cannot meet.
+set_source_files_properties(base/linux.cc PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 target_include_directories(cans_base PUBLIC
   $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
 target_compile_features(cans_base PUBLIC cxx_std_20)
@@ -14,6 +16,8 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
     list(APPEND kernels backend/cpu/kernels_${isa}.cc)
     set_property(SOURCE backend/cpu/kernels_${isa}.cc PROPERTY COMPILE_OPTIONS ${${isa}})
   endforeach()
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
+  list(APPEND kernels backend/cpu/kernels_neon.cc)
 endif()
 if(CANS_SANITIZE)
   set(kernel_options -O1)

@@ -77,7 +77,7 @@ def load_text() -> tuple[Tensor, Tensor]:
     return training.unfold(0, CONTEXT + 1, 1), validation.unfold(0, CONTEXT + 1, CONTEXT)
 
 
-def in_bf16(matrices: list[Any], **settings: Any) -> Muon:
+def in_bf16(matrices: list[Any], **settings: Any) -> Muon:  # noqa: ANN401
     """Keep the matrices in bf16, and make their optimizer."""
     optimizer = Muon(matrices, **settings)
     for group in optimizer.param_groups:

@@ -3,7 +3,9 @@
 #   image  builds the CPU image with buildah, and has its server answer a request
 #   demo   runs ./run demo from a clone
 #   deb    installs build/cans_*.deb, from ./run package, and orthogonalizes a file
-#   wheel  installs build/*.whl, from the same, beside nothing but Python, and does likewise
+#   wheel  installs build/*.whl, from the same with Debian's Python, beside nothing but Python, and does likewise
+#   user   as a user without root, beside only g++ and Python, runs the README's install line and its
+#          example, from the folder and from a git URL
 set -euo pipefail
 cd "$(dirname "$(readlink -f "$0")")/.."
 source scripts/setup.sh
@@ -73,7 +75,32 @@ u = cans_client.Client().orthogonalize(np.load(\"$update\").astype(float))
 assert abs(np.linalg.svd(u, compute_uv=False) - 1).max() < 1e-9'"
 }
 
-[[ $# -gt 0 ]] || set -- image demo deb wheel
+check_user() {
+  new_root user
+  find_abseil_archive
+  local root=$work/user name settings=()
+  # Any way to PyPI that this machine has.
+  for name in $(compgen -e | grep -E '^(PIP_(INDEX_URL|TRUSTED_HOST)|HTTPS?_PROXY)$'); do
+    settings+=("$name=${!name}")
+  done
+  cp /etc/ssl/certs/ca-certificates.crt "$root/authorities.crt"
+  [[ -z ${CANS_ABSEIL_ARCHIVE:-} ]] || install -m 644 "$CANS_ABSEIL_ARCHIVE" "$root/abseil.tar.gz"
+  awk '/^```/ { inside = $0 == "```python" && !seen++; next } inside' README.md >"$root/example.py"
+  grep -m 1 '^pip install' README.md >"$root/install.sh"
+  in_root user "apt-get update -qq; export DEBIAN_FRONTEND=noninteractive
+    apt-get install -qq -y --no-install-recommends g++ python3-dev python3-venv >/dev/null
+    useradd -m user; chown -R user /src"
+  as_user() {
+    in_root user "runuser -u user -- env ${settings[*]} PIP_CERT=/authorities.crt PIP_QUIET=1 \
+      ${CANS_ABSEIL_ARCHIVE:+CANS_ABSEIL_ARCHIVE=/abseil.tar.gz} sh -ec '$1'"
+  }
+  as_user "python3 -m venv ~/env; . ~/env/bin/activate; . /install.sh; cd; python /example.py"
+  in_root user "apt-get install -qq -y --no-install-recommends git >/dev/null"
+  as_user ". ~/env/bin/activate; cd; pip uninstall -y cans-client
+    pip install \"cans-client[torch] @ git+file:///src\"; python /example.py"
+}
+
+[[ $# -gt 0 ]] || set -- image demo deb wheel user
 for check in "$@"; do
   "check_$check"
   echo "$check: passed"

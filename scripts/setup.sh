@@ -62,6 +62,20 @@ install_prometheus() {
   )
 }
 
+# For builds that link Abseil statically. The distribution's mirror has the pinned source, and is often
+# all that a build machine can reach. Without it, CMake downloads the archive from Abseil's own site.
+find_abseil_archive() {
+  [[ -n ${CANS_ABSEIL_ARCHIVE:-} ]] && return
+  local name package
+  name=abseil_$(sed -n 's/^set(cans_abseil \(.*\))$/\1/p' cmake/Abseil.cmake).orig.tar.gz
+  if [[ ! -f $CACHE/$name ]]; then
+    package=$(cd "$CACHE" && apt-get download --print-uris libabsl-dev | cut -d "'" -f 2) || return 0
+    /usr/lib/apt/apt-helper -qq download-file "${package%/*}/$name" "$CACHE/$name.part" >&2 || return 0
+    mv "$CACHE/$name.part" "$CACHE/$name"
+  fi
+  export CANS_ABSEIL_ARCHIVE=$CACHE/$name
+}
+
 # A unity build parses gRPC's headers once for each target, which halves the time.
 configure() {
   local folder=$1

@@ -18,8 +18,6 @@ add_library(cans_server STATIC
   service.cc sockets.cc spill.cc stream_session.cc tls.cc watchdog.cc)
 target_link_libraries(cans_server PUBLIC cans_scheduling cans_proto cans_settings
   PRIVATE gRPC::grpc++_reflection nlohmann_json::nlohmann_json OpenSSL::SSL prometheus-cpp::pull spdlog::spdlog)
-# The kernel's tcp_info has more fields than the C library's, and the two cannot meet.
-set_source_files_properties(sockets.cc PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 
 add_executable(cansd main.cc settings/flags.cc)
 target_link_libraries(cansd PRIVATE cans_allocator cans_server CLI11::CLI11)

@@ -7,6 +7,7 @@
 #include <cstdio>
 
 #include "core/base/status.h"
+#include "core/base/system.h"
 #include "core/polar/throughput.h"
 #include "server/devices.h"
 #include "server/server.h"
@@ -39,7 +40,7 @@ absl::Status PrintSettings(const Settings& settings) {
 
 absl::Status Serve(const Settings& settings) {
   const pid_t parent = getppid();
-  // Blocked before any thread starts, so that only sigtimedwait receives them.
+  // Blocked before any thread starts, so that only the loop below receives them.
   sigset_t signals;
   sigemptyset(&signals);
   sigaddset(&signals, SIGTERM);
@@ -59,7 +60,7 @@ absl::Status Serve(const Settings& settings) {
   Log(Level::kInfo, "settings", ShowAll(settings));
   const timespec poll = {.tv_nsec = 250'000'000};
   while (!(settings.exit_with_parent && getppid() != parent)) {
-    const int signal = sigtimedwait(&signals, nullptr, &poll);
+    const int signal = system::TakeSignal(signals, poll);
     if (signal == SIGHUP) server->Reload();
     if (signal == SIGTERM || signal == SIGINT) break;
   }

@@ -5,13 +5,12 @@
 #include <prometheus/gauge.h>
 #include <prometheus/histogram.h>
 #include <prometheus/registry.h>
-#include <unistd.h>
 
 #include <array>
-#include <fstream>
 #include <map>
 
 #include "absl/time/clock.h"
+#include "core/base/system.h"
 #include "server/job.h"
 
 namespace cans::server {
@@ -21,12 +20,6 @@ using prometheus::MetricType;
 
 constexpr std::array kOperations = {"orthogonalize", "retract", "schedule", "info", "stream"};
 constexpr int kCodes = static_cast<int>(absl::StatusCode::kUnauthenticated) + 1;
-
-double ResidentBytes() {
-  double pages = 0;
-  std::ifstream("/proc/self/statm") >> pages >> pages;
-  return pages * static_cast<double>(sysconf(_SC_PAGESIZE));
-}
 
 class Sampler final : public prometheus::Collectable {
  public:
@@ -55,7 +48,8 @@ class Sampler final : public prometheus::Collectable {
     add("memory_reserved_bytes", "The part of the budget that jobs hold.",
         {point(s.memory_reserved)});
     add("memory_pooled_bytes", "Idle buffers kept for reuse.", {point(s.memory_pooled)});
-    add("memory_resident_bytes", "The process's resident memory.", {point(ResidentBytes())});
+    add("memory_resident_bytes", "The process's resident memory.",
+        {point(static_cast<double>(system::ResidentBytes()))});
     std::vector<prometheus::ClientMetric> devices;
     for (const size_t bytes : s.device_memory)
       devices.push_back(point(bytes, {{"worker", std::to_string(devices.size())}}));

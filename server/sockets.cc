@@ -1,19 +1,15 @@
 #include "server/sockets.h"
 
-#include <linux/sockios.h>
-#include <linux/tcp.h>
+#include <fcntl.h>
 #include <netinet/in.h>
-#include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/un.h>
 #include <unistd.h>
 
 #include <cerrno>
-#include <filesystem>
 
 #include "absl/strings/match.h"
-#include "absl/strings/numbers.h"
 #include "absl/strings/str_cat.h"
 #include "absl/strings/strip.h"
 #include "server/log.h"
@@ -55,7 +51,8 @@ bool SocketIsInUse(const std::string& address) {
   if (!address.starts_with("unix:")) return false;
   sockaddr_un target = {.sun_family = AF_UNIX};
   SocketPath(address).copy(target.sun_path, sizeof(target.sun_path) - 1);
-  const int probe = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0);
+  const int probe = socket(AF_UNIX, SOCK_STREAM, 0);
+  fcntl(probe, F_SETFL, O_NONBLOCK);
   const bool free = connect(probe, reinterpret_cast<sockaddr*>(&target), sizeof(target)) != 0 &&
                     (errno == ENOENT || errno == ECONNREFUSED);
   close(probe);
@@ -82,28 +79,16 @@ void StallCutter::CutBlocked() const {
 }
 
 StallCutter::Backlog StallCutter::BacklogOf(int socket) {
-  Backlog backlog;
   struct stat status = {};
-  if (fstat(socket, &status) != 0 || !S_ISSOCK(status.st_mode) ||
-      ioctl(socket, SIOCOUTQ, &backlog.unsent) != 0)
-    return {};
-  backlog.inode = status.st_ino;
-  tcp_info info = {};
-  socklen_t size = sizeof(info);
-  if (getsockopt(socket, IPPROTO_TCP, TCP_INFO, &info, &size) == 0)
-    backlog.acknowledged = info.tcpi_bytes_acked;
-  return backlog;
+  if (fstat(socket, &status) != 0 || !S_ISSOCK(status.st_mode)) return {};
+  return {status.st_ino, system::SendQueueOf(socket).value_or(system::SendQueue{})};
 }
 
 std::map<int, StallCutter::Backlog> StallCutter::Blocked() const {
   std::map<int, Backlog> blocked;
-  std::error_code error;
-  for (std::filesystem::directory_iterator each("/proc/self/fd", error), end; !error && each != end;
-       each.increment(error)) {
-    int socket = 0;
-    if (!absl::SimpleAtoi(each->path().filename().string(), &socket)) continue;
+  for (const int socket : system::OpenDescriptors()) {
     const Backlog backlog = BacklogOf(socket);
-    if (backlog.unsent > 0 && WasAcceptedOn(socket, address_)) blocked[socket] = backlog;
+    if (backlog.queue.unsent > 0 && WasAcceptedOn(socket, address_)) blocked[socket] = backlog;
   }
   return blocked;
 }

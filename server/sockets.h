@@ -6,6 +6,7 @@
 #include <string>
 
 #include "absl/time/time.h"
+#include "core/base/system.h"
 
 namespace cans::server {
 
@@ -34,8 +35,7 @@ class StallCutter {
  private:
   struct Backlog {
     uint64_t inode = 0;
-    int unsent = 0;
-    uint64_t acknowledged = 0;
+    system::SendQueue queue;
 
     bool operator==(const Backlog&) const = default;
   };

@@ -1,7 +1,6 @@
 #include "server/spill.h"
 
-#include <malloc.h>
-
+#include "core/base/system.h"
 #include "proto/frame.h"
 
 // tcmalloc's, if the program has it.
@@ -21,8 +20,7 @@ size_t HeapBytes() {
       MallocExtension_GetNumericProperty("generic.current_allocated_bytes", &bytes) != 0) {
     return bytes;
   }
-  const struct mallinfo2 heap = mallinfo2();
-  return heap.uordblks + heap.hblkhd;
+  return system::MallocBytes();
 }
 
 }  // namespace

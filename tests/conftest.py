@@ -6,7 +6,7 @@ from cans_client import Client
 from support.programs import SIMULATOR, Server, self_test
 
 for name in [name for name in os.environ if name.startswith(("CANS_", "CANSD_"))]:
-    if name != "CANS_BUILD":
+    if name not in ("CANS_ABSEIL_ARCHIVE", "CANS_BUILD"):
         del os.environ[name]
 
 

@@ -138,7 +138,7 @@ class Workspace {
 struct BackendTraits {
   bool triangular = false;           // A symmetric product costs half of a general one.
   bool inverts = false;              // It has Invert, and compensated products.
-  bool lanes = false;  // It has Backend::RunInLanes.
+  bool lanes = false;                // It has Backend::RunInLanes.
   std::array<double, 7> speed = {};  // By Precision, relative to f32. Zero: not supported.
   int64_t alignment = 1;             // Both sides are padded to a multiple of this.
   // For a device that is not triangular. A symmetric product is cut into blocks, and computes one

@@ -7,6 +7,7 @@
 #include <cstdlib>
 
 #include "core/base/status.h"
+#include "core/base/system.h"
 
 namespace cans {
 namespace {
@@ -19,7 +20,7 @@ constexpr size_t kMaxIdleBlocks = 1024;                 // Bounds the search of 
 std::byte* Map(size_t size) {
   void* data = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   if (data == MAP_FAILED) return nullptr;
-  madvise(data, size, MADV_HUGEPAGE);  // The kernels stride across more pages than a TLB holds.
+  system::PreferHugePages(data, size);  // The kernels stride across more pages than a TLB holds.
   return static_cast<std::byte*>(data);
 }
 

@@ -1,6 +1,5 @@
 #include "core/base/machine.h"
 
-#include <sched.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -12,6 +11,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_split.h"
+#include "core/base/system.h"
 
 namespace cans {
 namespace {
@@ -39,10 +39,8 @@ std::vector<std::string> CgroupFolders(const std::string& root, absl::string_vie
 }  // namespace
 
 int AvailableCores(const std::string& root) {
-  cpu_set_t mask;
-  int64_t cores = sched_getaffinity(0, sizeof(mask), &mask) == 0
-                      ? CPU_COUNT(&mask)
-                      : static_cast<int>(std::thread::hardware_concurrency());
+  int64_t cores = system::AllowedCores();
+  if (cores == 0) cores = std::thread::hardware_concurrency();
   for (const std::string& folder : CgroupFolders(root, "cpu")) {
     int64_t quota = 0;
     int64_t period = 0;

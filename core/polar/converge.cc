@@ -61,8 +61,8 @@ absl::StatusOr<Progress> Begin(const ExactPolicy& policy, StateSpan states, Work
   const double proven = WorstRatio(states, bounds);
   const double estimated = WorstRatio(states, estimates);
   if (policy.WantsInverse(proven, std::ranges::all_of(states, [&](const MatrixState& state) {
-        return !IsLive(state) || policy.LooksRandom(state);
-      }))) {
+                            return !IsLive(state) || policy.LooksRandom(state);
+                          }))) {
     executor.MeasureInverse(policy.inverse_shift());
     CANS_ASSIGN_OR_RETURN(states, workspace.Read());
     double probed = 1;

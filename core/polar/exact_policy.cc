@@ -310,7 +310,8 @@ Move ExactPolicy::Advance(Move::Kind kind, Progress progress) const {
   const bool long_circuit = after.steps > before.steps + 1 && after.gain > max_gain_ * before.gain;
   progress.before_long_circuit = long_circuit ? std::optional(before) : std::nullopt;
   // In f32, a rational step's rounding is too near the tolerance to go unmeasured.
-  const bool calm = after.method == Method::kPolynomial || plan_.layout.precision == Precision::kF64;
+  const bool calm =
+      after.method == Method::kPolynomial || plan_.layout.precision == Precision::kF64;
   if (kind == Move::Kind::kRun && progress.proven && after.at_end() && calm &&
       NeedsNoMeasuring(before.interval)) {
     kind = Move::Kind::kFinish;

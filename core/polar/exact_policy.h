@@ -117,9 +117,9 @@ class ExactPolicy {
   const double roundoff_;
   const double smallest_;  // The least σ / σ₁ that rounding, or any added noise, leaves meaningful.
   const bool spare_digits_;  // It computes in f64 for a coarser result.
-  const double max_gain_;         // Of a circuit in the Gram form, on a wide interval.
+  const double max_gain_;    // Of a circuit in the Gram form, on a wide interval.
   const double target_residual_;
-  const double delta_;            // Of each schedule.
+  const double delta_;  // Of each schedule.
 };
 
 }  // namespace cans

@@ -160,8 +160,8 @@ std::vector<Outcome> Execute(const Plan& plan, const MatrixBatch& batch, Backend
     backend.Run(plan.layout, batch.size(), run, fail);
   }
 
-  for (const Remedy remedy :
-       {Remedy::kF64, Remedy::kNoise, Remedy::kPolynomials, Remedy::kRecompute, Remedy::kWorkspace}) {
+  for (const Remedy remedy : {Remedy::kF64, Remedy::kNoise, Remedy::kPolynomials,
+                              Remedy::kRecompute, Remedy::kWorkspace}) {
     MatrixBatch again;
     std::vector<Outcome*> redone;
     for (size_t i = 0; i < batch.size(); ++i) {

@@ -44,7 +44,7 @@ struct AdaptivePlan {
   int perturbations = 0;  // Times that the input has proved singular. Seeds the noise added to it.
   bool must_measure = true;   // False: a bound on a well-conditioned input may stand in.
   bool may_escalate = false;  // An ill-conditioned input is run again in f64.
-  bool in_lanes = false;  // See core/backend/lanes.h.
+  bool in_lanes = false;      // See core/backend/lanes.h.
 };
 
 // Depends on the request and the backend's traits alone: never on batch size or load.
@@ -68,7 +68,7 @@ enum class Remedy : char {
   kNoise,        // It is singular.
   kPolynomials,  // A pivot failed.
   kRecompute,    // A product failed its check.
-  kWorkspace,  // It is too unusual for the lanes.
+  kWorkspace,    // It is too unusual for the lanes.
 };
 
 // The plan for that run. Only kF64 changes the layout.

@@ -47,7 +47,8 @@ std::vector<absl::StatusOr<Report>> RunTensors(const Plan& plan, std::span<const
       if (!report.ok()) continue;
       AddOutcome(outcome, *report);
       if (!outcome.status.ok()) {
-        report = ExplainFailure(outcome.status, plan.layout.dtype, shape, tensor.input, tensor.step);
+        report =
+            ExplainFailure(outcome.status, plan.layout.dtype, shape, tensor.input, tensor.step);
       }
     }
   }

@@ -14,8 +14,8 @@ using OperationKind = Circuit::Operation::Kind;
 Circuit CircuitOf(const OddPolynomial& p);
 Circuit CircuitOf(const OddRational& f);
 
-// The Gram form: several steps, rational or of degree 3 or more, which touch X only at the end. With
-// p(x) = x·h(x²), each does Q ← Q·h(R) and R ← h(R)·R·h(R). One step gives the plain form.
+// The Gram form: several steps, rational or of degree 3 or more, which touch X only at the end.
+// With p(x) = x·h(x²), each does Q ← Q·h(R) and R ← h(R)·R·h(R). One step gives the plain form.
 Circuit CircuitOf(std::span<const OddFunction> steps);
 
 // One for each step.

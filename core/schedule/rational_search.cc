@@ -39,12 +39,14 @@ Composition::Step FitRationalStep(int poles, Interval from, const CompositionKey
   const auto [f, error, first_peak] =
       FitRational(poles, {std::max(lowest, cushion), WithMargin(from, limits)});
 
-  const bool last = key.max_slope > 0 && key.precision == Precision::kF64 && from.upper <= 2 * from.lower;
+  const bool last =
+      key.max_slope > 0 && key.precision == Precision::kF64 && from.upper <= 2 * from.lower;
   // With f(x) = x·h(x²): the fraction by which h changes if the eigenvalue x² is off by `moved`.
   const auto uncertainty = [&, &f = f](double x) {
     double slope = 0;
     for (const auto [shift, residue] : f.poles) slope += residue / std::pow(x * x + shift, 2);
-    return moved * slope * x / Evaluate(f, x) + (last ? kLastStepError : kStepError) * limits.roundoff;
+    return moved * slope * x / Evaluate(f, x) +
+           (last ? kLastStepError : kStepError) * limits.roundoff;
   };
   const double trough = (1 - error) * (1 - uncertainty(2 * first_peak));
   const double start = Evaluate(f, from.lower) * (1 - uncertainty(from.lower));

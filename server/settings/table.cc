@@ -114,7 +114,7 @@ const std::vector<Setting>& AllSettings() {
            "HOST:PORT for gRPC health checks alone, without TLS"),
       Choice("backend", &O::backend, {"auto", "cpu", "cuda"}, "auto falls back to the CPU"),
       Count("threads", &O::threads, 0, 1024, "CPU threads; 0 is all that the container allows"),
-      Text("cpu-isa", &O::cpu_isa, "auto, avx512-bf16, avx512, avx2 or portable"),
+      Text("cpu-isa", &O::cpu_isa, "auto, avx512-bf16, avx512, avx2, neon or portable"),
       Make("devices", Kind::kList, "N,...", "GPUs, such as 0,1 (default: all)", &O::devices,
            ParseCounts,
            [](const std::vector<int>& devices) { return absl::StrJoin(devices, ","); }),

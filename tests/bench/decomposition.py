@@ -35,7 +35,11 @@ def sizes():
         for name, dtype in [("f32", torch.float32), ("f64", torch.float64)]:
             a = torch.randn(512, 512, dtype=dtype, requires_grad=True)
             yield "512 × 512, forward and backward", name, _race(functools.partial(both_passes, a))
-            yield "512 × 512, complex", name, _factoring(torch.randn(512, 512, dtype=dtype.to_complex()))
+            yield (
+                "512 × 512, complex",
+                name,
+                _factoring(torch.randn(512, 512, dtype=dtype.to_complex())),
+            )
 
     rows = ((*names, *t, ratio(*t)) for *names, t in timings())
     table("Both factors of Gaussian matrices", ["Work", "Type", *HEADER], rows)

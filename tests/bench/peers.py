@@ -10,7 +10,15 @@ import torch
 
 from cans_client import Client
 from native import Job, library, peak_gflops, pointer
-from rivals import FASTEST, PRETRAINED, batched_iteration, pretrained, svd_polar, torch_dtype, torch_iteration
+from rivals import (
+    FASTEST,
+    PRETRAINED,
+    batched_iteration,
+    pretrained,
+    svd_polar,
+    torch_dtype,
+    torch_iteration,
+)
 from stopwatch import label, race, ratio, table
 from support.programs import DATA, Server
 
@@ -51,7 +59,11 @@ def error():
         for name, compress in [("The optimizers' default", False), ("With `compress`", True)]:
             sent = functools.partial(client.orthogonalize, **FASTEST, compress=compress)
             rows.append(row(name, lambda update, sent=sent: sent(update.bfloat16())))
-    table("Distance from the polar factor on real updates", ["Method", "Updates", "distilgpt2's gradients"], rows)
+    table(
+        "Distance from the polar factor on real updates",
+        ["Method", "Updates", "distilgpt2's gradients"],
+        rows,
+    )
 
 
 def onednn():

@@ -192,7 +192,9 @@ def test_an_ill_conditioned_square_matrix_has_an_accurate_gradient_in_f32():
 def test_inside_vmap_and_compile(server):
     a = points((4, 5, 3), torch.float64)[0]
     expected = torch.func.grad(loss)(a, torch.linalg.polar)
-    torch.testing.assert_close(torch.vmap(polar, 1)(a.transpose(0, 1)), tuple(torch.linalg.polar(a)))
+    torch.testing.assert_close(
+        torch.vmap(polar, 1)(a.transpose(0, 1)), tuple(torch.linalg.polar(a))
+    )
     torch.testing.assert_close(torch.vmap(torch.func.grad(loss))(a), expected)
     for where in (None, Client(server.address)):
         compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")

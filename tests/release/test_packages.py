@@ -32,6 +32,15 @@ def test_the_python_package_installs_from_a_wheel_and_from_git(repository, tmp_p
         run(python, "-m", "pip", "uninstall", "-y", "cans-client", env=clean)
 
 
+def test_the_readmes_trainer_runs_with_no_compiler_and_no_server(repository, tmp_path):
+    install = "-m", "pip", "install", "--no-compile", "--no-deps", "--target", tmp_path
+    run(sys.executable, *install, repository / "client/python")
+    program = example("README.md", "python")[0] + "assert loss < 0.5\n"
+    program += "import cans_client; print(cans_client._engine.AVAILABLE)"
+    done = run(sys.executable, "-c", program, env={"PYTHONPATH": "", "PATH": ""}, cwd=tmp_path)
+    assert done.stdout.endswith("False\n")
+
+
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("route", ["folder", pytest.param("git", marks=pytest.mark.slow)])
 def test_the_readmes_trainer_runs_after_one_install_with_no_server(route, repository, tmp_path):
@@ -45,13 +54,38 @@ def test_the_readmes_trainer_runs_after_one_install_with_no_server(route, reposi
     program += "import cans_client; print(cans_client.Client().orthogonalize([[3, 4]]).round(6))"
     done = run(python, "-c", program, env={**clean, "PATH": ""}, cwd=tmp_path)
     assert done.stdout.endswith("[[0.6 0.8]]\n")
+    (extension,) = packages.glob("cans_client/_engine/*.so")
+    assert run("nm", "-Dj", "--defined-only", extension).stdout.split() == ["PyInit__native"]
+    if "CANS_ABSEIL_ARCHIVE" in os.environ:
+        assert "absl" not in run("readelf", "-d", extension).stdout
+    (record,) = packages.glob("cans_client-*.dist-info")
+    assert record.name == f"cans_client-{cans_client.__version__}.dist-info"
 
 
-@pytest.mark.parametrize("package", ["absl", "Eigen3"])
-def test_a_source_build_names_the_readmes_apt_line(package, tmp_path):
-    missing = f"-DCMAKE_DISABLE_FIND_PACKAGE_{package}=ON"
-    done = run("cmake", "-S", ROOT, "-B", tmp_path, "-DSKBUILD=2", missing, status=1)
-    assert example("README.md", "sh")[0].splitlines()[0] in done.stderr
+def refusal(folder, *flags, **env):
+    """What CMake says, on one line, when it is run as pip would."""
+    done = run("cmake", "-S", ROOT, "-B", folder, "-DSKBUILD=2", *flags, env=env, status=1)
+    assert done.stderr.count("CMake Error") == 1
+    return " ".join(done.stderr.split())
+
+
+def test_all_that_a_source_build_lacks_is_in_one_message(tmp_path):
+    flags = [f"-DCMAKE_DISABLE_FIND_PACKAGE_{name}=ON" for name in ("Eigen3", "Python")]
+    message = refusal(tmp_path, *flags, CANS_ABSEIL_ARCHIVE="absent.tar.gz")
+    for remedy in ("python3-dev", "cmeel-eigen", "absent.tar.gz", "libabsl-dev", "client/python"):
+        assert remedy in message
+
+
+def test_an_archive_that_is_not_the_pinned_one_is_not_unpacked(tmp_path):
+    archive = shutil.make_archive(tmp_path / "other", "gztar", ROOT / "cmake")
+    assert "is not version 2024" in refusal(tmp_path / "build", CANS_ABSEIL_ARCHIVE=archive)
+    assert not list(tmp_path.glob("build/abseil/*"))
+
+
+def test_a_compiler_that_is_missing_or_too_old_is_named(tmp_path):
+    assert "A C++ compiler: GCC 12" in refusal(tmp_path / "none", CXX="/bin/false")
+    old = refusal(tmp_path / "old", CXX="g++", CXXFLAGS="-U__GNUC__ -D__GNUC__=11")
+    assert re.search(r"GCC 12 or Clang 14, or later: \S+ is GNU 11", old)
 
 
 def test_both_routes_describe_one_package():
@@ -61,7 +95,17 @@ def test_both_routes_describe_one_package():
     )
     for key in ("name", "requires-python", "dependencies", "optional-dependencies"):
         assert whole[key] == remote[key]
-    assert whole["version"] == cans_client.__version__
+
+
+def test_everything_reports_the_one_version():
+    version = cans_client.__version__
+    for program in ("cans", "cansd"):
+        assert run(BUILD / "bin" / program, "--version").stdout == f"{program} {version}\n"
+    assert cans_client.Client().info().version == version
+    # These formats cannot read it from a file.
+    for name in ["Dockerfile", "docs/deployment.md", *ROOT.glob("deploy/kubernetes/?pu/kust*")]:
+        copies = re.findall(r"(?:version=|cans:|newTag: )(\d[\d.]+)", (ROOT / name).read_text())
+        assert set(copies) == {version}, name
 
 
 @pytest.mark.timeout(900)

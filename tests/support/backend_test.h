@@ -36,6 +36,7 @@ class BackendTest : public testing::TestWithParam<std::string> {
                            [](const auto& each) { return each.param; })
 #define CANS_CPUS "avx512_bf16", "avx512", "avx2", "neon", "portable", "emulated"
 #define CANS_ON_EVERY_CPU(Suite) CANS_ON(Suite, CANS_CPUS)
-#define CANS_ON_EVERY_BACKEND(Suite) CANS_ON(Suite, CANS_CPUS, "cuda_sim", "cuda_truncating", "cuda_gpu")
+#define CANS_ON_EVERY_BACKEND(Suite) \
+  CANS_ON(Suite, CANS_CPUS, "cuda_sim", "cuda_truncating", "cuda_gpu")
 
 }  // namespace cans::test

@@ -8,6 +8,7 @@ namespace {
 
 struct Emulated {
   static constexpr int kBytes = 64;
+  static constexpr int kRegisterBytes = kBytes;
   static constexpr int kRows = 8;
   static constexpr bool kNativeBf16 = true;
   using Vector = float __attribute__((vector_size(kBytes)));

@@ -7,6 +7,8 @@
 #include <cstdlib>
 #include <vector>
 
+#include "core/base/system.h"
+
 namespace cans::cli {
 
 Descriptor& Descriptor::operator=(Descriptor&& other) noexcept {
@@ -24,7 +26,7 @@ Descriptor Descriptor::Anonymous(const std::filesystem::path& folder) {
   std::error_code error;
   const std::filesystem::path where =
       folder.empty() ? std::filesystem::temp_directory_path(error) : folder;
-  Descriptor file(open(where.c_str(), O_TMPFILE | O_RDWR | O_CLOEXEC, 0666));
+  Descriptor file(system::OpenUnnamed(where));
   if (file.is_open()) return file;
   std::string name = where / ".cans-XXXXXX";
   file = Descriptor(mkostemp(name.data(), O_CLOEXEC));

@@ -16,7 +16,7 @@ class Descriptor {
   ~Descriptor();
 
   // A file with no name, in `folder`, which nothing can leave behind. It can be given a name if the
-  // file system has O_TMPFILE. Without a folder, it goes where temporary files do.
+  // file system has unnamed files. Without a folder, it goes where temporary files do.
   static Descriptor Anonymous(const std::filesystem::path& folder = {});
 
   int get() const { return number_; }

@@ -2,15 +2,14 @@
 
 #include <fcntl.h>
 #include <sys/stat.h>
-#include <sys/xattr.h>
 #include <unistd.h>
 
 #include <csignal>
 #include <cstring>
 #include <random>
 
-#include "absl/strings/str_split.h"
 #include "core/base/status.h"
+#include "core/base/system.h"
 
 namespace cans::cli {
 namespace {
@@ -37,17 +36,9 @@ struct stat StatusOf(int descriptor) {
 // Access lists are among the extended attributes.
 bool CopyOwnership(const Descriptor& from, const Descriptor& to) {
   const struct stat old = StatusOf(from.get());
-  if (fchown(to.get(), old.st_uid, old.st_gid) != 0 || fchmod(to.get(), old.st_mode & 07777) != 0)
-    return false;
-  std::string names(1 << 16, '\0');
-  std::string value(1 << 16, '\0');
-  names.resize(std::max<ssize_t>(flistxattr(from.get(), names.data(), names.size()), 0));
-  for (const absl::string_view each : absl::StrSplit(names, '\0', absl::SkipEmpty())) {
-    const std::string name(each);
-    const ssize_t size = fgetxattr(from.get(), name.c_str(), value.data(), value.size());
-    if (size < 0 || fsetxattr(to.get(), name.c_str(), value.data(), size, 0) != 0) return false;
-  }
-  return true;
+  return fchown(to.get(), old.st_uid, old.st_gid) == 0 &&
+         fchmod(to.get(), old.st_mode & 07777) == 0 &&
+         system::CopyExtendedAttributes(from.get(), to.get());
 }
 
 // The work is done, and stopping now would spoil its result.
@@ -109,9 +100,8 @@ bool Output::Replace() const {
   const fs::path temporary =
       target_.parent_path() /
       absl::StrCat(".cans-", getpid(), "-", absl::Hex(std::random_device()()));
-  const std::string self = absl::StrCat("/proc/self/fd/", data_.get());
-  bool named = linkat(AT_FDCWD, self.c_str(), AT_FDCWD, temporary.c_str(), AT_SYMLINK_FOLLOW) == 0;
-  if (!named) {  // The file system has no O_TMPFILE.
+  bool named = system::Name(data_.get(), temporary);
+  if (!named) {  // The file system has no unnamed files.
     const Descriptor copy(open(temporary.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0666));
     named = copy.is_open() && (!existing_.is_open() || CopyOwnership(existing_, copy)) &&
             lseek(data_.get(), 0, SEEK_SET) == 0 && data_.CopyTo(copy) && fsync(copy.get()) == 0;
@@ -126,8 +116,7 @@ bool Output::Replace() const {
 bool Output::Overwrite() const {
   const off_t size = StatusOf(data_.get()).st_size;
   // So that a full disk shows before the old contents are touched.
-  if (fallocate(existing_.get(), FALLOC_FL_KEEP_SIZE, 0, size) != 0 && errno != EOPNOTSUPP)
-    return false;
+  if (!system::ReserveSpace(existing_.get(), size)) return false;
   return lseek(data_.get(), 0, SEEK_SET) == 0 && data_.CopyTo(existing_) &&
          ftruncate(existing_.get(), size) == 0 && fsync(existing_.get()) == 0;
 }

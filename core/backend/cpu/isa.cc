@@ -14,6 +14,8 @@ std::vector<const KernelSet*> SupportedKernels() {
   if (avx512 && __builtin_cpu_supports("avx512bf16")) sets.push_back(&kAvx512Bf16Kernels);
   if (avx512) sets.push_back(&kAvx512Kernels);
   if (avx2) sets.push_back(&kAvx2Kernels);
+#elif defined(__aarch64__)
+  sets.push_back(&kNeonKernels);
 #endif
   sets.push_back(&kPortableKernels);
   return sets;

@@ -5,6 +5,7 @@ namespace {
 
 struct Avx2 {
   static constexpr int kBytes = 32;
+  static constexpr int kRegisterBytes = kBytes;
   static constexpr int kRows = 4;
   static constexpr bool kNativeBf16 = false;
 };

@@ -5,6 +5,7 @@ namespace {
 
 struct Avx512 {
   static constexpr int kBytes = 64;
+  static constexpr int kRegisterBytes = kBytes;
   static constexpr int kRows = 8;
   static constexpr bool kNativeBf16 = false;
 };

@@ -7,6 +7,7 @@ namespace {
 
 struct Avx512Bf16 {
   static constexpr int kBytes = 64;
+  static constexpr int kRegisterBytes = kBytes;
   static constexpr int kRows = 8;
   static constexpr bool kNativeBf16 = true;
 

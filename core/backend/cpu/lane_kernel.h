@@ -2,8 +2,8 @@
 //
 // Each lane has its own interval, and takes the paper's best cubic for it, which has a closed form.
 // The upper end is a true bound. The lower one comes from XᵀX, and while that cannot resolve it,
-// the lane takes the steepest safe cubic and looks again. A lane that has finished is left as it is,
-// so its bits do not depend on its neighbours.
+// the lane takes the steepest safe cubic and looks again. A lane that has finished is left as it
+// is, so its bits do not depend on its neighbours.
 #pragma once
 
 #include "core/backend/cpu/simd.h"
@@ -12,7 +12,7 @@ namespace cans::cpu {
 
 template <typename Isa, typename T>
 class LaneKernel {
-  using S = Simd<Isa, T>;
+  using S = typename Simd<Isa, T>::Register;
   using Vector = typename S::Vector;
   using Words = typename S::Words;
   using Mask = decltype(Vector{} < Vector{});

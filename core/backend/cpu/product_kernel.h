@@ -9,6 +9,8 @@ template <typename Isa, typename T>
 class ProductKernel {
   using S = Simd<Isa, T>;
   using Vector = typename S::Vector;
+  using R = typename S::Register;
+  using Sums = typename R::Vector;  // What a tile is made of.
   using Words = typename S::Words;
   static constexpr int64_t kLanes = S::kLanes;
   static constexpr int64_t kRows = S::kTileRows;
@@ -121,7 +123,7 @@ class ProductKernel {
       tile.template AddProduct<true>(run.a, run.b, row, col, first + kLanes, run.depth);
       tile.template AddProduct<true>(run.a, run.b, row, col, first, first + kLanes);
     }
-    if (run.add) tile.ForEach(run.sums, row, col, [](Vector& sum, T* at) { sum += S::Load(at); });
+    if (run.add) tile.ForEach(run.sums, row, col, [](Sums& sum, T* at) { sum += R::Load(at); });
     if (kTransposed || run.finish == nullptr) return tile.Store(run.sums, row, col);
     FinishTile(tile, *run.finish, row, col);
   }
@@ -131,14 +133,14 @@ class ProductKernel {
                                      int64_t row, int64_t col) {
     row += task.block.row;
     col += task.block.col;
-    tile.ForEach(task.out, row, col, [alpha = task.alpha](Vector& sum, T*) { sum *= alpha; });
+    tile.ForEach(task.out, row, col, [alpha = task.alpha](Sums& sum, T*) { sum *= alpha; });
     if (task.addend.data != nullptr) {
-      tile.ForEach(task.addend, row, col, [beta = S::Broadcast(task.beta)](Vector& sum, T* at) {
-        S::MultiplyAdd(sum, beta, S::Load(at));
+      tile.ForEach(task.addend, row, col, [beta = R::Broadcast(task.beta)](Sums& sum, T* at) {
+        R::MultiplyAdd(sum, beta, R::Load(at));
       });
     }
     if (const int bits = task.drop_bits; bits != 0) {
-      tile.ForEach(task.out, row, col, [bits](Vector& sum, T*) { sum = S::DropBits(sum, bits); });
+      tile.ForEach(task.out, row, col, [bits](Sums& sum, T*) { sum = R::DropBits(sum, bits); });
     }
     tile.Store(task.out, row, col);
   }
@@ -152,7 +154,7 @@ class ProductKernel {
     for (int64_t k = 0; k < run.depth; k += kCompensatedRun) {
       tile.template AddProduct<kTransposed>(run.a, run.b, row, col, k,
                                             S::Min(k + kCompensatedRun, run.depth));
-      tile.ForEach(run.sums, row, col, [](Vector& sum, T* at) { S::AddCompensated(sum, at); });
+      tile.ForEach(run.sums, row, col, [](Sums& sum, T* at) { R::AddCompensated(sum, at); });
     }
     if (kTransposed || run.finish == nullptr) return tile.Store(run.lost, row, col);
     tile.Load(run.sums, row, col);

@@ -1,9 +1,9 @@
 // Vectors for the kernels, on the compiler's vector extensions.
 //
 // An `Isa` is a struct in an unnamed namespace, which gives every template instantiated on it
-// internal linkage. It has kBytes (of a vector), kRows (of a register tile) and kNativeBf16. If
-// that is true, it also has DotPairs(sums, a, b), which adds the products of two bf16 pairs in each
-// lane.
+// internal linkage. It has kBytes (of a vector), kRegisterBytes (which divides that), kRows (of a
+// register tile) and kNativeBf16. If that is true, it also has DotPairs(sums, a, b), which adds the
+// products of two bf16 pairs in each lane.
 #pragma once
 
 #include <cstdint>
@@ -15,23 +15,26 @@
 
 namespace cans::cpu {
 
-// The widest x86 fused multiply-add that this file's compiler flags allow.
+// The width of the fused multiply-add that is written in assembly, given this file's flags.
 #if defined(__AVX512F__)
 constexpr int kFmaBytes = 64;
 #elif defined(__FMA__)
 constexpr int kFmaBytes = 32;
+#elif defined(__aarch64__)
+constexpr int kFmaBytes = 16;
 #else
 constexpr int kFmaBytes = 0;
 #endif
 
-template <typename Isa, typename T>
+template <typename Isa, typename T, int kBytes = Isa::kBytes>
 struct Simd {
-  static constexpr int64_t kLanes = Isa::kBytes / sizeof(T);
+  using Register = Simd<Isa, T, Isa::kRegisterBytes>;
+  static constexpr int64_t kLanes = kBytes / sizeof(T);
   static constexpr int64_t kTileRows = Isa::kRows < kLanes ? Isa::kRows : kLanes;
   using Word = std::conditional_t<sizeof(T) == 4, uint32_t, uint64_t>;
   // GCC drops the attribute from a dependent `using`.
-  typedef T Vector __attribute__((vector_size(Isa::kBytes)));
-  typedef Word Words __attribute__((vector_size(Isa::kBytes)));
+  typedef T Vector __attribute__((vector_size(kBytes)));
+  typedef Word Words __attribute__((vector_size(kBytes)));
   using Lanes = std::make_index_sequence<kLanes>;
 
   static CANS_INLINE int64_t Min(int64_t a, int64_t b) { return a < b ? a : b; }
@@ -53,24 +56,38 @@ struct Simd {
   // sum += a·b. Given the plain expression, GCC loads b again for each use and shuffles the sums
   // between registers, which costs a third of the speed.
   static CANS_INLINE void MultiplyAdd(Vector& sum, Vector a, Vector b) {
-    if constexpr (Isa::kBytes > kFmaBytes) {
-      sum += a * b;
-    } else if constexpr (sizeof(T) == 4) {
+#if defined(__x86_64__)  // Clang checks the constraints even in a discarded branch.
+    if constexpr (kBytes <= kFmaBytes && sizeof(T) == 4) {
       asm volatile("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
-    } else {
+      return;
+    } else if constexpr (kBytes <= kFmaBytes) {
       asm volatile("vfmadd231pd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+      return;
     }
+#endif
+    sum += a * b;
   }
 
-  // The same for an element that is used once, which AVX-512 broadcasts within the instruction.
+  // The same for an element, which AVX-512 and NEON broadcast within the instruction.
   static CANS_INLINE void MultiplyAddElement(Vector& sum, const T& a, Vector b) {
-    if constexpr (Isa::kBytes != 64 || kFmaBytes != 64) {
-      MultiplyAdd(sum, Broadcast(a), b);
-    } else if constexpr (sizeof(T) == 4) {
+#if defined(__x86_64__)
+    if constexpr (kBytes == 64 && kFmaBytes == 64 && sizeof(T) == 4) {
       asm volatile("vfmadd231ps %2%{1to16%}, %1, %0" : "+v"(sum) : "v"(b), "m"(a));
-    } else {
+      return;
+    } else if constexpr (kBytes == 64 && kFmaBytes == 64) {
       asm volatile("vfmadd231pd %2%{1to8%}, %1, %0" : "+v"(sum) : "v"(b), "m"(a));
+      return;
     }
+#elif defined(__aarch64__)
+    if constexpr (kBytes == kFmaBytes && sizeof(T) == 4) {
+      asm volatile("fmla %0.4s, %1.4s, %2.s[0]" : "+w"(sum) : "w"(b), "w"(a));
+      return;
+    } else if constexpr (kBytes == kFmaBytes) {
+      asm volatile("fmla %0.2d, %1.2d, %2.d[0]" : "+w"(sum) : "w"(b), "w"(a));
+      return;
+    }
+#endif
+    MultiplyAdd(sum, Broadcast(a), b);
   }
 
   // Adds `term` to the total at `at`, and leaves in it what rounding kept out of the total (Kahan).
@@ -103,7 +120,9 @@ struct Simd {
   // Transposes a square of vectors by swapping ever larger off-diagonal blocks.
   template <size_t kSide = 1>
   static CANS_INLINE void Transpose(Vector* rows) {
-    if constexpr (kSide < kLanes) {
+    if constexpr (kBytes > Isa::kRegisterBytes) {
+      TransposeByRegisters(rows);
+    } else if constexpr (kSide < kLanes) {
 #pragma GCC unroll 16
       for (size_t i = 0; i < kLanes; ++i) {
         if ((i & kSide) == 0) SwapBlocks<kSide>(rows[i], rows[i + kSide], Lanes{});
@@ -113,6 +132,22 @@ struct Simd {
   }
 
  private:
+  // GCC would shuffle a vector that spans registers one lane at a time.
+  static CANS_INLINE void TransposeByRegisters(Vector* rows) {
+    constexpr int kSide = Register::kLanes;
+    constexpr int kParts = kLanes / kSide;
+    typename Register::Vector from[kLanes][kParts], to[kLanes][kParts], square[kSide];
+    __builtin_memcpy(from, rows, sizeof(from));
+#pragma GCC unroll 4
+    for (int each = 0; each < kParts * kParts; ++each) {
+      const int down = each / kParts, across = each % kParts;
+      Register::ForLanes([&](int i) { square[i] = from[down * kSide + i][across]; });
+      Register::Transpose(square);
+      Register::ForLanes([&](int i) { to[across * kSide + i][down] = square[i]; });
+    }
+    __builtin_memcpy(rows, to, sizeof(to));
+  }
+
   template <size_t... kLane>
   static CANS_INLINE Vector Broadcast(T value, std::index_sequence<kLane...> /*lanes*/) {
     return Vector{(static_cast<void>(kLane), value)...};

@@ -30,9 +30,11 @@ CANS_INLINE void WithWidth(int64_t panels, Body body) {
 template <typename Isa, typename T, int kWidth>
 class Tile {
   using S = Simd<Isa, T>;
-  using Vector = typename S::Vector;
+  using R = typename S::Register;
+  using Vector = typename R::Vector;
   static constexpr int64_t kLanes = S::kLanes;
   static constexpr int64_t kRows = S::kTileRows;
+  static constexpr int kParts = kLanes / R::kLanes;  // The registers across a panel.
   static constexpr bool kWide = Isa::kBytes == 64;
   // A longer loop of wide tiles overflows the cache of decoded instructions that two threads share.
   static constexpr int64_t kUnroll = kWide ? 4 : kLanes;
@@ -69,22 +71,23 @@ class Tile {
     }
   }
 
-  // Calls body(sum, address) for each vector, with its place in `m` if the tile is at (row, col).
+  // Calls body(sum, address) for each register, with its place in `m` if the tile is at (row, col).
   template <typename Body>
   CANS_INLINE void ForEach(Panels<T> m, int64_t row, int64_t col, Body body) {
     T* const corner = S::At(m, row, col);
-#pragma GCC unroll 3
-    for (int j = 0; j < kWidth; ++j) {
+#pragma GCC unroll 6
+    for (int j = 0; j < kWidth * kParts; ++j) {
+      T* const top = corner + j / kParts * m.stride + j % kParts * R::kLanes;
 #pragma GCC unroll 8
-      for (int64_t i = 0; i < kRows; ++i) body(sums_[i][j], corner + j * m.stride + i * kLanes);
+      for (int64_t i = 0; i < kRows; ++i) body(sums_[i][j], top + i * kLanes);
     }
   }
 
   CANS_INLINE void Load(Panels<T> m, int64_t row, int64_t col) {
-    ForEach(m, row, col, [](Vector& sum, T* at) { sum = S::Load(at); });
+    ForEach(m, row, col, [](Vector& sum, T* at) { sum = R::Load(at); });
   }
   CANS_INLINE void Store(Panels<T> m, int64_t row, int64_t col) {
-    ForEach(m, row, col, [](Vector& sum, T* at) { S::Store(at, sum); });
+    ForEach(m, row, col, [](Vector& sum, T* at) { R::Store(at, sum); });
   }
 
  private:
@@ -92,28 +95,29 @@ class Tile {
   CANS_INLINE void AddTerms(const T* a, const T* (&b)[kActive]) {
 #pragma GCC unroll 8
     for (int64_t k = 0; k < kUnroll; ++k) {
-      Vector b_row[kActive];
-#pragma GCC unroll 3
-      for (int j = 0; j < kActive; ++j) b_row[j] = S::Load(b[j] + k * kLanes);
+      Vector b_row[kActive * kParts];
+#pragma GCC unroll 6
+      for (int j = 0; j < kActive * kParts; ++j)
+        b_row[j] = R::Load(b[j / kParts] + k * kLanes + j % kParts * R::kLanes);
 #pragma GCC unroll 8
       for (int64_t i = 0; i < kRows; ++i) {
         const T& element = a[kTransposed ? k * kLanes + i : i * kLanes + k];
-        const Vector a_value = S::Broadcast(element);
-#pragma GCC unroll 3
-        for (int j = 0; j < kActive; ++j) {
+        const Vector a_value = R::Broadcast(element);
+#pragma GCC unroll 6
+        for (int j = 0; j < kActive * kParts; ++j) {
           if constexpr (kPaired) {
             sums_[i][j] = Isa::DotPairs(sums_[i][j], a_value, b_row[j]);
-          } else if constexpr (kActive == 1) {
-            S::MultiplyAddElement(sums_[i][j], element, b_row[j]);
+          } else if constexpr (kActive == 1 || kParts > 1) {
+            R::MultiplyAddElement(sums_[i][j], element, b_row[j]);
           } else {
-            S::MultiplyAdd(sums_[i][j], a_value, b_row[j]);
+            R::MultiplyAdd(sums_[i][j], a_value, b_row[j]);
           }
         }
       }
     }
   }
 
-  Vector sums_[kRows][kWidth] = {};
+  Vector sums_[kRows][kWidth * kParts] = {};
 };
 
 }  // namespace cans::cpu

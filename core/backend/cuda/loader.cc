@@ -4,13 +4,13 @@
 
 #include "core/backend/cuda/plugin.h"
 #include "core/base/status.h"
+#include "core/base/system.h"
 
 namespace cans::cuda {
 
 absl::StatusOr<const Plugin*> LoadPlugin(const std::string& path) {
   std::error_code ignored;
-  const std::filesystem::path prefix =
-      std::filesystem::read_symlink("/proc/self/exe", ignored).parent_path().parent_path();
+  const std::filesystem::path prefix = system::OwnExecutable().parent_path().parent_path();
   const std::string file = path.empty() ? (prefix / "lib/cans/libcans_cuda.so").string() : path;
   if (!std::filesystem::exists(file, ignored)) {
     return absl::NotFoundError(absl::StrCat("the CUDA plug-in is missing: no file ", file));

@@ -14,8 +14,7 @@ from cans_client._errors import (
 )
 from cans_client._polar import polar
 from cans_client._types import Circuit, Operation, Report, Result, Schedule, ServerInfo, Tls
-
-__version__ = "1.0.0"
+from cans_client._version import __version__ as __version__
 
 __all__ = [
     "AuthenticationError",

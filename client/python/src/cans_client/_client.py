@@ -24,7 +24,7 @@ from cans_client._errors import (
 from cans_client._futures import Submissions
 from cans_client._jobs import Deadline, Job, Options, Service, messages, run, wrap
 from cans_client._jobs.messages import OrthogonalizeOptions, RetractOptions
-from cans_client._rpc import Servers, credentials
+from cans_client._rpc import Servers, credentials, private_server
 from cans_client._settings import Settings
 from cans_client._types import ArrayT, Result, Schedule, ServerInfo, Tls
 
@@ -72,8 +72,7 @@ class Client:
         if not retry_for >= 0:
             raise InvalidArgumentError(f"retry_for must be 0 or more, not {retry_for}")
         if target is None:
-            configured = any(name.startswith("CANSD_") for name in os.environ)
-            in_process = _engine.AVAILABLE and not configured
+            in_process = _engine.AVAILABLE and not private_server.is_configured()
             self._open(Settings(None, None, None, retry_for, streams, in_process))
         else:
             secrets = credentials.tls(tls), credentials.token(token)
@@ -270,6 +269,13 @@ _shared_client = functools.lru_cache(8)(Client)
 def names_a_server(client: Client) -> bool:
     """Return whether it has a target."""
     return client._settings.target is not None
+
+
+def has_a_server(client: Client) -> bool:
+    """Return whether it has a target, or a private server that is asked for or can be started."""
+    if client._settings.in_process:
+        return False
+    return names_a_server(client) or private_server.is_configured() or private_server.is_installed()
 
 
 def on_a_server(client: Client) -> Client:

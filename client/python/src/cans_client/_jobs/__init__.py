@@ -1,6 +1,6 @@
 """A request as a value, and the one interface behind which it is carried out."""
 
-from cans_client._jobs.arrays import Array, as_ndarray, check_dense, Bytes, wrap
+from cans_client._jobs.arrays import Array, Bytes, as_ndarray, check_dense, wrap
 from cans_client._jobs.backend import Backend, Call, Deferred, Service, run
 from cans_client._jobs.deadline import Deadline
 from cans_client._jobs.job import Job, Options, alike

@@ -14,12 +14,12 @@ import threading
 import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from pathlib import Path
 from typing import Generic, TypeVar
+
+from cans_client._process import linux
 
 _T = TypeVar("_T")
 
-_FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among the flags of proc(5).
 _PATIENCE_SECONDS = 5  # A name server that is down must not hold up a fork for longer.
 
 _generation = 0
@@ -56,13 +56,7 @@ def is_a_fork() -> bool:
     return _generation > 0 or _began_as_a_fork()
 
 
-@functools.cache
-def _began_as_a_fork() -> bool:
-    try:
-        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
-    except (OSError, ValueError, IndexError):
-        return True
-    return flags == 0 or bool(flags & _FORKED_WITHOUT_EXEC)  # Some sandboxes report no flags.
+_began_as_a_fork = functools.cache(linux.may_have_begun_as_a_fork)
 
 
 def no_fork() -> AbstractContextManager[bool]:

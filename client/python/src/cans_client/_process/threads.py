@@ -6,17 +6,15 @@ import atexit
 import contextlib
 import ctypes
 import os
-import re
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 from cans_client._errors import ResourceExhaustedError
+from cans_client._process import linux
 from cans_client._process.fork import identity
 
 _BINDING_VARIABLES = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY", "KMP_AFFINITY")
-_OPENMP_LIBRARY = re.compile(rb"/\S*/lib[gi]?omp[^/\s]*\.so\S*")
 
 _places: dict[bytes, set[int]] = {}  # The cores of each OpenMP library that has been seen.
 
@@ -67,19 +65,18 @@ def all_cores() -> Iterator[None]:
     if not any(name in os.environ for name in _BINDING_VARIABLES):
         yield
         return
-    own = os.sched_getaffinity(0)
+    own = linux.own_cores()
     try:
-        os.sched_setaffinity(0, own | _openmp_cores())
+        linux.set_own_cores(own | _openmp_cores())
         yield
     finally:
-        os.sched_setaffinity(0, own)
+        linux.set_own_cores(own)
 
 
 def _openmp_cores() -> set[int]:
     if not any(_places.values()):
         with contextlib.suppress(OSError):
-            loaded = set(_OPENMP_LIBRARY.findall(Path("/proc/self/maps").read_bytes()))
-            for path in loaded - _places.keys():
+            for path in linux.openmp_libraries() - _places.keys():
                 _places[path] = _cores_of(ctypes.PyDLL(os.fsdecode(path), os.RTLD_NOLOAD))
     return set().union(*_places.values())
 

@@ -23,6 +23,16 @@ _MAX_SOCKET_FOLDER = 70  # A socket's path has about 100 bytes.
 _FOREIGN_SETTINGS = ("CANSD_TLS_", "CANSD_TOKEN_FILE", "CANSD_CONFIG", "CANSD_DEFAULTS")
 
 
+def is_configured() -> bool:
+    """Return whether the user has set a variable that only a server can honour."""
+    return any(name.startswith("CANSD_") for name in os.environ)
+
+
+def is_installed() -> bool:
+    """Return whether there is a cansd to start."""
+    return shutil.which("cansd") is not None
+
+
 def _environment() -> dict[str, str]:
     """Keep the server to this trainer's share of the machine, unless its settings say otherwise."""
     env = {k: v for k, v in os.environ.items() if not k.startswith(_FOREIGN_SETTINGS)}

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from cans_client import _engine
-from cans_client._client import Client, names_a_server, on_a_server, service_of
+from cans_client._client import Client, has_a_server, names_a_server, on_a_server, service_of
 from cans_client._errors import DeadlineExceededError, InvalidArgumentError, UnavailableError
 from cans_client._jobs import Backend, Call, Deadline, Job, Options, run
 from cans_client._rpc import Servers
@@ -38,16 +38,19 @@ def choose(client: Client, compute: str = "auto", fallback: bool = False) -> Cho
     if compute not in ("auto", "server", "local"):
         raise ValueError(f"compute {compute!r} is not 'auto', 'server' or 'local'")
     service = service_of(on_a_server(client) if compute == "server" else client)
-    asks_the_server = not _engine.AVAILABLE or (compute == "local" and names_a_server(client))
-    device = _device.Device(service if asks_the_server else _engine.Engine())
-    here: Backend = device
+    servers = service if compute == "server" or has_a_server(client) else None
+    here: Backend
     if _engine.AVAILABLE:
+        asks_the_server = compute == "local" and names_a_server(client)
+        device = _device.Device(service if asks_the_server else _engine.Engine())
         here = _Either(_device.suits_the_engine, _engine.Engine(), device)
-    if compute == "local" or not isinstance(service, Servers):
+    else:
+        here = device = _device.Device(_device.Shipped(servers))
+    if compute == "local" or not isinstance(servers, Servers):
         return Choice(here, remote=False)
-    there: Backend = service
+    there: Backend = servers
     if fallback:
-        there = _Fallback(service, here, None if _engine.AVAILABLE else device.look_up)
+        there = _Fallback(servers, here, None if _engine.AVAILABLE else device.look_up)
     return Choice(_Either(_device.is_servable, _AnyPrecision(there), device), remote=True)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from typing import Any
 
@@ -65,6 +66,12 @@ def _rounds(device: torch.device) -> bool:
     return precision.at_least(torch.float32, device) != torch.float32
 
 
+def _without_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    if device.type == "meta":  # It has none.
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
 class _Polar(torch.autograd.Function):
     generate_vmap_rule = True
 
@@ -80,7 +87,7 @@ class _Polar(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, of_u: Tensor, of_h: Tensor) -> Any:  # noqa: ANN401
         given = [_exactly_multiplied(each) for each in (*ctx.saved_tensors, of_u, of_h)]
-        with torch._C._DisableAutocast():
+        with _without_autocast(of_u.device):
             if ctx.right:
                 gradient = _gradient(*given)
             else:  # Aᴴ = UᴴH

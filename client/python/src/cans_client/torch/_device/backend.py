@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
 
-from cans_client._jobs import Call, Deadline, Deferred, Job, Service, messages
+from cans_client._jobs import Call, Deadline, Deferred, Job, messages
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client.torch._device import interpreter, retraction
-from cans_client.torch._device.schedules import Schedules
+from cans_client.torch._device.schedules import Schedules, Source
 
 MAX_SERVED_STEPS = 64
 
@@ -40,7 +40,7 @@ def suits_the_engine(job: Job) -> bool:
 class Device:
     """A `Backend` for jobs in place. It leaves NaN for NaN, and their caller must look."""
 
-    def __init__(self, source: Service) -> None:
+    def __init__(self, source: Source) -> None:
         """Take what is asked for the circuits."""
         self.schedule = Schedules(source).get
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+from typing import Protocol
 
 import torch
 
 from cans_client._errors import InvalidArgumentError
-from cans_client._jobs import Deadline, Options, Service, messages
+from cans_client._jobs import Deadline, Options, messages
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client._types import Schedule
 from cans_client.torch._device import precision, retraction
@@ -16,11 +17,18 @@ _MIN_DELTA_IN_F16 = 0.003
 _MAX_DEGREE_IN_F16 = 5
 
 
+class Source(Protocol):
+    """The engine, the servers, or what the package ships."""
+
+    def schedule(self, request: pb.GetScheduleRequest, deadline: Deadline) -> Schedule:
+        """Look a schedule up."""
+
+
 class Schedules:
     """Asks its source once for each."""
 
-    def __init__(self, source: Service) -> None:
-        """Take the engine or the servers."""
+    def __init__(self, source: Source) -> None:
+        """Nothing is asked yet."""
         self._source = source
         self._known: dict[tuple[bytes, torch.device], Schedule] = {}
 

@@ -1,0 +1,34 @@
+"""What only Linux tells about a process. A port replaces this one file."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+
+_FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among the flags of proc(5).
+_OPENMP_LIBRARY = re.compile(rb"/\S*/lib[gi]?omp[^/\s]*\.so\S*")
+
+
+def may_have_begun_as_a_fork() -> bool:
+    """Return False only if this process has surely run `exec` since it was forked."""
+    try:
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+    except (OSError, ValueError, IndexError):
+        return True
+    return flags == 0 or bool(flags & _FORKED_WITHOUT_EXEC)  # Some sandboxes report no flags.
+
+
+def openmp_libraries() -> set[bytes]:
+    """Return the paths of those that are loaded."""
+    return set(_OPENMP_LIBRARY.findall(Path("/proc/self/maps").read_bytes()))
+
+
+def own_cores() -> set[int]:
+    """Return where this thread may run."""
+    return os.sched_getaffinity(0)
+
+
+def set_own_cores(cores: set[int]) -> None:
+    """Change that."""
+    os.sched_setaffinity(0, cores)

@@ -11,7 +11,7 @@ macro(cans_stop_if_lacking)
   endif()
 endmacro()
 
-if(CANS_BUILD_EXTENSION OR SKBUILD)
+if(CANS_BUILD_EXTENSION)
   if(NOT SKBUILD)
     set(Python_EXECUTABLE ${CANS_PYTHON})
   endif()

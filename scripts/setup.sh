@@ -70,7 +70,7 @@ find_abseil_archive() {
   name=abseil_$(sed -n 's/^set(cans_abseil \(.*\))$/\1/p' cmake/Abseil.cmake).orig.tar.gz
   if [[ ! -f $CACHE/$name ]]; then
     package=$(cd "$CACHE" && apt-get download --print-uris libabsl-dev | cut -d "'" -f 2) || return 0
-    /usr/lib/apt/apt-helper -qq download-file "${package%/*}/$name" "$CACHE/$name.part" >&2 || return 0
+    /usr/lib/apt/apt-helper -qq -o APT::Sandbox::User="$(id -un)" download-file "${package%/*}/$name" "$CACHE/$name.part" >&2 || return 0
     mv "$CACHE/$name.part" "$CACHE/$name"
   fi
   export CANS_ABSEIL_ARCHIVE=$CACHE/$name

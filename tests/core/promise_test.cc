@@ -96,8 +96,8 @@ TEST_P(Promise, HoldsAtBothEndsForEveryMethod) {
       fastest({.steps = 8, .delta = 0.01}, Precision::kF32),
       fastest({.steps = 12, .delta = 1e-4}, Precision::kF32),
       fastest({.steps = 9, .delta = 1e-7}, Precision::kF64)};
-  const bool slow =
-      GetParam() == "emulated" || GetParam() == "cuda_sim" || GetParam() == "portable";
+  const bool slow = GetParam() == "emulated" || GetParam() == "cuda_sim" ||
+                    GetParam() == "cuda_truncating" || GetParam() == "portable";
   std::set<Method> methods;
   for (const OrthogonalizeOptions& options : requests) {
     if (options.precision != Precision::kAuto && !Supports(options.precision)) continue;

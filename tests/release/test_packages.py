@@ -97,15 +97,10 @@ def test_both_routes_describe_one_package():
         assert whole[key] == remote[key]
 
 
-def test_everything_reports_the_one_version():
-    version = cans_client.__version__
-    for program in ("cans", "cansd"):
-        assert run(BUILD / "bin" / program, "--version").stdout == f"{program} {version}\n"
-    assert cans_client.Client().info().version == version
-    # These formats cannot read it from a file.
+def test_the_files_that_cannot_read_the_version_repeat_it():
     for name in ["Dockerfile", "docs/deployment.md", *ROOT.glob("deploy/kubernetes/?pu/kust*")]:
         copies = re.findall(r"(?:version=|cans:|newTag: )(\d[\d.]+)", (ROOT / name).read_text())
-        assert set(copies) == {version}, name
+        assert set(copies) == {cans_client.__version__}, name
 
 
 @pytest.mark.timeout(900)

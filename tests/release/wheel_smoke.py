@@ -28,7 +28,9 @@ assert torch.dist(cans.polar(a)[0], left @ right) < 1e-12
 
 # Each of the others runs its own C++ too.
 flight = modules["pyarrow.flight"]
-with flight.FlightServerBase("grpc://127.0.0.1:0") as server:
-    with modules["grpc"].insecure_channel(f"127.0.0.1:{server.port}") as channel:
-        modules["grpc"].channel_ready_future(channel).result(timeout=30)
+with (
+    flight.FlightServerBase("grpc://127.0.0.1:0") as server,
+    modules["grpc"].insecure_channel(f"127.0.0.1:{server.port}") as channel,
+):
+    modules["grpc"].channel_ready_future(channel).result(timeout=30)
 print(f"Python {sys.version.split()[0]}, {' '.join(modules)}: loss {loss.item():.3f}")

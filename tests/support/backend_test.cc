@@ -28,7 +28,8 @@ class WithoutAlarms final : public Backend {
   void Run(const Layout& layout, size_t count, Body body, Failure failure) override {
     const auto watched = [&](Workspace& workspace, size_t first, size_t members) {
       body(workspace, first, members);
-      for (const MatrixState& state : workspace.Read().value()) {
+      const auto states = workspace.Read().value();
+      for (const MatrixState& state : states) {
         EXPECT_FALSE(state.check_failed) << "a false alarm in " << Name(layout.precision) << " at "
                                          << layout.rows << " x " << layout.cols;
       }

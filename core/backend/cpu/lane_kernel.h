@@ -217,7 +217,7 @@ class LaneKernel {
       for (int j = 0; j <= i; ++j) trace += inverse[i][j] * inverse[i][j] * reciprocal;
     }
     const Vector least = Max(1 / trace, Spread(g).lower) - noise;
-    return Root(resolved & (least > noise) ? least : Vector{});
+    return Root((resolved & (least > noise)) ? least : Vector{});
   }
 
   // X ← X + X·((linear − 1)·I − cubic·G), which near the end rounds only a small correction.

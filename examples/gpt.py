@@ -109,7 +109,7 @@ def train(make_muon: Factory, seed: int, steps: int) -> list[tuple[float, float]
     for step in range(1, steps + 1):
         start = time.perf_counter()
         model.zero_grad()
-        loss_of(model, training[torch.randint(len(training), [BATCH])]).backward()
+        loss_of(model, training[torch.randint(len(training), [BATCH])]).backward()  # type: ignore[no-untyped-call]
         for optimizer, decay in zip(optimizers, decays, strict=True):
             optimizer.step()
             decay.step()

@@ -25,7 +25,8 @@ def test_the_shipped_schedules_are_the_engines():
     stored, stored_shape = tree_flatten(json.loads(shipped.FILE.read_text()))
     made, made_shape = tree_flatten(shipped.generate())
     assert stored_shape == made_shape, "run ./run schedules"
-    assert stored == pytest.approx(made, rel=1e-9), "run ./run schedules"
+    near = [pytest.approx(x, rel=1e-9) if isinstance(x, float) else x for x in made]
+    assert stored == near, "run ./run schedules"
 
 
 @pytest.mark.parametrize("settings", [{}, {"method": "polynomial"}, {"compute": "local"}])

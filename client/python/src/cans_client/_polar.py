@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, cast, overload
 
 import numpy as np
 import numpy.typing as npt
@@ -21,9 +21,7 @@ Server = Client | str | Sequence[str] | None
 
 
 @overload
-def polar(  # type: ignore[overload-overlap]
-    a: Tensor, side: str = "right", *, server: Server = None
-) -> tuple[Tensor, Tensor]: ...
+def polar(a: Tensor, side: str = "right", *, server: Server = None) -> tuple[Tensor, Tensor]: ...
 @overload
 def polar(
     a: npt.ArrayLike, side: str = "right", *, server: Server = None
@@ -45,7 +43,7 @@ def polar(a: Any, side: str = "right", *, server: Server = None) -> tuple[Any, A
     if isinstance(a, getattr(sys.modules.get("torch"), "Tensor", ())):
         from cans_client.torch._polar import tensor_polar  # noqa: PLC0415 (torch is optional)
 
-        return tensor_polar(a, side, server)
+        return tensor_polar(cast("Tensor", a), side, server)
     array = _as_array(a)
     _decomposition.check(array.shape, side)
     client = server if isinstance(server, Client) else shared_client(server)

@@ -104,9 +104,10 @@ def as_ndarray(value: Any) -> npt.NDArray[Any]:  # noqa: ANN401
             value = np.asarray(value)
         except (ValueError, TypeError, RuntimeError) as error:
             raise InvalidArgumentError(f"the input is not an array: {error}") from None
-    if value.dtype.kind in "iub":
-        return value.astype(np.float64)
-    return value.astype(value.dtype.newbyteorder("<")) if value.dtype.byteorder == ">" else value
+    array: npt.NDArray[Any] = value
+    if array.dtype.kind in "iub":
+        return array.astype(np.float64)
+    return array.astype(array.dtype.newbyteorder("<")) if array.dtype.byteorder == ">" else array
 
 
 class Raw(Array):

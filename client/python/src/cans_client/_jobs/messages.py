@@ -109,8 +109,8 @@ def orthogonalize_options(options: OrthogonalizeOptions) -> pb.OrthogonalizeOpti
         given["name"] = given.pop("preset")
     if given.pop("degree", None) is not None and degrees:
         given.update({"degrees": degrees} if mode == "budget" else {"degree": degrees[0]})
-    shared = {"precision": precision, "method": method, "compress": given.pop("compress", False)}
-    return pb.OrthogonalizeOptions(**shared, **{mode: given})
+    fields: dict[str, Any] = {"compress": given.pop("compress", False), mode: given}
+    return pb.OrthogonalizeOptions(precision=precision, method=method, **fields)
 
 
 @_shared

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import functools
+import copy
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -97,7 +97,7 @@ class _AnyPrecision:
         if not self.lacks_bf16:
             return _InBf16(self, self._backend.submit(jobs), jobs)
         for job in jobs:
-            job.options = _without_precision(type(job.options), job.options.SerializeToString())
+            job.options = _without_precision(job.options)
         return self._backend.submit(jobs)
 
 
@@ -116,9 +116,8 @@ class _InBf16:
             run(self._backend.submit([job for job in self._jobs if not job.done]), deadline)
 
 
-@functools.lru_cache(256)
-def _without_precision(kind: type[Options], serialized: bytes) -> Options:
-    options = kind.FromString(serialized)
+def _without_precision(given: Options) -> Options:
+    options = copy.copy(given)
     options.ClearField("precision")
     return options
 

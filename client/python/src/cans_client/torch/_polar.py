@@ -33,7 +33,7 @@ def tensor_polar(a: Tensor, side: str, server: Client | str | None) -> tuple[Ten
         raise InvalidArgumentError(f"type {a.dtype} is not supported")
     # An operator takes only plain values.
     where = (None, number_of(server)) if isinstance(server, Client) else (server, 0)
-    u, h = _Polar.apply(a.to(_COMPUTED_IN[a.dtype]), side, *where)  # type: ignore[no-untyped-call]
+    u, h = _Polar.apply(a.to(_COMPUTED_IN[a.dtype]), side, *where)
     return u.to(a.dtype), h.to(a.dtype)
 
 
@@ -129,7 +129,7 @@ def _spectrum(h: Tensor) -> tuple[Tensor, Tensor]:
 def _solve(h: Tensor, c: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
     """Return the Z of H·Z + Z·H = C. It divides by σᵢ + σⱼ, and never by their difference."""
     if torch.is_grad_enabled():
-        z: Tensor = _Solve.apply(h, c, values, vectors)  # type: ignore[no-untyped-call]
+        z: Tensor = _Solve.apply(h, c, values, vectors)
         return z
     return _Solve.forward(h, c, values, vectors)
 

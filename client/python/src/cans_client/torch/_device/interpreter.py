@@ -34,6 +34,7 @@ def run_schedule(
     with precision.whole_sums():
         gram = symmetric.unrounded_product(x.mT, x)
         trace = symmetric.trace(gram)
+        square: Sequence[Tensor] | None
         square, factor = _square_and_bound(gram, _or_one(trace), x)
         for number, circuit in enumerate(schedule.circuits):
             if number > 0:

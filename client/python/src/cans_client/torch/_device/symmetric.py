@@ -52,7 +52,8 @@ def frobenius_norm(strips: Strips) -> Tensor:
         norms.append(torch.linalg.matrix_norm(strip[..., left:], keepdim=True))
         if left:
             norms.append(torch.linalg.matrix_norm(strip[..., :left], keepdim=True) * 2**0.5)
-    return functools.reduce(torch.hypot, norms)
+    total: Tensor = functools.reduce(torch.hypot, norms)
+    return total
 
 
 def unrounded_product(a: Tensor, b: Tensor) -> Strips:

@@ -38,6 +38,7 @@ class Muon(BaseOptimizer):
     """
 
     _item_size = 2
+    _skipped: Tensor | None
 
     def __init__(
         self,
@@ -176,7 +177,7 @@ class Muon(BaseOptimizer):
     def _configure(self, arguments: dict[str, Any]) -> None:
         super()._configure(arguments)
         self._delay = delay.Delay(arguments["delay"])
-        self._skipped: Tensor | None = None
+        self._skipped = None
         if arguments["capturable"]:
             self._finite = Skipping
             waiting = {

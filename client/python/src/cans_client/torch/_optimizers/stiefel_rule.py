@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cans_client._client import checked_result
 from cans_client._errors import NotConvergedError
 from cans_client._jobs import Job, Options, messages
 from cans_client.torch._optimizers.plan import Batch, Plan
@@ -39,7 +40,7 @@ class Retraction:
             return
         zeros = job.input.value.flatten(-2).eq(0).all(-1).reshape(len(names), -1).any(1).tolist()
         job.name = names[zeros.index(True)] if any(zeros) else job.name
-        raise NotConvergedError(f"{job.name} is zero; initialize it first", job.result())
+        raise NotConvergedError(f"{job.name} is zero; initialize it first", checked_result(job))
 
 
 def copies(step: Step, plan: Plan) -> list[Tensor]:

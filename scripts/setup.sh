@@ -45,6 +45,9 @@ install_python() {
     cp requirements-dev.txt "$VENV/installed.txt"
   fi
   export PATH=$VENV/bin:$PATH PYTHONPATH=$PWD/client/python/src:$PWD/tests
+  # The tests start many processes, and each would otherwise compile PyTorch's source again.
+  export PYTHONPYCACHEPREFIX=$CACHE/bytecode
+  unset PYTHONDONTWRITEBYTECODE
 }
 
 # Unpacked and not installed, because installing the package would start it as a service.

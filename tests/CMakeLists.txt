@@ -23,6 +23,8 @@ cans_pytest(end_to_end_cuda tests/e2e -m cuda)
 set_tests_properties(end_to_end_cuda PROPERTIES LABELS cuda)
 cans_pytest(python tests/python -m "not slow")
 cans_pytest(release tests/release -m "not slow")
+# The longest start first.
+set_tests_properties(python release end_to_end PROPERTIES COST 1000)
 
 if(CANS_CUDA_USABLE)
   add_subdirectory(cuda_sim)

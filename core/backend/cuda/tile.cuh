@@ -69,6 +69,7 @@ class TileCursor {
 
   CANS_INLINE void Move() { at_ += move_; }
 
+  // NOLINTBEGIN(bugprone-branch-clone): the two types may be one.
   CANS_INLINE Tile<Real> Load() const { return Turned(narrow_ ? Read<Stored>() : Read<Real>()); }
 
   // Returns the tile as it was rounded.
@@ -76,6 +77,7 @@ class TileCursor {
     const Tile<Real> lines = Turned(tile);
     return Turned(narrow_ ? Write<Stored>(lines) : Write<Real>(lines));
   }
+  // NOLINTEND(bugprone-branch-clone)
 
  private:
   template <typename E>

@@ -97,7 +97,7 @@ check_user() {
   as_user "python3 -m venv ~/env; . ~/env/bin/activate; . /install.sh; cd; python /example.py"
   in_root user "apt-get install -qq -y --no-install-recommends git >/dev/null"
   as_user ". ~/env/bin/activate; cd; pip uninstall -y cans-client
-    pip install \"cans-client[torch] @ git+file:///src\"; python /example.py"
+    pip install \"cans-client[torch] @ git+file://localhost/src\"; python /example.py"
 }
 
 [[ $# -gt 0 ]] || set -- image demo deb wheel user

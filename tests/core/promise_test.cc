@@ -102,7 +102,8 @@ TEST_P(Promise, HoldsAtBothEndsForEveryMethod) {
   for (const OrthogonalizeOptions& options : requests) {
     if (options.precision != Precision::kAuto && !Supports(options.precision)) continue;
     const double delta = std::get<Budget>(options.mode).delta;
-    const int64_t large_requests = slow ? 1 : 3;
+    // Under qemu, one request's large cases would take a quarter of an hour.
+    const int64_t large_requests = std::getenv("QEMU_CPU") != nullptr ? 0 : (slow ? 1 : 3);
     for (const HardCase& hard : HardCases()) {
       const std::vector<double>& before = hard.singular_values;
       if (before.size() > 500 && &options - requests >= large_requests) continue;

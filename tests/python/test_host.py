@@ -1,10 +1,12 @@
 """The package as a guest: in another program's exit, limits, signals and floating-point mode."""
 
 import concurrent.futures
+import gc
 import math
 import os
 import threading
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -254,3 +256,15 @@ def test_what_is_no_plain_array_is_refused_by_name(either, make, named):
         for call in (either.orthogonalize, either.submit_retract):
             with pytest.raises(InvalidArgumentError, match=named):
                 call(value)
+
+
+@pytest.mark.parametrize("call", ["orthogonalize", "retract"])
+def test_a_finished_call_holds_neither_its_input_nor_its_result(either, call):
+    gc.disable()
+    try:
+        a = np.eye(300)
+        held = [weakref.ref(a), weakref.ref(getattr(either, call)(a))]
+        del a
+        assert [each() is None for each in held] == [True, True]
+    finally:
+        gc.enable()

@@ -79,11 +79,19 @@ class Connection:
             room, self._data_left = room[count:], self._data_left - count
         return True
 
+    def rest(self) -> None:
+        """Let go of the last call, and so of its matrices."""
+        self._glance = lambda: SILENCE_SECONDS
+        if self._body is not None:  # The server answered before the request's end.
+            self._body, self._retired = None, True
+            self._unframed.clear()
+            self._unsent.clear()
+
     def is_ready(self) -> bool:
         """Take in what came while it was idle, and return whether it can open another stream."""
-        if not self._ended or self._body is not None or self._stream + 2 > _LARGEST:
+        if not self._ended or self._retired or self._stream + 2 > _LARGEST:
             return False
-        self._glance, self._heard_at = lambda: SILENCE_SECONDS, time.monotonic()
+        self._heard_at = time.monotonic()
         try:
             while self._unread or self._refill():
                 self._take_frame()

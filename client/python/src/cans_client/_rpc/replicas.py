@@ -47,6 +47,7 @@ class Replica:
 
     def keep(self, connection: Connection) -> None:
         """Hold a connection for the next call."""
+        connection.rest()
         self.idle.append((time.monotonic() + _IDLE_SECONDS, connection))
         with contextlib.suppress(IndexError):
             while self.idle[0][0] < time.monotonic():

@@ -86,8 +86,8 @@ class Session {
                               : Admission::Describe(request.header(), caller_);
       job->status.Update(place);
       job->id = request.id();
-      if (job->status.ok()) admitted_.insert(job.get());
       lock.lock();
+      if (job->status.ok()) admitted_.insert(job.get());
       admitting_ = false;
       assembler_.Excuse(absl::Now() - paused);
       assembler_.Open(std::move(job), absl::Now());

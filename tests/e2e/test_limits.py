@@ -1,6 +1,7 @@
 """Backpressure, timeouts and the stated limits."""
 
 import subprocess
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 
 import grpc
@@ -109,8 +110,11 @@ def test_jobs_whose_waiting_takes_too_much_memory_are_turned_away_as_retryable()
         pytest.skip("AddressSanitizer's allocator does not say what it holds")
     with Server(*flags) as server, raw.channel(server) as connection:
         hog = hog_memory(server, connection)
-        with flood(server.address, 60, (4, 512, 512)) as calls:
-            head = pb.ProcessResponse.FromString(next(calls[0])).header
+        # Once enough have gone, the rest may go on waiting. So any one's answer will do.
+        with ThreadPoolExecutor(60) as pool, flood(server.address, 60, (4, 512, 512)) as calls:
+            ended = as_completed([pool.submit(next, call) for call in calls])
+            answer = next(each.result() for each in ended if each.exception() is None)
+        head = pb.ProcessResponse.FromString(answer).header
         assert (head.code, head.retryable) == (8, True)
         hog.cancel()
         server.wait_idle()

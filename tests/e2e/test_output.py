@@ -115,3 +115,12 @@ def test_results_are_written_before_the_last_tensor_is_read():
             assert "in.safetensors" in cli.communicate(timeout=60)[1]
     assert cli.returncode == 4
     assert not os.path.exists("out")
+
+
+def test_a_stream_admits_jobs_while_it_answers_others():
+    """Its reader and its writer share their records, and tiny jobs make them meet most often."""
+    safetensors.numpy.save_file({f"w{i}": np.eye(2) for i in range(20_000)}, "in.safetensors")
+    with Server() as server:
+        for _ in range(4):
+            run(CANS, "orthogonalize", "in.safetensors", "-o", "out", "--server", server.address)
+        assert server.answered() == 80_000

@@ -110,8 +110,9 @@ def test_jobs_whose_waiting_takes_too_much_memory_are_turned_away_as_retryable()
         pytest.skip("AddressSanitizer's allocator does not say what it holds")
     with Server(*flags) as server, raw.channel(server) as connection:
         hog = hog_memory(server, connection)
+        # So many pass the limit even if no window grows.
         # Once enough have gone, the rest may go on waiting. So any one's answer will do.
-        with ThreadPoolExecutor(60) as pool, flood(server.address, 60, (4, 512, 512)) as calls:
+        with ThreadPoolExecutor(150) as pool, flood(server.address, 150, (4, 512, 512)) as calls:
             ended = as_completed([pool.submit(next, call) for call in calls])
             answer = next(each.result() for each in ended if each.exception() is None)
         head = pb.ProcessResponse.FromString(answer).header

@@ -35,6 +35,7 @@ _SHORT_QUEUE = 3  # Pieces. No more is queued, since our answers to pings wait b
 class Connection:
     """For one thread at a time. After any exception it must be closed. Failures are OSErrors."""
 
+    _body: Iterator[Pieces] | None  # What is left of the request.
     _glance: Callable[[], float]
     _data_left: int  # Of the DATA frame that is being read.
 

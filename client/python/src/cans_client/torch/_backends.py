@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import copy
+import functools
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,6 +12,7 @@ from cans_client import _engine
 from cans_client._client import Client, has_a_server, names_a_server, on_a_server, service_of
 from cans_client._errors import DeadlineExceededError, InvalidArgumentError, UnavailableError
 from cans_client._jobs import Backend, Call, Deadline, Job, Options, run
+from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client._rpc import Servers
 from cans_client.torch import _device
 
@@ -97,7 +98,8 @@ class _AnyPrecision:
         if not self.lacks_bf16:
             return _InBf16(self, self._backend.submit(jobs), jobs)
         for job in jobs:
-            job.options = _without_precision(job.options)
+            if isinstance(job.options, pb.OrthogonalizeOptions):
+                job.options = _without_precision(job.options.SerializeToString())
         return self._backend.submit(jobs)
 
 
@@ -116,8 +118,9 @@ class _InBf16:
             run(self._backend.submit([job for job in self._jobs if not job.done]), deadline)
 
 
-def _without_precision(given: Options) -> Options:
-    options = copy.copy(given)
+@functools.lru_cache(256)  # Jobs are sent together only if they share one options object.
+def _without_precision(serialized: bytes) -> Options:
+    options = pb.OrthogonalizeOptions.FromString(serialized)
     options.ClearField("precision")
     return options
 

@@ -1,6 +1,9 @@
 // What the CUDA backend asks of the device, as the simulator counts it.
 
+#include <gmock/gmock.h>
+
 #include <latch>
+#include <thread>
 
 #include "core/backend/cpu/cpu_backend.h"
 #include "core/backend/cuda/cublas_bugs.h"
@@ -179,8 +182,34 @@ TEST_F(Work, OneBatchUploadsWhileAnotherRuns) {
         [](const absl::Status& status, size_t, size_t) { FAIL() << status; });
   };
   sim::counters = {};
-  upload_and([&] { upload_and([] {}); });
+  upload_and([&] { std::jthread([&] { upload_and([] {}); }).join(); });
   EXPECT_EQ(sim::counters.overlapped, 1);
+}
+
+TEST_F(Work, AMatrixThatFitsTheDeviceRunsWhateverTheOtherStreamHolds) {
+  const auto run = [&](
+                       int64_t rows, const std::function<void()>& meanwhile = [] {}) {
+    absl::Status status;
+    backend_->Run(
+        PlanFor(DType::kF32, rows, 64, kFastest).layout, 1,
+        [&](Workspace&, size_t, size_t) { meanwhile(); },
+        [&](const absl::Status& failure, size_t, size_t) { status = failure; });
+    return status;
+  };
+  const auto beside = [&](int64_t rows) { EXPECT_TRUE(run(rows).ok()) << rows; };
+  SetVariable("CANS_SIM_MEMORY", "1073741824");
+  ASSERT_TRUE(run(8, [&] { std::jthread(beside, 4096).join(); }).ok());
+  const size_t held = backend_->DeviceBytesInUse();
+  // Another process takes the rest, and leaves the two streams their cuBLAS workspaces.
+  setenv("CANS_SIM_MEMORY", std::to_string(held + (64 << 20)).c_str(), 1);
+  beside(4096);
+
+  EXPECT_THAT(run(1 << 24).message(), testing::HasSubstr("a batch may use"));
+  EXPECT_GT(backend_->DeviceBytesInUse(), 0) << "a hopeless matrix frees nothing";
+  EXPECT_THAT(run(1 << 16).message(), testing::HasSubstr("out of memory"));
+
+  std::jthread other;
+  ASSERT_TRUE(run(4096, [&] { other = std::jthread(beside, 4096); }).ok());
 }
 
 TEST_F(Work, TheBatchSizeFollowsTheMemoryAndItsWorstCaseFits) {

@@ -4,6 +4,7 @@
 #include <condition_variable>
 #include <limits>
 #include <mutex>
+#include <shared_mutex>
 
 #include "core/backend/cuda/cublas_bugs.h"
 #include "core/backend/cuda/cuda_workspace.h"
@@ -107,9 +108,19 @@ class CudaBackend final : public Backend {
                         Body body) {
     CANS_RETURN_IF_ERROR(Check(cudaSetDevice(device_), "cudaSetDevice"));
     const auto members = static_cast<int>(count);
-    CANS_ASSIGN_OR_RETURN(std::byte* const memory,
-                          stream.Reserve(Arena(layout, members, threads_, nullptr).bytes));
-    CudaWorkspace workspace(layout, Arena(layout, members, threads_, memory), stream, seed_++);
+    const size_t bytes = Arena(layout, members, threads_, nullptr).bytes;
+    std::shared_lock beside_others(arenas_);
+    std::unique_lock alone(arenas_, std::defer_lock);
+    absl::StatusOr<std::byte*> memory = stream.Reserve(bytes);
+    // Whether a matrix fits must not depend on what another stream holds, or once held.
+    if (count == 1 && absl::IsResourceExhausted(memory.status()) && bytes <= stream.arena_limit()) {
+      beside_others.unlock();
+      alone.lock();
+      for (const auto& each : streams_) each->FreeArena();
+      memory = stream.Reserve(bytes);
+    }
+    CANS_RETURN_IF_ERROR(memory.status());
+    CudaWorkspace workspace(layout, Arena(layout, members, threads_, *memory), stream, seed_++);
     body(workspace, first, count);
     Note(workspace.status()).IgnoreError();
     Note(stream.Wait()).IgnoreError();  // A cancelled batch leaves work behind.
@@ -128,7 +139,8 @@ class CudaBackend final : public Backend {
   const int64_t threads_;
   const Info info_;
   const std::vector<std::unique_ptr<StreamContext>> streams_;
-  std::atomic<int> seed_;  // Wraps around.
+  std::atomic<int> seed_;     // Wraps around.
+  std::shared_mutex arenas_;  // Shared by those who use their own. Its sole owner may free all.
   mutable std::mutex mutex_;
   std::condition_variable stream_freed_;
   std::vector<StreamContext*> idle_;

@@ -50,8 +50,7 @@ absl::StatusOr<std::byte*> StreamContext::Reserve(size_t bytes) {
         "the job needs ", bytes, " bytes of device memory, and a batch may use ", arena_limit_));
   }
   if (bytes > arena_bytes_) {
-    arena_.reset();
-    arena_bytes_ = 0;
+    FreeArena();
     // Growing in large steps keeps reallocation, which stalls the whole device, rare.
     size_t size = std::min(std::bit_ceil(bytes), arena_limit_);
     absl::Status status = Open(arena_, "cudaMalloc", cudaMalloc, size);
@@ -63,6 +62,11 @@ absl::StatusOr<std::byte*> StreamContext::Reserve(size_t bytes) {
     arena_bytes_ = size;
   }
   return static_cast<std::byte*>(arena_.get());
+}
+
+void StreamContext::FreeArena() {
+  arena_.reset();
+  arena_bytes_ = 0;
 }
 
 absl::Status StreamContext::Send(std::span<const std::byte* const> sources, size_t each,

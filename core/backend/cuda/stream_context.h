@@ -27,9 +27,11 @@ class StreamContext {
   cudaStream_t handle() const { return stream_.get(); }
   const Blas& blas() const { return blas_; }
   size_t arena_bytes() const { return arena_bytes_; }  // Thread-safe.
+  size_t arena_limit() const { return arena_limit_; }
 
-  // Returns device memory of at least `bytes`, valid until the next call. The arena only grows.
+  // Returns device memory of at least `bytes`, valid until the next call of either.
   absl::StatusOr<std::byte*> Reserve(size_t bytes);
+  void FreeArena();
 
   // Copies `each` bytes from every source to consecutive device memory. A source that is pinned
   // skips the staging, and so must not change until the next wait.

@@ -32,13 +32,24 @@ void Sender::Push(CallPtr call) {
   changed_.notify_one();
 }
 
+void Sender::Conclude(const CallPtr& call, absl::StatusOr<Result> result) {
+  {
+    const std::lock_guard lock(mutex_);
+    const bool held_back = !throttle_.open();
+    throttle_.Answered(call->upload_bytes(), result.status());
+    if (queue_.empty() && result.ok()) throttle_.Rest();
+    if (held_back) changed_.notify_one();
+  }
+  sink_(call, std::move(result));
+}
+
 void Sender::Run() {
   connection_.AwaitReplicas();
   JobStream* open = nullptr;
   absl::Time opened;
   absl::Time waited;
   absl::Time sent;
-  const auto ready = [&] { return stopping_ || !queue_.empty(); };
+  const auto ready = [&] { return stopping_ || (!queue_.empty() && throttle_.open()); };
   while (true) {
     // Not for every call, or a long queue would take that many waits to fail.
     if (open == nullptr && absl::Now() > waited + kReconnectWait) {
@@ -64,12 +75,13 @@ void Sender::Run() {
     } else if (!idle) {
       const CallPtr call = queue_.Pop(now);
       if (open == nullptr) {
-        open = &streams_.emplace_back(connection_, sink_);
+        open = &streams_.emplace_back(connection_, std::bind_front(&Sender::Conclude, this));
         opened = now;
       }
       sent = now;
+      throttle_.Sent(call->upload_bytes());
       lock.unlock();
-      call->finished ? sink_(call, absl::CancelledError()) : open->Send(call);
+      call->finished ? Conclude(call, absl::CancelledError()) : open->Send(call);
     }
   }
 }

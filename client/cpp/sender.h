@@ -6,6 +6,7 @@
 
 #include "client/cpp/call_queue.h"
 #include "client/cpp/job_stream.h"
+#include "client/cpp/throttle.h"
 
 namespace cans::client {
 
@@ -21,12 +22,14 @@ class Sender {
 
  private:
   void Run();
+  void Conclude(const CallPtr& call, absl::StatusOr<Result> result);
 
   Connection& connection_;
   const AttemptSink sink_;
   std::mutex mutex_;
   std::condition_variable changed_;
   CallQueue queue_;
+  Throttle throttle_;
   std::list<JobStream> streams_;  // Oldest first. All but the last are closed.
   bool stopping_ = false;
   std::thread thread_;

@@ -10,6 +10,7 @@
 #include "cans/engine.h"
 #include "client/cpp/call_queue.h"
 #include "client/cpp/target.h"
+#include "client/cpp/throttle.h"
 #include "core/base/sample.h"
 #include "server/server.h"
 
@@ -57,6 +58,33 @@ TEST(CallQueue, SendsTheNewestFirstOnlyWhileTheOldestIsLate) {
   EXPECT_EQ(queue.Pop(at(12)), calls[2]);
   EXPECT_EQ(queue.Pop(at(12)), calls[3]);
   EXPECT_TRUE(queue.empty());
+}
+
+TEST(Throttle, FallsToWhatAFullServerKeptAndGrowsByACallEachRound) {
+  client::Throttle throttle;
+  const auto fill = [&] {
+    int sent = 0;
+    for (; sent < 100 && throttle.open(); ++sent) throttle.Sent(1000);
+    return sent;
+  };
+  const auto answer = [&](int calls, const absl::Status& status) {
+    for (int i = 0; i < calls; ++i) throttle.Answered(1000, status);
+  };
+  const absl::Status full = Retryable(absl::ResourceExhaustedError("full"));
+  EXPECT_EQ(fill(), 100);
+  answer(50, absl::ResourceExhaustedError("too large for any budget"));
+  answer(50, absl::UnavailableError("restarting"));
+  EXPECT_EQ(fill(), 100);
+  answer(90, full);
+  EXPECT_EQ(fill(), 0);
+  throttle.Rest();
+  answer(10, absl::OkStatus());
+  EXPECT_EQ(fill(), 11);
+  answer(11, full);
+  EXPECT_EQ(fill(), 1) << "one call can always go";
+  answer(1, absl::OkStatus());
+  throttle.Rest();
+  EXPECT_EQ(fill(), 100);
 }
 
 TEST(Client, DestroyingTheLastOneDoesNotShutGrpcDown) {

@@ -3,7 +3,7 @@ find_package(prometheus-cpp CONFIG REQUIRED)
 find_package(spdlog CONFIG REQUIRED)
 
 # Has no gRPC in it, so that it can run under ThreadSanitizer.
-add_library(cans_scheduling STATIC batch_queue.cc batcher.cc memory_budget.cc)
+add_library(cans_scheduling STATIC batch_queue.cc batcher.cc memory_budget.cc spill.cc)
 target_link_libraries(cans_scheduling PUBLIC cans_core)
 
 # Nor has this, so that it is quick to fuzz.
@@ -14,8 +14,8 @@ find_path(CANS_TOML_INCLUDE toml++/toml.h REQUIRED)
 target_include_directories(cans_settings SYSTEM PRIVATE ${CANS_TOML_INCLUDE})
 
 add_library(cans_server STATIC
-  admission.cc assembler.cc devices.cc log.cc metrics.cc pipeline.cc security.cc server.cc
-  service.cc sockets.cc spill.cc stream_session.cc tls.cc watchdog.cc)
+  admission.cc assembler.cc devices.cc heap.cc log.cc metrics.cc pipeline.cc security.cc server.cc
+  service.cc sockets.cc stream_session.cc tls.cc watchdog.cc)
 target_link_libraries(cans_server PUBLIC cans_scheduling cans_proto cans_settings
   PRIVATE gRPC::grpc++_reflection nlohmann_json::nlohmann_json OpenSSL::SSL prometheus-cpp::pull spdlog::spdlog)
 

@@ -17,7 +17,7 @@ absl::StatusOr<MemoryBudget::Reservation> MemoryBudget::Reserve(
                      "; send less at once, or raise --memory-budget"));
   }
   std::unique_lock lock(mutex_);
-  const auto place = line_.emplace(line_.end(), claimant);
+  const auto place = line_.emplace(line_.end(), claimant, need.data + need.workspace * workers_);
   absl::Time give_up = absl::Now() + claimant.patience;
   absl::Status status;
   while (status.ok()) {
@@ -29,13 +29,13 @@ absl::StatusOr<MemoryBudget::Reservation> MemoryBudget::Reserve(
       status = absl::UnavailableError("the server is shutting down");
     } else if (cancelled) {
       status = absl::CancelledError("the job was cancelled");
-    } else if (place == line_.begin() && TotalWith(need) <= limit_) {
+    } else if (place == line_.begin() && TotalWith(need) + lent_ <= limit_) {
       break;
     } else if (absl::Now() >= std::min(give_up, claimant.deadline) || place->turned_away ||
                TurnAwayIfCrowded()) {
-      status = Retryable(absl::ResourceExhaustedError(
-          absl::StrCat("the server is full: other jobs hold ", TotalWith({}), " of its ", limit_,
-                       " bytes; try again")));
+      status = Retryable(absl::ResourceExhaustedError(absl::StrCat(
+          "the server is full: other jobs hold ", std::min(TotalWith({}) + lent_, limit_),
+          " of its ", limit_, " bytes; try again")));
     } else {
       place->turn.wait_for(lock, place == line_.begin() ? kCrowdPoll : kCancelPoll);
     }
@@ -49,6 +49,13 @@ absl::StatusOr<MemoryBudget::Reservation> MemoryBudget::Reserve(
   return Reservation(this, [budget = shared_from_this(), need, client = claimant.client](void*) {
     budget->Release(need, client);
   });
+}
+
+MemoryBudget::Loan MemoryBudget::Lend(size_t wanted) {
+  const std::lock_guard lock(mutex_);
+  const size_t kept = std::max(limit_ / 4, line_.empty() ? 0 : line_.front().alone);
+  lent_ = std::min(wanted, limit_ - kept);
+  return {.promised = lent_, .free = std::min(lent_, limit_ - TotalWith({}))};
 }
 
 void MemoryBudget::Close() {

@@ -31,6 +31,10 @@ class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
     absl::Duration patience = absl::InfiniteDuration();
     absl::Time deadline = absl::InfiniteFuture();
   };
+  struct Loan {
+    size_t promised = 0;  // No job will be admitted into this much.
+    size_t free = 0;      // The part of it that no job still holds.
+  };
   using Reservation = std::shared_ptr<void>;
 
   // While `crowded` returns true, waiting itself takes too much memory, and nobody does.
@@ -43,6 +47,10 @@ class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
   absl::StatusOr<Reservation> Reserve(Need need, const Claimant& claimant,
                                       const std::atomic<bool>& cancelled);
 
+  // Sets memory aside for a use other than jobs, in place of the last loan. It leaves a quarter of
+  // the limit, so that the devices stay busy, and enough for the first job in line.
+  Loan Lend(size_t wanted);
+
   // Fails those waiting, and all later calls, with kUnavailable.
   void Close();
 
@@ -53,9 +61,10 @@ class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
 
  private:
   struct Waiter {
-    explicit Waiter(const Claimant& claimant) : claimant(claimant) {}
+    Waiter(const Claimant& claimant, size_t alone) : claimant(claimant), alone(alone) {}
 
     const Claimant& claimant;
+    const size_t alone;  // What it would take of an idle server.
     std::condition_variable turn;
     bool turned_away = false;
   };
@@ -71,6 +80,7 @@ class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
   mutable std::mutex mutex_;
   std::condition_variable changed_;
   size_t data_ = 0;
+  size_t lent_ = 0;
   std::multiset<size_t> workspaces_;
   // First come, first served, so that small jobs cannot starve a large one. Each waits on its own.
   std::list<Waiter> line_;

@@ -5,6 +5,7 @@
 #include "core/schedule/remez.h"
 #include "proto/frame.h"
 #include "proto/retry.h"
+#include "server/heap.h"
 #include "server/log.h"
 #include "server/packing.h"
 
@@ -27,6 +28,15 @@ size_t BatchBytes(const Options& options, const Devices& devices) {
   return (size_t{1} << 20) * (options.threads > 0 ? options.threads : AvailableCores());
 }
 
+Spill::Gauge SpillGauge(const Options& options, std::shared_ptr<const BufferPool> buffers) {
+  // In process there are no windows, and the heap is the caller's too.
+  if (options.listen.empty()) return [] { return 0; };
+  return [buffers = std::move(buffers)] {
+    return static_cast<int64_t>(heap::UsedBytes()) -
+           static_cast<int64_t>(buffers->stats().heap_bytes);
+  };
+}
+
 void LogTakenOut(const Backend& device) {
   Log(Level::kError, "taking a device out",
       {{"device", device.info().description}, {"cause", std::string(device.Health().message())}});
@@ -40,7 +50,7 @@ Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices
       buffers_(std::move(buffers)),
       devices_(std::move(devices)),
       express_(OpenExpressDevice(options_, *devices_.front(), buffers_)),
-      spill_(std::make_shared<Spill>(options_, buffers_)),
+      spill_(std::make_shared<Spill>(options_.memory_budget, SpillGauge(options_, buffers_))),
       budget_(std::make_shared<MemoryBudget>(options_.memory_budget, ConcurrentBatches(devices_),
                                              [spill = spill_] { return spill->ForbidsWaiting(); })),
       admission_(backends(), cache_, budget_, buffers_, options_.admission_timeout),
@@ -53,9 +63,10 @@ Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices
       Batcher::Hooks{[this](std::span<const Outcome> outcomes) { metrics_->RecordBatch(outcomes); },
                      std::move(device_lost), LogTakenOut},
       express_.get());
+  BalanceMemory();
   sweeping_ = watchdog_.Watch([this] {
     batcher_->Sweep();
-    spill_->FitQuota(open_streams_);
+    BalanceMemory();
   });
 }
 
@@ -118,6 +129,12 @@ std::vector<Backend*> Pipeline::backends() const {
   std::vector<Backend*> pointers;
   for (const auto& device : devices_) pointers.push_back(device.get());
   return pointers;
+}
+
+void Pipeline::BalanceMemory() {
+  spill_->Balance(*budget_, *buffers_);
+  quota_.Resize(spill_->Quota(open_streams_));
+  if (!options_.listen.empty()) heap::Trim(spill_->Unused());
 }
 
 Metrics::Sample Pipeline::Sample() const {

@@ -1,6 +1,8 @@
 // The parts behind the RPC handlers, wired together: admission, the batcher and the devices.
 #pragma once
 
+#include <grpcpp/resource_quota.h>
+
 #include "cans/server_info.h"
 #include "server/admission.h"
 #include "server/batcher.h"
@@ -22,6 +24,7 @@ class Pipeline {
   ScheduleCache& cache() { return cache_; }
   MemoryBudget& budget() { return *budget_; }
   Spill& spill() { return *spill_; }
+  grpc::ResourceQuota& quota() { return quota_; }
   int open_streams() const { return open_streams_; }
   Metrics& metrics() { return *metrics_; }
   Watchdog& watchdog() { return watchdog_; }
@@ -46,6 +49,7 @@ class Pipeline {
  private:
   std::vector<Backend*> backends() const;
   Metrics::Sample Sample() const;
+  void BalanceMemory();
 
   const Options options_;
   const std::shared_ptr<BufferPool> buffers_;
@@ -53,6 +57,7 @@ class Pipeline {
   const std::unique_ptr<Backend> express_;  // Null on GPUs.
   ScheduleCache cache_;
   const std::shared_ptr<Spill> spill_;
+  grpc::ResourceQuota quota_;
   const std::shared_ptr<MemoryBudget> budget_;
   const Admission admission_;
   std::atomic<int> open_streams_ = 0;

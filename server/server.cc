@@ -169,7 +169,7 @@ absl::Status Server::Listen(const Options& options) {
   grpc::reflection::InitProtoReflectionServerBuilderPlugin();  // Or else the linker drops it.
 
   grpc::ServerBuilder builder;
-  Configure(options, pipeline_->spill().quota(), builder);
+  Configure(options, pipeline_->quota(), builder);
   builder.RegisterService(service_.get());
   int port = 0;
   if (!options.listen.empty())

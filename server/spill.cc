@@ -1,50 +1,55 @@
 #include "server/spill.h"
 
-#include "core/base/system.h"
-#include "proto/frame.h"
-
-// tcmalloc's, if the program has it.
-extern "C" [[gnu::weak]] int MallocExtension_GetNumericProperty(  // NOLINT(*-identifier-naming)
-    const char* name, size_t* value);
+#include <algorithm>
 
 namespace cans::server {
 namespace {
 
-constexpr int64_t kLeastLimit = int64_t{32} << 20;
+constexpr int64_t kMiB = 1 << 20;
+constexpr int64_t kLeastRoom = 32 * kMiB;
 // A stream that is being read holds a message, and the socket's buffer for the next.
-constexpr int64_t kEachStream = 2 * wire::kChunkBytes;
-
-size_t HeapBytes() {
-  size_t bytes = 0;
-  if (MallocExtension_GetNumericProperty != nullptr &&
-      MallocExtension_GetNumericProperty("generic.current_allocated_bytes", &bytes) != 0) {
-    return bytes;
-  }
-  return system::MallocBytes();
-}
+constexpr int64_t kUsualPerStream = 2 * kMiB;
+constexpr int64_t kMostPerStream = 4 * kMiB;
+constexpr int kCalmBalances = 50;
 
 }  // namespace
 
-Spill::Spill(const Options& options, std::shared_ptr<const BufferPool> buffers)
-    : buffers_(std::move(buffers)),
-      listening_(!options.listen.empty()),
-      limit_(kLeastLimit + static_cast<int64_t>(options.memory_budget / 16)),
-      at_start_(Outside()) {
-  FitQuota(0);
-}
+Spill::Spill(size_t memory_budget, Gauge gauge)
+    : memory_budget_(memory_budget),
+      gauge_(std::move(gauge)),
+      own_room_(kLeastRoom + static_cast<int64_t>(memory_budget / 16)),
+      baseline_(gauge_()) {}
 
-bool Spill::ForbidsWaiting() const { return listening_ && Outside() - at_start_ > limit_; }
+bool Spill::ForbidsWaiting() {
+  calm_balances_ = 0;
+  return Bytes() > own_room_ + borrowed_;
+}
 
 bool Spill::ForbidsReceiving(int open_streams) const {
-  return listening_ && Outside() - at_start_ > limit_ * 5 / 4 + open_streams * kEachStream;
+  return Bytes() > own_room_ * 5 / 4 + borrowed_ + open_streams * kUsualPerStream;
 }
 
-void Spill::FitQuota(int open_streams) {
-  quota_.Resize(limit_ * 5 / 2 + open_streams * wire::kMaxMessageBytes);
+size_t Spill::Quota(int open_streams) const {
+  return own_room_ * 5 / 2 + borrowed_ + open_streams * kMostPerStream;
 }
 
-int64_t Spill::Outside() const {
-  return static_cast<int64_t>(HeapBytes()) - static_cast<int64_t>(buffers_->stats().heap_bytes);
+size_t Spill::Unused() const {
+  return std::max<int64_t>(own_room_ * 5 / 4 + borrowed_ - Bytes(), 0);
+}
+
+void Spill::Balance(MemoryBudget& budget, BufferPool& buffers) {
+  // While no stream waits the windows are nearly empty, so what stays is something else, such as
+  // the kernels that CUDA loads at their first use. The baseline follows the heap's low points.
+  const bool calm = calm_balances_ >= kCalmBalances;
+  if (!calm) ++calm_balances_;
+  const int64_t heap = gauge_();
+  baseline_ = std::min(heap, baseline_ + (calm ? kMiB / 4 : 0));
+
+  // Half of its own room stays free, for the growth until the next call.
+  const size_t wanted = std::max<int64_t>(heap - baseline_ - own_room_ / 2, 0);
+  const MemoryBudget::Loan loan = budget.Lend(wanted);
+  buffers.SetCapacity(memory_budget_ - loan.promised);
+  borrowed_ = static_cast<int64_t>(loan.free);
 }
 
 }  // namespace cans::server

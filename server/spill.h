@@ -1,7 +1,9 @@
-// Bounds what gRPC holds outside the memory budget.
+// Bounds the spill: what gRPC holds of the data that the server has not read.
 //
-// Its windows grow to fit each link, and it goes on filling one while its stream is not being read.
-// Nothing tells how much lies there, so the heap is measured. There are three limits:
+// Its windows grow to fit each link, and it goes on filling one while its stream waits. Nothing
+// tells how much lies there, so the heap is measured. The spill has some room of its own, and
+// borrows more from the memory budget as jobs end. So under overload fewer jobs are admitted at
+// once, and full windows hold the clients back. Beyond its room there are three limits:
 //
 // 1. The server stops making streams wait. It refuses their jobs as retryable, and so reads their
 //    data and drops it.
@@ -12,36 +14,46 @@
 //    own choosing, which released clients do not retry.
 #pragma once
 
-#include <grpcpp/resource_quota.h>
+#include <atomic>
+#include <functional>
 
 #include "core/base/buffer_pool.h"
-#include "server/options.h"
+#include "server/memory_budget.h"
 
 namespace cans::server {
 
-// Thread-safe.
+// Thread-safe, but only one thread may call Balance.
 class Spill {
  public:
-  // What the heap holds now does not count.
-  Spill(const Options& options, std::shared_ptr<const BufferPool> buffers);
+  // Returns the heap's bytes in use, less the pool's. What it holds now does not count.
+  using Gauge = std::function<int64_t()>;
 
-  // Whether it is past the first limit, and past the second. Each takes microseconds.
-  bool ForbidsWaiting() const;
+  Spill(size_t memory_budget, Gauge gauge);
+
+  // Whether it is past the first limit. Only a stream that would have to wait may ask.
+  bool ForbidsWaiting();
+
+  // Whether it is past the second.
   bool ForbidsReceiving(int open_streams) const;
 
-  grpc::ResourceQuota& quota() { return quota_; }
+  // The third. It has room for a message on each stream.
+  size_t Quota(int open_streams) const;
 
-  // Gives the quota room for a message on each.
-  void FitQuota(int open_streams);
+  // What is left below the second limit, for the allocator to keep in free pages.
+  size_t Unused() const;
+
+  // Borrows from the budget, or gives back. Call it every few hundredths of a second.
+  void Balance(MemoryBudget& budget, BufferPool& buffers);
 
  private:
-  int64_t Outside() const;
+  int64_t Bytes() const { return gauge_() - baseline_; }
 
-  const std::shared_ptr<const BufferPool> buffers_;
-  const bool listening_;  // In process there are no windows, and the heap is the caller's too.
-  const int64_t limit_;
-  const int64_t at_start_;
-  grpc::ResourceQuota quota_;
+  const size_t memory_budget_;
+  const Gauge gauge_;
+  const int64_t own_room_;
+  std::atomic<int64_t> borrowed_ = 0;
+  std::atomic<int64_t> baseline_;       // The heap with empty windows.
+  std::atomic<int> calm_balances_ = 0;  // Since a stream last had to wait.
 };
 
 }  // namespace cans::server

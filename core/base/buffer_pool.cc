@@ -68,6 +68,17 @@ BufferPool::Block BufferPool::TakeIdleOrMakeRoom(size_t size) {
   } else {
     stats_.heap_bytes += size;
   }
+  MakeRoomAndUnlock(lock);
+  return {nullptr, size};
+}
+
+void BufferPool::SetCapacity(size_t capacity) {
+  std::unique_lock lock(mutex_);
+  capacity_ = capacity;
+  MakeRoomAndUnlock(lock);
+}
+
+void BufferPool::MakeRoomAndUnlock(std::unique_lock<std::mutex>& lock) {
   std::list<Block> evicted;
   while (!idle_.empty() &&
          (stats_.used_bytes + stats_.idle_bytes > capacity_ || idle_.size() > kMaxIdleBlocks)) {
@@ -76,7 +87,6 @@ BufferPool::Block BufferPool::TakeIdleOrMakeRoom(size_t size) {
   }
   lock.unlock();  // Unpinning may wait for a device.
   Unmap(evicted);
-  return {nullptr, size};
 }
 
 void BufferPool::Unmap(std::list<Block>& blocks) {

@@ -41,6 +41,9 @@ class BufferPool : public std::enable_shared_from_this<BufferPool> {
   // Call it before other threads use the pool.
   void PinWith(Pinner pinner) { pinner_ = std::move(pinner); }
 
+  // Gives idle buffers back to the system at once, if they no longer fit.
+  void SetCapacity(size_t capacity);
+
   // The contents are unspecified, and may be an earlier user's.
   absl::StatusOr<Buffer> Acquire(size_t bytes);
 
@@ -55,12 +58,13 @@ class BufferPool : public std::enable_shared_from_this<BufferPool> {
 
   // Returns a block with no data if none is idle.
   Block TakeIdleOrMakeRoom(size_t size);
+  void MakeRoomAndUnlock(std::unique_lock<std::mutex>& lock);
   static void Unmap(std::list<Block>& blocks);
   void Release(Block block);
 
-  const size_t capacity_;
   Pinner pinner_;
   mutable std::mutex mutex_;
+  size_t capacity_;
   std::list<Block> idle_;  // Most recently released first.
   Stats stats_;
 };

@@ -62,10 +62,14 @@ class Array(abc.ABC):
         small = self.size <= _SMALL_BYTES
         self._bytes = np.frombuffer(values.tobytes(), np.uint8) if small else _flat(values.copy())
 
-    def blank(self) -> Array:
-        """Return an array of this kind, type and shape, for a result."""
+    def blank(self, keep_gil: bool = False) -> Array:
+        """Return an array of this kind, type and shape, for a result.
+
+        `keep_gil` is for a thread that submits small jobs while others send them. A tensor's
+        storage may then be of fixed size.
+        """
         try:
-            return self._blank()
+            return self._blank(keep_gil)
         except (MemoryError, RuntimeError) as error:  # The second is PyTorch's.
             raise ResourceExhaustedError(f"no memory for the result: {error}") from None
 
@@ -80,7 +84,7 @@ class Array(abc.ABC):
     def _on_host(self) -> npt.NDArray[Any]: ...
 
     @abc.abstractmethod
-    def _blank(self) -> Array: ...
+    def _blank(self, keep_gil: bool) -> Array: ...
 
 
 def _flat(dense: npt.NDArray[Any]) -> Bytes:
@@ -117,7 +121,7 @@ class Raw(Array):
         value: npt.NDArray[Any] = self.value
         return value
 
-    def _blank(self) -> Array:
+    def _blank(self, keep_gil: bool) -> Array:
         return Raw(np.empty(self.value.shape, self.value.dtype), self.type_name, self.shape)
 
 
@@ -127,7 +131,7 @@ class _Tensor(Array):
     def __init__(self, tensor: Any) -> None:  # noqa: ANN401 (torch is optional)
         self._torch = torch = sys.modules["torch"]
         check_dense(tensor)
-        if not (tensor.is_floating_point() or tensor.is_complex()):
+        if not (tensor.dtype.is_floating_point or tensor.dtype.is_complex):
             try:
                 tensor = tensor.to("cpu" if tensor.is_mps else tensor.device, torch.float64)
             except (RuntimeError, NotImplementedError):
@@ -169,10 +173,14 @@ class _Tensor(Array):
                 f"this {kind} on {self._device} has no values to read: {cause}"
             ) from None
 
-    def _blank(self) -> Array:
+    def _blank(self, keep_gil: bool) -> Array:
+        if keep_gil and 0 < self.size <= _SMALL_BYTES and self.type_name != "bfloat16":
+            values = np.empty(self.shape, self.type_name)  # `torch.empty` lets go of the GIL.
+            host, flat = self._torch.from_numpy(values), _flat(values)
+        else:
+            host, flat = self._torch.empty(self.shape, dtype=self.value.dtype, device="cpu"), None
         blank = object.__new__(_Tensor)  # What this one's constructor checked holds of it too.
-        host = self._torch.empty(self.shape, dtype=self.value.dtype, device="cpu")
-        vars(blank).update(vars(self), value=host, _bytes=None, _pinned=None)
+        vars(blank).update(vars(self), value=host, _bytes=flat, _pinned=None)
         return blank
 
 

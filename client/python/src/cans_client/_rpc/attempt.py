@@ -57,6 +57,8 @@ class Response:
 
     def read(self, count: int) -> bytes:
         """Return the message's next bytes."""
+        if (data := self._connection.read_buffered(count)) is not None:
+            return data
         self.read_into(room := memoryview(bytearray(count)))
         return bytes(room)
 

@@ -81,6 +81,13 @@ class Connection:
             room, self._data_left = room[count:], self._data_left - count
         return True
 
+    def read_buffered(self, count: int) -> bytes | None:
+        """Return the body's next bytes if they have all come, in this frame. It is quicker."""
+        if count > self._data_left or count > len(self._unread):
+            return None
+        self._data_left -= count
+        return self._read(count)
+
     def rest(self) -> None:
         """Let go of the last call, and so of its matrices."""
         self._glance = lambda: SILENCE_SECONDS

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import struct
 
 PREFIX = struct.Struct(">BI")  # Before each message: whether it is compressed, and its length.
@@ -38,6 +39,7 @@ def find_last(head: bytes | bytearray, length: int, number: int) -> tuple[int, i
         return None
 
 
+@functools.lru_cache(64)
 def _varint(value: int) -> bytes:
     encoded = bytearray()
     while value >> 7:

@@ -87,7 +87,8 @@ def receive(jobs: Sequence[Job], response: Response) -> None:
             raise broken("a chunk without a header")
         room = downloads[answer.id].room(answer.offset, len(first) + unread)
         room[: len(first)] = first
-        response.read_into(room[len(first) :])
+        if unread:
+            response.read_into(room[len(first) :])
         if downloads[answer.id].finish():
             del downloads[answer.id]
     if not all(job.done for job in jobs):

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "proto/overload.h"
+
 namespace cans::server {
 
 void BatchQueue::Push(JobPtr job) {
@@ -120,7 +122,7 @@ absl::Time BatchQueue::Due(const Client& client) const {
 
 bool BatchQueue::IsLate(const Slice& rest, absl::Time now) {
   const Job& job = *rest.job;
-  return rest.first == 0 && !IsDead(job, now) && now - job.submitted > job.deadline - now;
+  return rest.first == 0 && !IsDead(job, now) && NewestGoesFirst(job.submitted, job.deadline, now);
 }
 
 bool BatchQueue::Take(Client& client, const std::string& key, absl::Time now, int64_t& room,

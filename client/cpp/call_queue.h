@@ -4,23 +4,20 @@
 #include <deque>
 
 #include "client/cpp/call.h"
+#include "proto/overload.h"
 
 namespace cans::client {
 
-// Oldest first, until the oldest has spent half of its time waiting, and then newest first.
-// Otherwise, under overload, every call would leave just before its deadline, and miss it.
 class CallQueue {
  public:
   bool empty() const { return entries_.empty(); }
 
-  void Push(CallPtr call, absl::Time now) {
-    const absl::Time stale = now + (call->deadline - now) / 2;
-    entries_.push_back({std::move(call), stale});
-  }
+  void Push(CallPtr call, absl::Time now) { entries_.push_back({std::move(call), now}); }
 
   // Requires a call. One that has already finished leaves in its turn, to free its data.
   CallPtr Pop(absl::Time now) {
-    const bool behind = now > entries_.front().stale && !entries_.front().call->finished;
+    const auto& [oldest, arrival] = entries_.front();
+    const bool behind = !oldest->finished && NewestGoesFirst(arrival, oldest->deadline, now);
     CallPtr call = std::move(behind ? entries_.back().call : entries_.front().call);
     behind ? entries_.pop_back() : entries_.pop_front();
     return call;
@@ -29,7 +26,7 @@ class CallQueue {
  private:
   struct Entry {
     CallPtr call;
-    absl::Time stale;
+    absl::Time arrival;
   };
 
   std::deque<Entry> entries_;

@@ -145,6 +145,8 @@ struct BackendTraits {
   // triangle of them, if a block has this many multiply-adds. A smaller one would leave part of the
   // device idle. Zero: never.
   double min_block_work = 0;
+  // A longer sum takes several calls, so it fills the device no better. Null: there is no limit.
+  int64_t (*terms_per_call)(Precision) = nullptr;
 
   double& Speed(Precision precision) { return speed[static_cast<size_t>(precision)]; }
   double Speed(Precision precision) const { return speed[static_cast<size_t>(precision)]; }

@@ -7,8 +7,6 @@ namespace {
 
 // A triangle of 4 × 4 blocks is 10/16 of the work. More would save little, in smaller calls.
 constexpr int64_t kBlocksPerSide = 4;
-// A longer sum takes several calls, so it fills a device no better.
-constexpr int64_t kLongestSum = 8192;
 
 double ComputedShare(int64_t side, int64_t block) {
   if (block == 0) return 1;
@@ -25,8 +23,10 @@ double ComputedShare(int64_t side, int64_t block) {
 void ChooseBlocks(const BackendTraits& traits, Layout& layout) {
   const int64_t block = RoundUp(DivideUp(layout.cols, kBlocksPerSide), traits.alignment);
   const auto block_for = [&](int64_t terms) -> int64_t {
-    const double work = static_cast<double>(block) * static_cast<double>(block) *
-                        static_cast<double>(std::min(terms, kLongestSum));
+    if (traits.terms_per_call != nullptr)
+      terms = std::min(terms, traits.terms_per_call(layout.precision));
+    const double work =
+        static_cast<double>(block) * static_cast<double>(block) * static_cast<double>(terms);
     return traits.min_block_work > 0 && work >= traits.min_block_work ? block : 0;
   };
   layout.gram_block = block_for(layout.rows);

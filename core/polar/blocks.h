@@ -6,7 +6,7 @@
 
 namespace cans {
 
-// Sets the layout's gram_block and square_block, from its sides.
+// Sets the layout's gram_block and square_block, from its sides and precision.
 void ChooseBlocks(const BackendTraits& traits, Layout& layout);
 
 // The flops that the device really does, padding and whole diagonal blocks included.

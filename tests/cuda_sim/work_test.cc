@@ -73,6 +73,17 @@ TEST_F(Work, FastestIsPolarSwitchInF16FromTuringOn) {
   }
 }
 
+TEST_F(Work, ABlockCountsOnlyTheTermsOfOneCall) {
+  const auto block = [&](int64_t rows, int64_t cols, Precision precision) {
+    return PlanFor(DType::kF32, rows, cols, OrthogonalizeOptions{Budget{}, precision})
+        .layout.gram_block;
+  };
+  EXPECT_EQ(block(8192, 1024, Precision::kBF16), 256);
+  EXPECT_EQ(block(1 << 20, 512, Precision::kBF16), 0);
+  EXPECT_EQ(block(8192, 1024, Precision::kF32), 0);
+  EXPECT_EQ(block(4096, 4096, Precision::kF32), 1024);
+}
+
 TEST_F(Work, LargeMatricesArePlannedWithBlockTriangles) {
   EXPECT_EQ(PlannedCubes(2048, 2048), 19);
   EXPECT_EQ(PlannedCubes(8192, 2048), 38.5);

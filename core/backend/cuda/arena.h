@@ -9,12 +9,6 @@
 
 namespace cans::cuda {
 
-// cuBLAS may add a sum's terms one after another. Beyond this many, that biases a Gram matrix by
-// more than the precision allows. So a longer sum takes several calls.
-constexpr int64_t TermsPerCall(Precision precision) {
-  return precision < Precision::kF32 ? 8192 : 1024;
-}
-
 struct Arena {
   // `threads` fill the device. With a null `base`, only `bytes` means anything.
   Arena(const Layout& layout, int count, int64_t threads, std::byte* base);

@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "core/backend/cuda/kernels.h"
+#include "core/backend/cuda/plugin.h"
 #include "core/base/status.h"
 
 namespace cans::cuda {

@@ -10,11 +10,18 @@
 namespace cans::cuda {
 
 // The release, and the revision of the types that cross this boundary.
-inline constexpr char kPluginVersion[] = CANS_VERSION "/2";
+inline constexpr char kPluginVersion[] = CANS_VERSION "/3";
+
+// cuBLAS may add a sum's terms one after another. Beyond this many, that biases a Gram matrix by
+// more than the precision allows. So a longer sum takes several calls.
+constexpr int64_t TermsPerCall(Precision precision) {
+  return precision < Precision::kF32 ? 8192 : 1024;
+}
 
 // What every GPU shares. Tensor cores need sides that are multiples of 8. The least block is that
 // of XᵀX at 2048 × 2048: 512 × 512, with sums of 2048 terms.
-inline constexpr BackendTraits kSharedTraits{.alignment = 8, .min_block_work = 0x1p29};
+inline constexpr BackendTraits kSharedTraits{
+    .alignment = 8, .min_block_work = 0x1p29, .terms_per_call = TermsPerCall};
 
 struct DeviceOptions {
   int device = 0;

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "core/backend/cuda/plugin.h"
 #include "core/backend/cuda/runtime.h"
 #include "core/base/status.h"
 

@@ -77,7 +77,8 @@ def small_calls():
                 "futures": futures,
                 "empty": checked(library.CallEmpty, empty, 1000),
                 "lookup": checked(library.LookUpSchedules, server.address.encode(), 1000),
-            }
+            },
+            seconds_each=2,  # Python collects its whole heap every few runs. Each pays its share.
         )
     rows = [
         (name, peer, t[theirs], t[ours], ratio(t[theirs], t[ours]))

@@ -15,14 +15,14 @@ class Timing:
         return f"{self.median * 1e3:.4g} ms ±{self.spread:.0%}"
 
 
-def race(contenders, rounds=7):
+def race(contenders, rounds=7, seconds_each=0.1):
     """Time each in turn, round after round, so that a change in the machine affects all alike."""
     repeats, seconds = {}, {name: [] for name in contenders}
     for name, run in contenders.items():
         run()
         start = time.perf_counter()
         run()
-        repeats[name] = max(1, int(0.1 / (time.perf_counter() - start)))
+        repeats[name] = max(1, int(seconds_each / (time.perf_counter() - start)))
     for _ in range(rounds):
         for name, run in contenders.items():
             time.sleep(0.03)  # Lets the last contender's threads stop spinning.

@@ -29,7 +29,7 @@ _LARGEST = (1 << 31) - 1  # Of windows and stream numbers. We always read, so ou
 _FRAME_BYTES = 1 << 22
 _BUFFER_BYTES = 1 << 16  # For small reads.
 _MAX_PIECES = 512  # In one system call.
-_WORTH_SENDING_BYTES = 1 << 18  # Then a frame goes, and travels while the next messages are made.
+_FILLING_SECONDS = 1e-3  # Then a frame goes, and travels while the next messages are made.
 _SHORT_QUEUE = 3  # Pieces. No more is queued, since our answers to pings wait behind it.
 
 
@@ -127,9 +127,10 @@ class Connection:
         """Queue one frame of the request's body."""
         room = allowed = max(0, min(self._window, self._stream_window, self._frame_bytes))
         pieces: Pieces = []
+        leave_at = time.monotonic() + _FILLING_SECONDS
         while self._body is not None and len(pieces) < _MAX_PIECES:
             if not self._unframed:
-                if allowed - room >= _WORTH_SENDING_BYTES:
+                if pieces and time.monotonic() > leave_at:
                     break
                 if (message := next(self._body, None)) is None:
                     self._body = None

@@ -1,5 +1,7 @@
 #include "server/memory_budget.h"
 
+#include <algorithm>
+
 #include "absl/strings/str_cat.h"
 #include "absl/time/clock.h"
 #include "proto/retry.h"
@@ -31,8 +33,7 @@ absl::StatusOr<MemoryBudget::Reservation> MemoryBudget::Reserve(
       status = absl::CancelledError("the job was cancelled");
     } else if (place == line_.begin() && TotalWith(need) + lent_ <= limit_) {
       break;
-    } else if (absl::Now() >= std::min(give_up, claimant.deadline) || place->turned_away ||
-               TurnAwayIfCrowded()) {
+    } else if (absl::Now() >= std::min(give_up, claimant.deadline) || IsTurnedAway(*place)) {
       status = Retryable(absl::ResourceExhaustedError(absl::StrCat(
           "the server is full: other jobs hold ", std::min(TotalWith({}) + lent_, limit_),
           " of its ", limit_, " bytes; try again")));
@@ -43,6 +44,7 @@ absl::StatusOr<MemoryBudget::Reservation> MemoryBudget::Reserve(
   line_.erase(place);
   if (!line_.empty()) line_.front().turn.notify_one();
   if (!status.ok()) return status;
+  owed_.erase(claimant.client);
   data_ += need.data;
   ++held_[claimant.client];
   workspaces_.insert(need.workspace);
@@ -55,7 +57,7 @@ MemoryBudget::Loan MemoryBudget::Lend(size_t wanted) {
   const std::lock_guard lock(mutex_);
   const size_t kept = std::max(limit_ / 4, line_.empty() ? 0 : line_.front().alone);
   lent_ = std::min(wanted, limit_ - kept);
-  return {.promised = lent_, .free = std::min(lent_, limit_ - TotalWith({}))};
+  return {.promised = lent_, .unreserved = limit_ - TotalWith({})};
 }
 
 void MemoryBudget::Close() {
@@ -75,13 +77,23 @@ size_t MemoryBudget::reserved() const {
   return TotalWith({});
 }
 
-bool MemoryBudget::TurnAwayIfCrowded() {
-  if (!crowded_()) return false;
+// Decides for the whole line.
+bool MemoryBudget::IsTurnedAway(const Waiter& asker) {
+  constexpr size_t kMostOwed = 4096;  // Some never come back.
+  if (asker.turned_away) return true;
+  const MayWait may_wait = may_wait_();
+  if (may_wait == MayWait::kAll) return false;
+  if (owed_.size() > kMostOwed) owed_.clear();
+  for (const Waiter& waiter : line_) owed_.try_emplace(waiter.claimant.client, next_owed_++);
+  const Waiter& first = *std::ranges::min_element(line_, {}, [&](const Waiter& waiter) {
+    return std::pair(waiter.turned_away, owed_.at(waiter.claimant.client));
+  });
   for (Waiter& waiter : line_) {
+    if (&waiter == &first && may_wait == MayWait::kOne) continue;
     waiter.turned_away = true;
     waiter.turn.notify_one();
   }
-  return true;
+  return asker.turned_away;
 }
 
 bool MemoryBudget::IsBehindItsOwn(const Waiter& waiter) const {

@@ -32,15 +32,16 @@ class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
     absl::Time deadline = absl::InfiniteFuture();
   };
   struct Loan {
-    size_t promised = 0;  // No job will be admitted into this much.
-    size_t free = 0;      // The part of it that no job still holds.
+    size_t promised = 0;    // No job will be admitted into this much.
+    size_t unreserved = 0;  // What no job holds just now.
   };
+  // Waiting takes memory too, and so may have to be rationed.
+  enum class MayWait { kAll, kOne, kNone };
   using Reservation = std::shared_ptr<void>;
 
-  // While `crowded` returns true, waiting itself takes too much memory, and nobody does.
   MemoryBudget(
-      size_t limit, int workers, std::function<bool()> crowded = [] { return false; })
-      : limit_(limit), workers_(workers), crowded_(std::move(crowded)) {}
+      size_t limit, int workers, std::function<MayWait()> may_wait = [] { return MayWait::kAll; })
+      : limit_(limit), workers_(workers), may_wait_(std::move(may_wait)) {}
 
   // Waits in line for room, until the claimant gives up or `cancelled` is set. A need that could
   // never be met fails at once, and is the one kResourceExhausted that is not retryable.
@@ -69,14 +70,14 @@ class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
     bool turned_away = false;
   };
 
-  bool TurnAwayIfCrowded();
+  bool IsTurnedAway(const Waiter& asker);
   bool IsBehindItsOwn(const Waiter& waiter) const;
   size_t TotalWith(Need need) const;
   void Release(Need need, const std::string& client);
 
   const size_t limit_;
   const size_t workers_;
-  const std::function<bool()> crowded_;
+  const std::function<MayWait()> may_wait_;
   mutable std::mutex mutex_;
   std::condition_variable changed_;
   size_t data_ = 0;
@@ -85,6 +86,10 @@ class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
   // First come, first served, so that small jobs cannot starve a large one. Each waits on its own.
   std::list<Waiter> line_;
   std::map<std::string, size_t> held_;  // Reservations, by client.
+  // The clients that were turned away and not admitted since, numbered in that order. When only one
+  // may wait it is the first of these, so that every job gets in at last.
+  std::map<std::string, uint64_t> owed_;
+  uint64_t next_owed_ = 0;
   bool closed_ = false;
 };
 

@@ -52,7 +52,7 @@ Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices
       express_(OpenExpressDevice(options_, *devices_.front(), buffers_)),
       spill_(std::make_shared<Spill>(options_.memory_budget, SpillGauge(options_, buffers_))),
       budget_(std::make_shared<MemoryBudget>(options_.memory_budget, ConcurrentBatches(devices_),
-                                             [spill = spill_] { return spill->ForbidsWaiting(); })),
+                                             [spill = spill_] { return spill->WhoMayWait(); })),
       admission_(backends(), cache_, budget_, buffers_, options_.admission_timeout),
       metrics_(
           std::make_unique<Metrics>(devices_.front()->info().name, [this] { return Sample(); })) {
@@ -132,8 +132,8 @@ std::vector<Backend*> Pipeline::backends() const {
 }
 
 void Pipeline::BalanceMemory() {
-  spill_->Balance(*budget_, *buffers_);
-  quota_.Resize(spill_->Quota(open_streams_));
+  spill_->Balance(*budget_, *buffers_, open_streams_);
+  quota_.Resize(spill_->Quota());
   if (!options_.listen.empty()) heap::Trim(spill_->Unused());
 }
 

@@ -25,7 +25,6 @@ class Pipeline {
   MemoryBudget& budget() { return *budget_; }
   Spill& spill() { return *spill_; }
   grpc::ResourceQuota& quota() { return quota_; }
-  int open_streams() const { return open_streams_; }
   Metrics& metrics() { return *metrics_; }
   Watchdog& watchdog() { return watchdog_; }
   ServerInfo Info() const;

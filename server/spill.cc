@@ -20,24 +20,26 @@ Spill::Spill(size_t memory_budget, Gauge gauge)
       own_room_(kLeastRoom + static_cast<int64_t>(memory_budget / 16)),
       baseline_(gauge_()) {}
 
-bool Spill::ForbidsWaiting() {
+MemoryBudget::MayWait Spill::WhoMayWait() {
   calm_balances_ = 0;
-  return Bytes() > own_room_ + borrowed_;
+  const int64_t bytes = Bytes();
+  if (bytes <= own_room_ + borrowed_) return MemoryBudget::MayWait::kAll;
+  return bytes < Quota() - own_room_ / 2 ? MemoryBudget::MayWait::kOne
+                                         : MemoryBudget::MayWait::kNone;
 }
 
-bool Spill::ForbidsReceiving(int open_streams) const {
-  return Bytes() > own_room_ * 5 / 4 + borrowed_ + open_streams * kUsualPerStream;
+int64_t Spill::SecondLimit() const {
+  return own_room_ * 5 / 4 + borrowed_ + open_streams_ * kUsualPerStream;
 }
 
-size_t Spill::Quota(int open_streams) const {
-  return own_room_ * 5 / 2 + borrowed_ + open_streams * kMostPerStream;
+int64_t Spill::Quota() const {
+  return own_room_ * 5 / 2 + tolerated_ + open_streams_ * kMostPerStream;
 }
 
-size_t Spill::Unused() const {
-  return std::max<int64_t>(own_room_ * 5 / 4 + borrowed_ - Bytes(), 0);
-}
+size_t Spill::Unused() const { return std::max<int64_t>(SecondLimit() - Bytes(), 0); }
 
-void Spill::Balance(MemoryBudget& budget, BufferPool& buffers) {
+void Spill::Balance(MemoryBudget& budget, BufferPool& buffers, int open_streams) {
+  open_streams_ = open_streams;
   // While no stream waits the windows are nearly empty, so what stays is something else, such as
   // the kernels that CUDA loads at their first use. The baseline follows the heap's low points.
   const bool calm = calm_balances_ >= kCalmBalances;
@@ -49,7 +51,8 @@ void Spill::Balance(MemoryBudget& budget, BufferPool& buffers) {
   const size_t wanted = std::max<int64_t>(heap - baseline_ - own_room_ / 2, 0);
   const MemoryBudget::Loan loan = budget.Lend(wanted);
   buffers.SetCapacity(memory_budget_ - loan.promised);
-  borrowed_ = static_cast<int64_t>(loan.free);
+  borrowed_ = static_cast<int64_t>(std::min(loan.promised, loan.unreserved));
+  tolerated_ = static_cast<int64_t>(std::min(wanted, loan.unreserved));
 }
 
 }  // namespace cans::server

@@ -68,7 +68,7 @@ class Session {
  private:
   absl::Status Accept(const grpc::ByteBuffer& message) {
     if (message.Length() >= kLargeMessageBytes && !Advancing() &&
-        pipeline_.spill().ForbidsReceiving(pipeline_.open_streams())) {
+        pipeline_.spill().ForbidsReceiving()) {
       context_.TryCancel();
     }
     v1::ProcessRequest request;
@@ -113,7 +113,7 @@ class Session {
     constexpr auto kCrowdPoll = std::chrono::milliseconds(2);
     const auto fewer_than = [&](size_t count) { return assembler_.unanswered() < count; };
     while (!fewer_than(kMaxJobsPerStream)) {
-      if (!pipeline_.spill().ForbidsWaiting()) {
+      if (pipeline_.spill().WhoMayWait() == MemoryBudget::MayWait::kAll) {
         answered_.wait_for(lock, kCrowdPoll);
       } else if (answered_.wait_for(lock, kCrowdPoll,
                                     [&] { return fewer_than(2 * kMaxJobsPerStream); })) {

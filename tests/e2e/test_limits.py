@@ -56,6 +56,18 @@ def test_a_server_that_stays_full_refuses_and_the_client_retries():
                 client.orthogonalize(np.zeros((3000, 3000), np.float32))
 
 
+def test_a_refused_call_does_not_upload_the_rest():
+    flags = ["--memory-budget=16MiB", "--threads=1", "--admission-timeout=20ms"]
+    with Server(*flags) as server, raw.channel(server) as connection:
+        hog = hog_memory(server, connection)
+        with pytest.raises(ResourceExhaustedError, match="the server is full"):
+            Client(server.address, retry_for=0).orthogonalize_many([A] * 400)
+        hog.cancel()
+        server.wait_idle()
+        # Only those that were on their way.
+        assert 0 < server.metric("cans_requests_total", code="RESOURCE_EXHAUSTED") < 200
+
+
 def test_a_stalled_upload_or_reader_loses_its_memory():
     with Server("--stall-timeout=1s") as server, raw.channel(server) as connection:
         uploader = Stream(connection).send(header(1, [4, 4]), chunk(1, 0, b"1234"))

@@ -4,11 +4,14 @@
 
 #include <gtest/gtest.h>
 
+#include <future>
 #include <random>
 #include <thread>
 
 namespace cans::server {
 namespace {
+
+using MayWait = MemoryBudget::MayWait;
 
 constexpr int64_t kMiB = 1 << 20;
 constexpr int64_t kBudget = 256 * kMiB;
@@ -21,7 +24,8 @@ class Spilling : public testing::Test {
                                                     absl::Time deadline = absl::InfinitePast()) {
     return budget_->Reserve({.data = bytes}, {.deadline = deadline}, never_);
   }
-  void Balance() { spill_.Balance(*budget_, *buffers_); }
+  void Balance() { spill_.Balance(*budget_, *buffers_, 8); }
+  bool Crowded() { return spill_.WhoMayWait() != MayWait::kAll; }
 
   const std::atomic<bool> never_ = false;
   std::atomic<int64_t> spilled_ = 0;
@@ -35,11 +39,11 @@ TEST_F(Spilling, WindowsTakeThePlaceOfJobsThatEndAndGiveItBack) {
   const auto second = Reserve(128 * kMiB).value();
   spilled_ = 124 * kMiB;
   Balance();
-  EXPECT_TRUE(spill_.ForbidsWaiting() && spill_.ForbidsReceiving(8));
+  EXPECT_TRUE(Crowded() && spill_.ForbidsReceiving());
 
   first = nullptr;
   Balance();
-  EXPECT_FALSE(spill_.ForbidsWaiting() || spill_.ForbidsReceiving(8));
+  EXPECT_FALSE(Crowded() || spill_.ForbidsReceiving());
   EXPECT_TRUE(Reserve(28 * kMiB).ok());
   EXPECT_FALSE(Reserve(29 * kMiB).ok());
 
@@ -63,27 +67,70 @@ TEST_F(Spilling, NoLoanStarvesAJobThatFitsTheBudget) {
   EXPECT_TRUE(Reserve(kBudget / 4).ok());
   const std::jthread watchdog([&](const std::stop_token& stop) {
     for (; !stop.stop_requested(); std::this_thread::yield()) {
-      spill_.ForbidsWaiting();
+      Crowded();
       Balance();
     }
   });
   EXPECT_TRUE(Reserve(kBudget, absl::InfiniteFuture()).ok());
 }
 
+TEST_F(Spilling, OneJobWaitsUntilTheQuotaIsNear) {
+  const auto job = Reserve(kBudget).value();
+  for (const auto& [mebibytes, who] : {std::pair{48, MayWait::kAll},
+                                       {49, MayWait::kOne},
+                                       {127, MayWait::kOne},
+                                       {128, MayWait::kNone}}) {
+    spilled_ = mebibytes * kMiB;
+    Balance();
+    EXPECT_EQ(spill_.WhoMayWait(), who) << mebibytes;
+  }
+  EXPECT_EQ(spill_.Quota(), 152 * kMiB);
+}
+
+TEST(MemoryBudget, TheClientThatWasTurnedAwayFirstKeepsItsPlace) {
+  std::atomic<MayWait> who = MayWait::kNone;
+  std::atomic<int> asked = 0;
+  const auto budget = std::make_shared<MemoryBudget>(100, 1, [&] {
+    ++asked;
+    return who.load();
+  });
+  const std::atomic<bool> never = false;
+  const auto reserve = [&](const char* client, size_t bytes) {
+    return budget->Reserve({.data = bytes}, {.client = client}, never);
+  };
+  auto held = reserve("busy", 100).value();
+  EXPECT_FALSE(reserve("large", 90).ok());
+
+  who = MayWait::kOne;
+  auto small = std::async(std::launch::async, [&] { return reserve("small", 10).ok(); });
+  while (asked < 2) std::this_thread::yield();
+  auto large = std::async(std::launch::async, [&] { return reserve("large", 90).ok(); });
+  EXPECT_FALSE(small.get());
+  EXPECT_FALSE(reserve("small", 10).ok());
+  held = nullptr;
+  EXPECT_TRUE(large.get());
+
+  held = reserve("busy", 100).value();  // Now it is the other's turn.
+  small = std::async(std::launch::async, [&] { return reserve("small", 10).ok(); });
+  EXPECT_FALSE(reserve("large", 90).ok());
+  held = nullptr;
+  EXPECT_TRUE(small.get());
+}
+
 TEST_F(Spilling, HeapThatStaysWhileNoStreamWaitsIsNoSpill) {
   spilled_ = 300 * kMiB;
   for (int i = 0; i < 2000; ++i) {
-    ASSERT_TRUE(spill_.ForbidsWaiting());
+    ASSERT_TRUE(Crowded());
     Balance();
   }
   for (int i = 0; i < 2000; ++i) Balance();
-  EXPECT_FALSE(spill_.ForbidsWaiting() || spill_.ForbidsReceiving(0));
+  EXPECT_FALSE(Crowded() || spill_.ForbidsReceiving());
   EXPECT_TRUE(Reserve(kBudget).ok());
 
   spilled_ = 0;  // If it goes after all, the windows do not get its place.
   Balance();
   spilled_ = kOwnRoom + 1;
-  EXPECT_TRUE(spill_.ForbidsWaiting());
+  EXPECT_TRUE(Crowded());
 }
 
 TEST_F(Spilling, JobsAndWaitingStreamsNeverPassTheBudgetAndTheOwnRoom) {
@@ -95,7 +142,7 @@ TEST_F(Spilling, JobsAndWaitingStreamsNeverPassTheBudgetAndTheOwnRoom) {
     job = Reserve(random() % (24 * kMiB)).value_or(nullptr);
     if (random() % 8 == 0) spilled_ = static_cast<int64_t>(random() % (2 * kBudget));
     if (random() % 4 == 0) Balance();
-    if (spill_.ForbidsWaiting()) continue;
+    if (Crowded()) continue;
     ASSERT_LE(budget_->reserved() + spilled_, kBudget + kOwnRoom);
     borrowing += static_cast<int>(spilled_ > kOwnRoom);
   }

@@ -79,8 +79,9 @@ class Servers:
         """Send the jobs on one stream, and those that are left on another, until all are done."""
         backoff = Backoff(patience, self._settings.retry_for)
         while jobs:
-            requests = functools.partial(stream.requests, jobs)
-            receive = functools.partial(stream.receive, jobs)
+            refused: set[int] = set()
+            requests = functools.partial(stream.requests, jobs, refused)
+            receive = functools.partial(stream.receive, jobs, refused)
             try:
                 patience.glance()
                 attempt(

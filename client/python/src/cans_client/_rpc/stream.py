@@ -20,10 +20,15 @@ _SMALL_BYTES = 1 << 15  # Copying a message of this size costs less than taking 
 _HEAD_BYTES = 1 << 10  # Enough for the fields that come before a large message's data.
 
 
-def requests(jobs: Sequence[Job]) -> Iterator[Pieces]:
-    """Yield the messages for the jobs that are not done. A job's id is its index."""
+def requests(jobs: Sequence[Job], refused: set[int]) -> Iterator[Pieces]:
+    """Yield the messages for the jobs that are not done. A job's id is its index.
+
+    Once the server has refused one for now, no other begins: it would read them only to drop them.
+    """
     last, encoded = None, b""
     for number, job in enumerate(jobs):
+        if refused:
+            return
         if job.done:
             continue
         key = job.name, job.input.dtype, job.input.shape, job.step is None, id(job.options)
@@ -36,6 +41,8 @@ def requests(jobs: Sequence[Job]) -> Iterator[Pieces]:
             yield framing.message(fields, pb.ProcessRequest.DATA_FIELD_NUMBER, chunk)
             header = b""
             offset += len(chunk)
+            if number in refused:
+                return
 
 
 def _header(job: Job) -> bytes:
@@ -63,7 +70,7 @@ def _is_compressed(job: Job) -> bool:
     return isinstance(job.options, pb.OrthogonalizeOptions) and job.options.compress
 
 
-def receive(jobs: Sequence[Job], response: Response) -> None:
+def receive(jobs: Sequence[Job], refused: set[int], response: Response) -> None:
     """Finish the jobs as their answers arrive. Raise TryAgainError if any is left."""
     left: _errors.CansError = _errors.UnavailableError("the stream ended before its last answer")
     downloads: dict[int, _Download] = {}
@@ -78,6 +85,7 @@ def receive(jobs: Sequence[Job], response: Response) -> None:
             error = _errors.from_code(header.code, header.message + advice)
             if header.retryable:
                 left = error
+                refused.add(answer.id)
             else:
                 job.fail(error)
             continue

@@ -147,7 +147,7 @@ class Client:
         **options: Unpack[OrthogonalizeOptions],
     ) -> Future[Result[ArrayT]]:
         """Start `orthogonalize` on a copy of `tensor`. The result comes with its report."""
-        job = _job(name, messages.orthogonalize_options(options), tensor, future=True)
+        job = _job(name, messages.orthogonalize_options(options), tensor)
         return self._submit(job, timeout)
 
     def submit_retract(
@@ -160,7 +160,7 @@ class Client:
         **options: Unpack[RetractOptions],
     ) -> Future[Result[ArrayT]]:
         """Start `retract` on copies of its operands. The result comes with its report."""
-        return self._submit(_retraction(name, point, step, options, future=True), timeout)
+        return self._submit(_retraction(name, point, step, options), timeout)
 
     def schedule(
         self,
@@ -231,6 +231,7 @@ class Client:
     def _submit(self, job: Job, timeout: float | None) -> Future[Result[Any]]:
         deadline = Deadline(timeout)
         self._service_if_open()
+        job.apart = True
         job.input.snapshot()
         if job.step is not None:
             job.step.snapshot()
@@ -301,15 +302,13 @@ def checked_result(job: Job, warn_of_zeros: bool = True) -> Result[Any]:
     return result
 
 
-def _job(name: str, options: Options, tensor: object, future: bool = False) -> Job:
+def _job(name: str, options: Options, tensor: object) -> Job:
     array = wrap(tensor)
-    return Job(name, options, array, array.blank(keep_gil=future), apart=future)
+    return Job(name, options, array, array.blank())
 
 
-def _retraction(
-    name: str, point: object, step: object, options: RetractOptions, future: bool = False
-) -> Job:
-    job = _job(name, messages.retract_options(options), point, future)
+def _retraction(name: str, point: object, step: object, options: RetractOptions) -> Job:
+    job = _job(name, messages.retract_options(options), point)
     if step is not None:
         job.step = wrap(step)
         if (job.step.dtype, job.step.shape) != (job.input.dtype, job.input.shape):

@@ -62,14 +62,10 @@ class Array(abc.ABC):
         small = self.size <= _SMALL_BYTES
         self._bytes = np.frombuffer(values.tobytes(), np.uint8) if small else _flat(values.copy())
 
-    def blank(self, keep_gil: bool = False) -> Array:
-        """Return an array of this kind, type and shape, for a result.
-
-        `keep_gil` is for a thread that submits small jobs while others send them. A tensor's
-        storage may then be of fixed size.
-        """
+    def blank(self) -> Array:
+        """Return an array of this kind, type and shape, for a result."""
         try:
-            return self._blank(keep_gil)
+            return self._blank()
         except (MemoryError, RuntimeError) as error:  # The second is PyTorch's.
             raise ResourceExhaustedError(f"no memory for the result: {error}") from None
 
@@ -84,7 +80,7 @@ class Array(abc.ABC):
     def _on_host(self) -> npt.NDArray[Any]: ...
 
     @abc.abstractmethod
-    def _blank(self, keep_gil: bool) -> Array: ...
+    def _blank(self) -> Array: ...
 
 
 def _flat(dense: npt.NDArray[Any]) -> Bytes:
@@ -121,7 +117,7 @@ class Raw(Array):
         value: npt.NDArray[Any] = self.value
         return value
 
-    def _blank(self, keep_gil: bool) -> Array:
+    def _blank(self) -> Array:
         return Raw(np.empty(self.value.shape, self.value.dtype), self.type_name, self.shape)
 
 
@@ -173,14 +169,10 @@ class _Tensor(Array):
                 f"this {kind} on {self._device} has no values to read: {cause}"
             ) from None
 
-    def _blank(self, keep_gil: bool) -> Array:
-        if keep_gil and 0 < self.size <= _SMALL_BYTES and self.type_name != "bfloat16":
-            values = np.empty(self.shape, self.type_name)  # `torch.empty` lets go of the GIL.
-            host, flat = self._torch.from_numpy(values), _flat(values)
-        else:
-            host, flat = self._torch.empty(self.shape, dtype=self.value.dtype, device="cpu"), None
+    def _blank(self) -> Array:
         blank = object.__new__(_Tensor)  # What this one's constructor checked holds of it too.
-        vars(blank).update(vars(self), value=host, _bytes=flat, _pinned=None)
+        host = self._torch.empty(self.shape, dtype=self.value.dtype, device="cpu")
+        vars(blank).update(vars(self), value=host, _bytes=None, _pinned=None)
         return blank
 
 

@@ -135,6 +135,7 @@ class _Tensor(Array):
         super().__init__(tensor, str(tensor.dtype).removeprefix("torch."), tensor.shape)
         self._device = tensor.device
         self._pinned: Pinned | None = None
+        self._ours = False  # Then it need not be asked about, which lets go of the GIL.
 
     def fetch(self) -> None:
         if self.value.is_cuda and self._pinned is None and self._bytes is None:
@@ -160,7 +161,7 @@ class _Tensor(Array):
         try:
             if self._pinned is not None:
                 tensor = self._pinned.wait()
-            elif not tensor.is_cpu or tensor.is_neg():
+            elif not self._ours and (not tensor.is_cpu or tensor.is_neg()):
                 tensor = tensor.detach().resolve_neg().contiguous().cpu()
             return np.asarray(_Memory(tensor))
         except (RuntimeError, NotImplementedError) as error:
@@ -172,7 +173,7 @@ class _Tensor(Array):
     def _blank(self) -> Array:
         blank = object.__new__(_Tensor)  # What this one's constructor checked holds of it too.
         host = self._torch.empty(self.shape, dtype=self.value.dtype, device="cpu")
-        vars(blank).update(vars(self), value=host, _bytes=None, _pinned=None)
+        vars(blank).update(vars(self), value=host, _bytes=None, _pinned=None, _ours=True)
         return blank
 
 

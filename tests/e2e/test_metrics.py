@@ -20,6 +20,24 @@ def test_promtool_accepts_the_metrics_and_the_manual_lists_them(server):
         assert f"`{name}`" in manual
 
 
+@pytest.mark.parametrize(
+    ("a", "options", "calls"),
+    [
+        (np.full((16, 16), np.nan), {}, 300),
+        (np.ones((16, 16)), {"tolerance": 1e-30}, 300),
+        (np.ones((2048, 2048)), {"tolerance": 1e-30}, 10),  # Refused while it is being sent.
+    ],
+)
+def test_a_failed_job_is_one_error_and_cancels_no_stream(a, options, calls):
+    with Server() as server, Client(server.address) as client:
+        for _ in range(calls):
+            with pytest.raises(InvalidArgumentError):
+                client.orthogonalize(a, **options)
+        wait_until(lambda: server.metric("cans_requests_total", operation="stream") == calls)
+        assert server.metric("cans_requests_total", operation="stream", code="OK") == calls
+        assert server.metric("cans_requests_total", code="INVALID_ARGUMENT") == calls
+
+
 def test_a_real_prometheus_answers_queries_and_the_dashboard(tmp_path):
     with (
         Server() as server,

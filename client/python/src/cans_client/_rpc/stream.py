@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -86,8 +87,11 @@ def receive(jobs: Sequence[Job], refused: set[int], response: Response) -> None:
             if header.retryable:
                 left = error
                 refused.add(answer.id)
-            else:
-                job.fail(error)
+                continue
+            if not job.apart and all(each.done or each is job for each in jobs):
+                refused.add(answer.id)
+                _await_end(response)
+            job.fail(error)
             continue
         if answer.HasField("header"):
             downloads[answer.id] = _Download(job, header.report)
@@ -101,6 +105,12 @@ def receive(jobs: Sequence[Job], refused: set[int], response: Response) -> None:
             del downloads[answer.id]
     if not all(job.done for job in jobs):
         raise TryAgainError(left)
+
+
+def _await_end(response: Response) -> None:
+    """To hang up after the last answer would cancel the stream, in the server's metrics."""
+    with contextlib.suppress(OSError, TryAgainError, _errors.CansError):  # The job's error stands.
+        response.next_length()
 
 
 def _read_fields(response: Response, length: int) -> tuple[pb.ProcessResponse, bytes, int]:

@@ -155,8 +155,10 @@ TEST(Cpu, AMatrixWhosePivotFailsIsRedoneAloneWithPolynomials) {
     std::vector<Tensor> together = {ToTensor(singular, DType::kF32), ToTensor(sound, DType::kF32)};
     run(alone);
     const std::vector<Outcome> outcomes = run(together);
+    // The second run keeps the first one's precision. Left to choose, some CPUs would take bf16.
+    const OrthogonalizeOptions in_f32{.mode = Budget{}, .precision = Precision::kF32};
     const Result polynomial =
-        Engine(1).Orthogonalize(ToTensor(singular, DType::kF32), {Budget{}}).value();
+        Engine(1).Orthogonalize(ToTensor(singular, DType::kF32), in_f32).value();
     EXPECT_TRUE(outcomes[0].status.ok());
     EXPECT_EQ(outcomes[0].method, Method::kPolynomial);
     EXPECT_EQ(outcomes[0].interval.lower, polynomial.report.interval.lower);

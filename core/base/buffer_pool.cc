@@ -56,11 +56,12 @@ absl::StatusOr<Buffer> BufferPool::Acquire(size_t bytes) {
 
 BufferPool::Block BufferPool::TakeIdleOrMakeRoom(size_t size) {
   std::unique_lock lock(mutex_);
-  stats_.used_bytes += size;
   if (size >= kSmallestMapping) {
-    if (const auto idle = std::ranges::find(idle_, size, &Block::size); idle != idle_.end()) {
+    const auto suits = [&](const Block& b) { return size <= b.size && b.size <= slack_ * size; };
+    if (const auto idle = std::ranges::find_if(idle_, suits); idle != idle_.end()) {
       Block block = std::move(*idle);
-      stats_.idle_bytes -= size;
+      stats_.used_bytes += block.size;
+      stats_.idle_bytes -= block.size;
       idle_.erase(idle);
       return block;
     }
@@ -68,6 +69,7 @@ BufferPool::Block BufferPool::TakeIdleOrMakeRoom(size_t size) {
   } else {
     stats_.heap_bytes += size;
   }
+  stats_.used_bytes += size;
   MakeRoomAndUnlock(lock);
   return {nullptr, size};
 }

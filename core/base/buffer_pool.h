@@ -30,8 +30,9 @@ class BufferPool : public std::enable_shared_from_this<BufferPool> {
   // As Backend::Pin.
   using Pinner = std::function<std::shared_ptr<void>(std::byte* data, size_t bytes)>;
 
-  // Create with std::make_shared.
-  explicit BufferPool(size_t capacity) : capacity_(capacity) {}
+  // Create with std::make_shared. An idle buffer serves a request that is up to `slack` times
+  // smaller. Leave that at 1 where memory is budgeted by Footprint.
+  explicit BufferPool(size_t capacity, size_t slack = 1) : slack_(slack), capacity_(capacity) {}
   ~BufferPool();
 
   // The memory that Acquire(bytes) occupies: at most an eighth more, or the next 64 bytes.
@@ -62,6 +63,7 @@ class BufferPool : public std::enable_shared_from_this<BufferPool> {
   static void Unmap(std::list<Block>& blocks);
   void Release(Block block);
 
+  const size_t slack_;
   Pinner pinner_;
   mutable std::mutex mutex_;
   size_t capacity_;

@@ -69,5 +69,17 @@ TEST(BufferPool, ReusesBuffersAndStaysWithinItsCapacity) {
   EXPECT_EQ(pool->stats().used_bytes, 3 << 20);
 }
 
+TEST(BufferPool, WithSlackSmallerRequestsShareTheLargestBuffer) {
+  const auto pool = std::make_shared<BufferPool>(0, 4);
+  for (const size_t mebibytes : {4, 1, 3, 4}) {
+    const Buffer buffer = pool->Acquire(mebibytes << 20).value();
+    EXPECT_EQ(pool->stats().used_bytes, 4 << 20);
+  }
+  EXPECT_EQ(pool->stats().mappings, 1);
+  ASSERT_TRUE(pool->Acquire(1 << 19).ok());  // So small a request lets the large buffer go.
+  EXPECT_EQ(pool->stats().idle_bytes, 1 << 19);
+  EXPECT_EQ(pool->stats().used_bytes, 0);
+}
+
 }  // namespace
 }  // namespace cans

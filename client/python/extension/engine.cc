@@ -16,6 +16,8 @@ namespace {
 
 // Idle workspaces are kept up to this much. The last one is kept whatever its size.
 constexpr size_t kRetainedBytes = size_t{16} << 20;
+// So that a model's shapes share one workspace. Fresh pages for each would add a tenth to a step.
+constexpr size_t kSlack = 4;
 
 }  // namespace
 
@@ -23,7 +25,7 @@ Engine::Engine(Turns& turns, int threads, bool openmp)
     : turns_(turns), process_(getpid()), state_(std::make_unique<State>()) {
   void* const team = openmp ? dlsym(RTLD_DEFAULT, "GOMP_parallel") : nullptr;
   state_->backend = cpu::MakeBackend(*cpu::SupportedKernels().front(), threads,
-                                     std::make_shared<BufferPool>(kRetainedBytes),
+                                     std::make_shared<BufferPool>(kRetainedBytes, kSlack),
                                      reinterpret_cast<cpu::ThreadPool::Team>(team));
 }
 

@@ -33,6 +33,88 @@ def test_a_thousand_forks(order, tmp_path):
         stress(server, 1000, order, {"CANS_TLS_CA": str(tmp_path / "our-ca.pem")} if tls else {})
 
 
+def test_a_child_can_use_tls_while_its_parents_threads_begin_and_end(tmp_path):
+    """OpenSSL takes a global lock when a thread first reads or writes, and when that one ends."""
+    program = """
+        import os, random, signal, sys, threading, time, cans_client
+        client, done = cans_client.Client(sys.argv[1]), threading.Event()
+
+        def call(client):
+            assert client.orthogonalize([[3, 4]]).round(6).tolist() == [[0.6, 0.8]]
+
+        def with_new_clients():
+            while not done.is_set():
+                with cans_client.Client(sys.argv[1]) as new:
+                    call(new)
+
+        def with_new_threads():
+            while not done.is_set():
+                (thread := threading.Thread(target=call, args=[client])).start()
+                thread.join()
+
+        call(client)
+        threading.excepthook = lambda problem: os._exit(2)
+        for work in [with_new_clients, with_new_threads] * 2:
+            threading.Thread(target=work).start()
+        choose, status = random.Random(0), 0
+        for _ in range(300):
+            time.sleep(choose.random() * 0.002)
+            if (pid := os.fork()) == 0:
+                signal.alarm(30)
+                call(client)
+                os._exit(0)
+            if status := os.waitpid(pid, 0)[1]:
+                break
+        done.set()
+        assert status == 0
+    """
+    make_authority(tmp_path, "our")
+    with Server(*issue(tmp_path, "our", "server")) as server:
+        run_python(program, server.address, env={"CANS_TLS_CA": str(tmp_path / "our-ca.pem")})
+
+
+def test_a_fork_waits_for_a_thread_inside_a_library_but_other_threads_do_not():
+    program = """
+        import os, threading, time
+        from cans_client._process import no_fork
+        inside, left = threading.Barrier(3), []
+
+        def visit():
+            with no_fork():
+                inside.wait(30)
+                time.sleep(0.2)
+                left.append(1)
+
+        for _ in range(2):
+            threading.Thread(target=visit).start()
+        inside.wait(30)
+        if os.fork() == 0:
+            os._exit(len(left))
+        assert os.waitstatus_to_exitcode(os.wait()[1]) == 2
+    """
+    run_python(program)
+
+
+def test_a_fork_waits_while_a_library_cleans_up_after_a_thread():
+    program = """
+        import ctypes, os, threading
+        from cans_client._process import no_fork
+        libc, key = ctypes.CDLL(None), ctypes.c_uint()
+        assert libc.pthread_key_create(ctypes.byref(key), libc.usleep) == 0
+
+        def visit():
+            with no_fork():
+                libc.pthread_setspecific(key, ctypes.c_void_p(500_000))  # Its end sleeps that long.
+
+        (thread := threading.Thread(target=visit)).start()
+        thread.join()
+        if os.fork() == 0:
+            os._exit(0)
+        assert str(thread.native_id) not in os.listdir("/proc/self/task")
+    """
+    run_python(program)
+
+
 @pytest.mark.parametrize("first", ["grpc", "cans_client"])
 def test_a_data_loader_beside_futures(server, first):
     program = f"""

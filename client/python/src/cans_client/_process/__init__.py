@@ -9,8 +9,8 @@ from cans_client._process.fork import (
     identity,
     in_children,
     is_a_fork,
-    no_fork,
 )
+from cans_client._process.fork_guard import no_fork
 from cans_client._process.signals import uninterrupted
 from cans_client._process.threads import (
     all_cores,

@@ -10,20 +10,15 @@ import contextlib
 import functools
 import os
 import socket
-import threading
 import weakref
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Generic, TypeVar
 
 from cans_client._process import linux
 
 _T = TypeVar("_T")
 
-_PATIENCE_SECONDS = 5  # A name server that is down must not hold up a fork for longer.
-
 _generation = 0
-_guard = threading.RLock()
 _sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
 
 
@@ -59,11 +54,6 @@ def is_a_fork() -> bool:
 _began_as_a_fork = functools.cache(linux.may_have_begun_as_a_fork)
 
 
-def no_fork() -> AbstractContextManager[bool]:
-    """Make other threads' forks wait, while this one is in a library that holds global locks."""
-    return _guard
-
-
 def close_in_children(endpoint: socket.socket) -> socket.socket:
     """Return the socket. A child's copy would keep its connection open after the parent's end."""
     _sockets.add(endpoint)
@@ -75,22 +65,12 @@ def in_children(call: Callable[[], None]) -> None:
     os.register_at_fork(after_in_child=call)
 
 
-def _before() -> None:
-    _guard.acquire(timeout=_PATIENCE_SECONDS)
-
-
-def _in_parent() -> None:
-    with contextlib.suppress(RuntimeError):  # It ran out of patience.
-        _guard.release()
-
-
 def _in_child() -> None:
-    global _generation, _guard  # noqa: PLW0603
+    global _generation  # noqa: PLW0603
     _generation += 1
-    _guard = threading.RLock()
     for endpoint in list(_sockets):
         with contextlib.suppress(OSError):
             endpoint.close()
 
 
-os.register_at_fork(before=_before, after_in_parent=_in_parent, after_in_child=_in_child)
+in_children(_in_child)

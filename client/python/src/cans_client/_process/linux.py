@@ -24,6 +24,15 @@ def openmp_libraries() -> set[bytes]:
     return set(_OPENMP_LIBRARY.findall(Path("/proc/self/maps").read_bytes()))
 
 
+def thread_exists(thread: int) -> bool:
+    """Return whether the thread with that native id has yet to finish ending."""
+    try:
+        os.sched_getscheduler(thread)
+    except OSError:
+        return False
+    return True
+
+
 def own_cores() -> set[int]:
     """Return where this thread may run."""
     return os.sched_getaffinity(0)

@@ -79,7 +79,8 @@ class _TlsWire(Wire):
             for piece in pieces:
                 plain += piece[: _TLS_BYTES - len(plain)]
             while taken < len(plain):
-                taken += self._tls.write(memoryview(plain)[taken:])
+                with _process.no_fork():
+                    taken += self._tls.write(memoryview(plain)[taken:])
             self._unsent = memoryview(self._outgoing.read())
         if self._unsent:
             self._unsent = self._unsent[super().send([self._unsent]) :]
@@ -89,7 +90,8 @@ class _TlsWire(Wire):
         filled = 0
         while filled < len(room):
             try:
-                count: int = self._tls.read(len(room) - filled, room[filled:])  # type: ignore[assignment]
+                with _process.no_fork():
+                    count: int = self._tls.read(len(room) - filled, room[filled:])  # type: ignore[assignment]
             except ssl.SSLWantReadError:
                 if filled or not (count := super().receive(self._room)):
                     break

@@ -120,6 +120,46 @@ def random_shapes_meshes_and_placements():
 
 
 @case
+def buckets_in_which_some_ranks_own_nothing():
+    """One weight travels alone, and the buckets behind it take another way through the mesh."""
+    mesh = init_device_mesh("cpu", (2, 2))
+    every = list(itertools.product([Replicate(), Shard(0)], repeat=2))
+    for first in every:
+        for rest in every:
+            values = [randn(18, 4, seed=i) for i in range(10)]
+            sharded = [
+                nn.Parameter(spread(each, mesh, rest if i else first))
+                for i, each in enumerate(values)
+            ]
+            plain = [nn.Parameter(each.clone()) for each in values]
+            with mock.patch.object(owners, "BUCKET_BYTES", 1):
+                train_sharded(Muon(sharded, 0.02, process_group=True), sharded, range(2))
+            train(Muon(plain, 0.02), plain, range(2))
+            torch.testing.assert_close(whole(sharded), whole(plain), rtol=0, atol=1e-6)
+
+
+@case
+def idle_experts_between_two_kinds_of_dense_weights():
+    """Ranks with fewer buckets must still make their collectives in the others' order."""
+    mesh = init_device_mesh("cpu", (2, 2))
+    idle, dense = mesh.get_coordinate()[1] == 1, [[Replicate(), Shard(0)], [Shard(0), Shard(1)]]
+    for before, after in itertools.permutations(dense):
+        # Shapes of its own, or PyTorch's cache would give them an earlier case's equal mesh.
+        values = [randn(14, 4, seed=0), randn(2, 14, 4, seed=1), randn(8, 14, seed=2)]
+        ways = [before, [Shard(1), Shard(0)], after]
+        sharded = [nn.Parameter(spread(v, mesh, way)) for v, way in zip(values, ways, strict=True)]
+        plain = [nn.Parameter(each.clone()) for each in values]
+        for ours, theirs, way in zip(sharded, plain, ways, strict=True):
+            theirs.grad = randn(*theirs.shape, seed=3)
+            ours.grad = None if idle and ours.ndim == 3 else spread(theirs.grad, mesh, way)
+        for params in (sharded, plain):
+            groups = [{"params": [w], "layout": "experts" if w.ndim == 3 else None} for w in params]
+            Muon(groups, 0.02).step()
+        plain[1].data[1] = values[1][1]
+        torch.testing.assert_close(whole(sharded), whole(plain), rtol=0, atol=1e-6)
+
+
+@case
 def fsdp2_hsdp_tensor_parallelism_and_their_combination():
     line, square = (
         init_device_mesh("cpu", (4,)),

@@ -37,7 +37,8 @@ class Exchange:
         for i, route in enumerate(routes):
             by_bucket.setdefault(route.bucket, {})[i] = stacks[i]
         self._unshared = by_bucket.pop(None, {})
-        self._buckets = [_Bucket(routes, by_bucket[key]) for key in sorted(filter(None, by_bucket))]
+        keys = sorted(filter(None, by_bucket))
+        self._buckets = [_Bucket(key[0], routes, by_bucket[key]) for key in keys]
         self._submit, self._started = submit, False
         self._call: Call | None = None
         self._failure: Exception | None = None
@@ -73,23 +74,31 @@ class Exchange:
             self._call.cancel()
 
     def _run_in_turn(self, deadline: Deadline) -> None:
-        """Compute each bucket while the next comes in and the last goes out."""
+        """Compute each bucket while the next comes in and the last goes out.
+
+        Only buckets that cross the same groups overlap. Ranks may lack the others, or skip their
+        hops, and would then make their collectives in different orders.
+        """
 
         def compute(owned: Stacks) -> None:
             with self._keeping_failure():
                 if owned and self._failure is None:
                     run(self._submit(owned), deadline)
 
-        arriving = _started(self._buckets[0].gather())
-        compute(self._unshared)
-        leaving: Transfer = iter(())
-        for bucket, following in itertools.zip_longest(self._buckets, self._buckets[1:]):
-            _finish(arriving)
-            arriving = _started(iter(()) if following is None else following.gather())
-            compute(bucket.owned())
+        unshared = self._unshared
+        for _, alike in itertools.groupby(self._buckets, lambda bucket: bucket.way):
+            buckets = list(alike)
+            arriving = _started(buckets[0].gather())
+            compute(unshared)
+            unshared = {}
+            leaving: Transfer = iter(())
+            for bucket, following in itertools.zip_longest(buckets, buckets[1:]):
+                _finish(arriving)
+                arriving = _started(iter(()) if following is None else following.gather())
+                compute(bucket.owned())
+                _finish(leaving)
+                leaving = _started(bucket.scatter())
             _finish(leaving)
-            leaving = _started(bucket.scatter())
-        _finish(leaving)
 
     @contextlib.contextmanager
     def _keeping_failure(self) -> Iterator[None]:
@@ -100,8 +109,8 @@ class Exchange:
 
 
 class _Bucket:
-    def __init__(self, routes: Sequence[Route], shards: Stacks) -> None:
-        self._routes = routes
+    def __init__(self, way: int, routes: Sequence[Route], shards: Stacks) -> None:
+        self.way, self._routes = way, routes
         self._hops = routes[next(iter(shards))].hops  # All have these groups.
         self._like = next(iter(shards.values()))
         self._held = [shards]  # What this rank has before each hop, and after the last.

@@ -21,7 +21,7 @@ class Route:
 
     hops: tuple[Hop, ...] = ()
     owner: tuple[int, ...] = ()  # Its rank in each hop's group.
-    bucket: tuple[int, int] | None = None  # None: it stays here.
+    bucket: tuple[int, int] | None = None  # Its way's number, and its own. None: it stays here.
 
 
 def assign(

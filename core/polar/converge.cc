@@ -63,13 +63,18 @@ absl::StatusOr<Progress> Begin(const ExactPolicy& policy, StateSpan states, Work
   if (policy.WantsInverse(proven, std::ranges::all_of(states, [&](const MatrixState& state) {
                             return !IsLive(state) || policy.LooksRandom(state);
                           }))) {
+    double error = 0;
+    for (const MatrixState& state : states) {
+      if (IsLive(state))
+        error = std::max(error, policy.WorstGramError(state) * state.factor * state.factor);
+    }
     executor.MeasureInverse(policy.inverse_shift());
     CANS_ASSIGN_OR_RETURN(states, workspace.Read());
-    double probed = 1;
+    double found = 1;
     for (const MatrixState& state : states) {
-      if (IsLive(state)) probed = std::min(probed, policy.ProvenByInverse(state));
+      if (IsLive(state)) found = std::min(found, policy.SmallestByInverse(state));
     }
-    return policy.StartFromInverse(std::max(proven, probed), estimated);
+    return policy.StartFromInverse(std::max(proven, found), error, estimated);
   }
   if (policy.WantsSquare(proven, estimated)) {
     executor.Normalize(true);

@@ -24,6 +24,9 @@ constexpr double kInverseShiftF64 = 0x1p-40;
 constexpr double kPolynomialCushion = 0.06;
 constexpr double kRationalSlopeF32 = 13;
 constexpr double kRationalSlopeF64 = 1050;
+// From this condition number up, many steep steps follow each other, and their errors add up.
+constexpr double kNearlySingular = 1e6;
+constexpr double kSlopeNearlySingular = 300;
 // A circuit in the Gram form turns it by roundoff times its gain, or times the condition number if
 // that is less. So only a narrow interval allows a long one.
 constexpr double kMaxGainF32 = 6;
@@ -96,8 +99,21 @@ double ExactPolicy::Residual(const MatrixState& state) const {
   return std::hypot(state.spread, root_n_ * (state.mean - 1));
 }
 
+// Each entry is a sum of m terms, so the error's norm is at most m roundoffs of the trace. The sums
+// over the matrix and its inverse add 2n. A GPU that truncates doubles all that.
+double ExactPolicy::WorstGramError(const MatrixState& state) const {
+  const auto m = static_cast<double>(plan_.layout.rows);
+  const auto n = static_cast<double>(plan_.layout.cols);
+  return 2 * (m + 2 * n + 4) * roundoff_ * n * state.mean;
+}
+
+// The worst case would hide a narrow spectrum in f32. There, no direction is near to being lost,
+// and XᵀX is trusted as far as it is when it measures a residual.
 double ExactPolicy::ProvenSmallest(const MatrixState& state) const {
-  return std::sqrt(std::max(0.0, state.mean - EigenvalueRadius(state, plan_.layout.cols)));
+  const double radius = EigenvalueRadius(state, plan_.layout.cols);
+  const double measured = state.mean * (1 - options_.rounding_residual) - radius;
+  const bool narrow = measured >= kWellConditioned * kWellConditioned * (state.mean + radius);
+  return std::sqrt(narrow ? measured : std::max(0.0, state.mean - radius - WorstGramError(state)));
 }
 
 // Without a hint, it is that of a random matrix: its edge, or where that reaches zero, a low value
@@ -124,7 +140,7 @@ double ExactPolicy::inverse_shift() const {
 }
 
 // Rounding may have raised an eigenvalue by as much as the shift did.
-double ExactPolicy::ProvenByInverse(const MatrixState& state) const {
+double ExactPolicy::SmallestByInverse(const MatrixState& state) const {
   const double least =
       1 / (state.mean + EigenvalueRadius(state, plan_.layout.cols)) - 2 * inverse_shift();
   return least > inverse_shift() && !state.pivot_failed ? std::sqrt(least) : 0;
@@ -142,9 +158,11 @@ Progress ExactPolicy::Start(double proven, double estimated) const {
   return Reschedule({.proven = narrow}, {narrow ? proven : std::min(estimated, kMaxEstimate), 1});
 }
 
-Progress ExactPolicy::StartFromInverse(double proven, double estimated) const {
-  const double lower = proven > 0 ? proven : std::min(estimated, std::sqrt(inverse_shift()) / 4);
-  return Reschedule({.proven = proven > 0}, {lower, 1});
+Progress ExactPolicy::StartFromInverse(double found, double error, double estimated) const {
+  const double least = found * found - error;
+  if (least > error) return Reschedule({.proven = true}, {std::sqrt(least), 1});
+  return Reschedule({},
+                    {found > 0 ? found : std::min(estimated, std::sqrt(inverse_shift()) / 4), 1});
 }
 
 Move ExactPolicy::First(Progress progress) const {
@@ -185,16 +203,20 @@ Move ExactPolicy::Next(Progress progress, std::span<const double> residuals) con
     return {kStop, std::move(progress)};
   }
 
-  const Interval proven{std::sqrt(std::max(0.0, 1 - residual)), std::sqrt(1 + residual)};
+  const double most = residual + options_.rounding_residual;
+  const Interval shown{std::sqrt(std::max(0.0, 1 - most)), std::sqrt(1 + most)};
   const double explained =
       root_n_ * (assumed.upper * assumed.upper - 1) + options_.rounding_residual;
   if (!position.at_end() && residual <= explained) {
-    // The estimate stands, unless the residual proves a better one.
-    const bool better = proven.lower > assumed.lower && proven.upper < assumed.upper;
-    return Advance(kRun, better ? Reschedule(std::move(progress), proven) : std::move(progress));
+    // The estimate stands, unless the residual shows a better one.
+    if (shown.lower > assumed.lower && shown.upper < assumed.upper) {
+      progress.proven &= shown.lower >= kWellConditioned;  // As in ProvenSmallest.
+      progress = Reschedule(std::move(progress), shown);
+    }
+    return Advance(kRun, std::move(progress));
   }
 
-  Interval interval{proven.lower, residual < kSmallResidual ? proven.upper : assumed.upper};
+  Interval interval{shown.lower, residual < kSmallResidual ? shown.upper : assumed.upper};
   progress.proven = false;
   if (!bounded_below) {
     // About residual² values are still near zero. Reach further down each time.
@@ -216,14 +238,16 @@ Noise ExactPolicy::noise() const {
 
 Progress ExactPolicy::Reschedule(Progress progress, Interval interval) const {
   const double ratio = OnGrid(std::max(interval.lower / interval.upper, smallest_));
-  progress.position.schedule = Cheapest(ratio, progress.proven);
+  progress.condition /= ratio;
+  progress.position.schedule = Cheapest(ratio, progress);
   progress.position.next_step = 0;
   progress.position.interval = {ratio * interval.upper, interval.upper};
-  progress.condition /= ratio;
   return progress;
 }
 
-std::shared_ptr<const Composition> ExactPolicy::Cheapest(double ratio, bool proven) const {
+std::shared_ptr<const Composition> ExactPolicy::Cheapest(double ratio,
+                                                         const Progress& progress) const {
+  const bool proven = progress.proven;
   const Precision precision = plan_.layout.precision;
   const bool f64 = precision == Precision::kF64;
   // f64 in the plain form has digits to spare.
@@ -248,7 +272,9 @@ std::shared_ptr<const Composition> ExactPolicy::Cheapest(double ratio, bool prov
     return total;
   };
   const auto consider = [&](double step_cost) {
-    const double slope = f64 ? kRationalSlopeF64 : kRationalSlopeF32;
+    const double in_f64 =
+        progress.condition > kNearlySingular ? kSlopeNearlySingular : kRationalSlopeF64;
+    const double slope = f64 ? in_f64 : kRationalSlopeF32;
     auto rational = cache_.Get({.lower = ratio,
                                 .delta = delta_,
                                 .precision = precision,

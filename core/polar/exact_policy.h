@@ -70,20 +70,22 @@ class ExactPolicy {
   // ‖XᵀX − I‖_F, from a state that has measured XᵀX.
   double Residual(const MatrixState& state) const;
 
-  // σ_min, before the state's factor, from a state that has measured the input's XᵀX: a true lower
-  // bound, and an estimate that is no smaller.
+  // These take a state that has measured the input's XᵀX, and leave out its factor. The first is
+  // the most that rounding can have moved an eigenvalue. The others are for σ_min: a lower bound
+  // that allows for rounding, and an estimate that is no smaller.
+  double WorstGramError(const MatrixState& state) const;
   double ProvenSmallest(const MatrixState& state) const;
   double EstimatedSmallest(const MatrixState& state) const;
 
   // Whether the spectrum may be a tall random matrix's, for which that estimate is good.
   bool LooksRandom(const MatrixState& state) const;
 
-  // Whether to bound σ_min from (XᵀX + shift·I)⁻¹. One inverse costs less than the passes over X
-  // that a wrong estimate does. The bound is over that on σ₁, from a state that has measured the
-  // inverse. It is zero if the shift hides σ_min.
+  // Whether to find σ_min from (XᵀX + shift·I)⁻¹. One inverse costs less than the passes over X
+  // that a wrong estimate does. What it finds is over the bound on σ₁, from a state that has
+  // measured the inverse. It is zero if the shift hides σ_min.
   bool WantsInverse(double proven, bool looks_random) const;
   double inverse_shift() const;
-  double ProvenByInverse(const MatrixState& state) const;
+  double SmallestByInverse(const MatrixState& state) const;
 
   // Whether to bound σ₁ again from (XᵀX)² before starting: that is free if the first step squares.
   // Here and below, the arguments are those two figures over the bound on σ₁, for the worst member.
@@ -91,7 +93,8 @@ class ExactPolicy {
 
   // The interval that the first move assumes.
   Progress Start(double proven, double estimated) const;
-  Progress StartFromInverse(double proven, double estimated) const;
+  // What the inverse found is a proof only if it is well above the error, which is WorstGramError.
+  Progress StartFromInverse(double found, double error, double estimated) const;
   Move First(Progress progress) const;
 
   // Given the residual of each member that is finite and not zero, after the last move.
@@ -102,7 +105,7 @@ class ExactPolicy {
 
  private:
   Progress Reschedule(Progress progress, Interval interval) const;
-  std::shared_ptr<const Composition> Cheapest(double ratio, bool proven) const;
+  std::shared_ptr<const Composition> Cheapest(double ratio, const Progress& progress) const;
   // Joins the steps from `position` on that may share a circuit, and moves past them. All may, if
   // the interval's ends are within `narrow` of each other.
   Circuit TakeCircuit(Position& position, double narrow) const;

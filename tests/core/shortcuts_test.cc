@@ -80,6 +80,39 @@ TEST_P(Shortcuts, ARetractionInF64NeedsNoMeasuringToKeepThePromise) {
   }
 }
 
+// With all other eigenvalues equal, the bound on the least is exact, and only rounding is left of
+// it.
+TEST_P(Shortcuts, ABoundWithinRoundingOfZeroProvesNothing) {
+  for (int n = 9; n < 130; n += GetParam() == "emulated" ? 5 : 1) {
+    Dense diagonal = Identity(n);
+    diagonal(0, 0) = 0;
+    Dense shift = Constant(n, n, 0);
+    for (int i = 1; i < n; ++i) shift(i, i - 1) = 0.37 * n;
+    const Tensor input = Stack({diagonal, shift}, DType::kF32);
+    for (const Precision precision : {Precision::kAuto, Precision::kF64}) {
+      SCOPED_TRACE(testing::Message() << n << " " << Name(precision));
+      const Result result = TryRetract(input, nullptr, {.precision = precision}).value();
+      ExpectFactors(input, result, *result.report.tolerance);
+    }
+  }
+}
+
+TEST_P(Shortcuts, ValuesAllTheWayDownToRoundingKeepTheBackwardError) {
+  Dense vandermonde = Constant(70, 64, 0);
+  Dense hilbert = Constant(235, 235, 0);
+  for (int i = 0; i < 235; ++i) {
+    for (int j = 0; j < 235; ++j) {
+      hilbert(i, j) = 1.0 / (i + j + 1);
+      if (i < 70 && j < 64) vandermonde(i, j) = std::pow(i / 69.0, j);
+    }
+  }
+  for (const Dense& a : {vandermonde, hilbert}) {
+    const Tensor input = Stack({a}, DType::kF64);
+    const Result result = Run(input);
+    ExpectFactors(input, result, *result.report.tolerance);
+  }
+}
+
 TEST_P(Shortcuts, AGradedMatrixTakesTwoPassesOverItsLongSide) {
   const Dense a = WithSpectrum(400, 100, Graded(100, 100), 1);
   const Report report = Run(ToTensor(a, DType::kF64)).report;

@@ -83,6 +83,20 @@ def test_exactly_singular_matrices(unit):
             assert_decomposes(each, *polar(each), "right")
 
 
+@pytest.mark.parametrize("kind", [np.asarray, torch.from_numpy])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
+@pytest.mark.parametrize("side", [2, 7, 300])
+def test_h_is_finite_wherever_the_true_one_is(kind, dtype, side):
+    """A square of equal positive entries is its own H, and a taller one has an H that is larger."""
+    info = np.finfo(dtype)
+    sizes = np.array([0.6 * info.max, info.max, info.smallest_normal], dtype)[:, None, None]
+    with warnings.catch_warnings(action="error"):
+        h = np.asarray(polar(kind(sizes * np.ones((side, side), dtype)))[1])
+        tall = np.asarray(polar(kind(sizes[0] * np.ones((4 * side, side), dtype)))[1])
+    np.testing.assert_allclose(h.real / sizes.real, 1, rtol=1e-4)
+    assert np.isposinf(tall.real).all()
+
+
 def test_a_zero_matrix_gets_scipys_factor():
     for dtype in (float, complex):
         u, h = polar(np.zeros((3, 2), dtype))

@@ -18,6 +18,7 @@ SIDES = ("right", "left")
 _MATRIX = 2
 _BAND = 128  # Rows of H that are computed together.
 _MOST_ROUNDS = 8
+_BACKWARD_ERROR = {32: 1e-5, 64: 1e-12}  # Of U, by the type's bits. H inherits it.
 # A retraction is the polar factor, with no last measurement where a bound makes that needless. In
 # f64 it needs fewer passes over a matrix than in f32, and is no slower.
 _OPTIONS = messages.retract_options({"precision": "f64"})
@@ -33,15 +34,25 @@ def check(shape: tuple[int, ...], side: str) -> None:
 
 def decompose(a: Matrices, side: str, client: Client) -> tuple[Matrices, Matrices]:
     """Return U and H, both dense."""
-    is_complex = a.is_complex() if hasattr(a, "is_complex") else a.dtype.kind == "c"
-    u = _complex_factor(a, client) if is_complex else _real_factor(a, client)
-    operands = (_adjoint(u), a) if side == "right" else (a, _adjoint(u))
-    return u, _hermitian_product(*operands)
+    u = _complex_factor(a, client) if _is_complex(a) else _real_factor(a, client)
+    with np.errstate(over="ignore", invalid="ignore"):
+        h = _hermitian_factor(a, u, side)
+        if not _library(a).isfinite(h.sum()):
+            _mend_overflows(h, a, u, side)
+    return u, h
 
 
 def _adjoint(a: Matrices) -> Matrices:
     """Return the conjugate transposes."""
     return a.conj().swapaxes(-2, -1)
+
+
+def _is_complex(a: Matrices) -> bool:
+    return bool(a.is_complex() if hasattr(a, "is_complex") else a.dtype.kind == "c")
+
+
+def _real_parts(a: Matrices) -> list[Matrices]:
+    return [a.real, a.imag] if _is_complex(a) else [a]
 
 
 def _library(a: Matrices) -> Any:  # noqa: ANN401
@@ -88,15 +99,30 @@ def _complex_factor(a: Matrices, client: Client) -> Matrices:
     raise CansError("a: its complex factor did not converge")
 
 
-def _hermitian_product(left: Matrices, right: Matrices) -> Matrices:
-    """Return left·right, which is Hermitian but for rounding. A large one takes half the work."""
-    side = left.shape[-2]
-    if side <= 2 * _BAND:
+def _mend_overflows(h: Matrices, a: Matrices, u: Matrices, side: str) -> None:
+    """Compute again, from a smaller `a`, the entries whose sums left the type's range on the way.
+
+    One that ends within rounding of the largest number becomes that number.
+    """
+    xp, terms = _library(a), max(a.shape[-2:])
+    info, shrink = xp.finfo(a.real.dtype), 2.0 ** -(terms.bit_length() + 1)
+    again, largest = _hermitian_factor(a * shrink, u, side), float(info.max) * shrink
+    for part, small in zip(_real_parts(h), _real_parts(again), strict=True):
+        near = abs(small) <= largest * (1 + _BACKWARD_ERROR[info.bits] * terms**0.5)
+        mended = xp.where(near, small.clip(-largest, largest), small) / shrink
+        part[...] = xp.where(xp.isfinite(part), part, mended)
+
+
+def _hermitian_factor(a: Matrices, u: Matrices, side: str) -> Matrices:
+    """Return UᴴA or AUᴴ, which is Hermitian but for rounding. A large one takes half the work."""
+    left, right = (_adjoint(u), a) if side == "right" else (a, _adjoint(u))
+    order = left.shape[-2]
+    if order <= 2 * _BAND:
         half = left @ right
         half *= 0.5
         return half + _adjoint(half)
-    h = _library(left).empty((*left.shape[:-2], side, side), dtype=left.dtype)
-    for first in range(0, side, _BAND):
+    h = _library(left).empty((*left.shape[:-2], order, order), dtype=left.dtype)
+    for first in range(0, order, _BAND):
         band = slice(first, first + _BAND)
         rows = left[..., band, :] @ right[..., : band.stop]
         half = rows[..., band] * 0.5

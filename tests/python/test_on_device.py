@@ -6,8 +6,9 @@ import torch
 
 from cans_client import InvalidArgumentError, _engine
 from cans_client._jobs import Deadline
+from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client.torch import Muon
-from cans_client.torch._device import Device, interpreter, symmetric
+from cans_client.torch._device import Device, interpreter, retraction, symmetric
 from cans_client.torch._optimizers.recipe import MuonRecipe as Recipe
 from support.linalg import gaussian, graded, polar
 from support.programs import DATA
@@ -85,6 +86,15 @@ def test_f16_keeps_it_when_repeated_entries_round_alike():
     stack = torch.from_numpy(np.tile(u * spectra[:, None] @ v, (4, 4))).float()
     after = torch.linalg.svdvals(interpreter.run_schedule(stack, on_a_gpu(Recipe(0))))[:, :2]
     assert 0.892 <= after.min() <= after.max() <= 1.103
+
+
+def test_a_retraction_is_measured_truly_on_a_long_column_of_equal_entries():
+    point = torch.full((1, 15449, 1), 0.3)
+    schedule = Device(_engine.Engine()).schedule(pb.RetractOptions(), point.device, Deadline(None))
+    factor, good = retraction.attempt(point, schedule)
+    tolerance = (16 * 5 + 15449**0.5 / 4) * 2**-24
+    assert good.item() == (abs(factor.double().square().sum() - 1) <= tolerance)
+    assert abs(retraction.by_svd(point)[0].double().square().sum() - 1) <= tolerance
 
 
 def test_f16_on_real_updates():

@@ -29,7 +29,8 @@ def attempt(stack: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
     x = interpreter.run_as_given(near, [_NEWTON_SCHULZ] * (3 if double else 2))
     n, m = sorted(x.shape[1:])
     error = x.mT @ x if x.shape[1] == m else x @ x.mT
-    error.diagonal(0, 1, 2).sub_(1)
+    # A product adds its terms in order, and alike ones round alike. A reduction adds them in pairs.
+    error.diagonal(0, 1, 2).copy_(x.square().sum(1 if x.shape[1] == m else 2) - 1)
     roundoffs = (64 if double else 16) * (math.sqrt(n) + 4) + math.sqrt(m) / 4
     tolerance = roundoffs * torch.finfo(stack.dtype).eps / 2
     return x, torch.linalg.matrix_norm(error) <= tolerance
@@ -37,8 +38,11 @@ def attempt(stack: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
 
 def by_svd(stack: Tensor) -> tuple[Tensor, int]:
     """Return the factors, and how many matrices are zero. Those stay zero, and NaN stays NaN."""
+    dtype = stack.dtype
+    if stack.device.type != "mps":  # It has no f64.
+        stack = stack.double()  # Nothing measures this result, so it needs digits to spare.
     largest = stack.abs().amax((1, 2), keepdim=True)
     usable = largest.isfinite() & (largest > 0)
     u, _, vt = torch.linalg.svd(torch.where(usable, stack / largest, 0), full_matrices=False)
     near = interpreter.run_as_given(u @ vt, [_NEWTON_SCHULZ])
-    return torch.where(usable, near, stack), int((largest == 0).sum())
+    return torch.where(usable, near, stack).to(dtype), int((largest == 0).sum())

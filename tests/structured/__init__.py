@@ -1,0 +1,1 @@
+"""Structured matrices through every entry point and backend, against an SVD."""

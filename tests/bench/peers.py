@@ -14,6 +14,7 @@ from rivals import (
     FASTEST,
     PRETRAINED,
     batched_iteration,
+    gram_iteration,
     pretrained,
     svd_polar,
     torch_dtype,
@@ -100,23 +101,29 @@ def onednn():
 
 def muon():
     dtype = torch_dtype()
-    ratios = {"polynomial": [], "fastest": []}
+    ratios = []
 
     def rows():
         for shape in [*GPT_SHAPES, (128, 8192)]:
-            x = torch.randn(shape, dtype=dtype)
-            peer = functools.partial(torch_iteration(dtype), x)
-            t = race({"peer": peer, **{name: Job(x, steps=5, method=name) for name in ratios}})
-            cells = [label(shape), t["peer"]]
-            for name, values in ratios.items():
-                values.append(t["peer"].median / t[name].median)
-                cells += [t[name], ratio(t["peer"], t[name])]
-            yield cells
-        plain, fastest = (statistics.geometric_mean(each[:4]) for each in ratios.values())
-        yield "GPT shapes, geometric mean", "", "", f"{plain:.2f}×", "", f"{fastest:.2f}×"
+            x = torch.randn(shape, dtype=torch.bfloat16)
+            theirs = x.to(dtype)
+            plain = functools.partial(torch_iteration(dtype), theirs)
+            assert (gram_iteration(theirs) - plain()).norm() < 0.15 * plain().norm()
+            others = {
+                "plain": plain,
+                "gram": functools.partial(gram_iteration, theirs),
+                "polynomial": Job(x, steps=5),
+                "f32": Job(x, **FASTEST, precision="f32"),
+            }
+            t = race({**others, "ours": Job(x, **FASTEST)}, 11)
+            ratios.append([t[name].median / t["ours"].median for name in others])
+            yield label(shape), t["ours"], *(f"{each:.2f}×" for each in ratios[-1])
+        means = map(statistics.geometric_mean, zip(*ratios[:4], strict=True))
+        yield "GPT shapes, geometric mean", "", *(f"{each:.2f}×" for each in means)
 
-    header = ["Shape", f"PyTorch, {dtype}", "`polynomial`", "Ratio", "`fastest`", "Ratio"]
-    table("Muon's iteration", header, rows())
+    header = ["Shape", "`fastest`", f"PyTorch, {dtype}", "Gram Newton-Schulz"]
+    header += ["`polynomial`", '`precision="f32"`']
+    table("Muon's iteration on bf16, and its speed-up over each of the others", header, rows())
 
 
 def small():

@@ -46,6 +46,26 @@ def batched_iteration(x):
     return x
 
 
+def gram_iteration(x):
+    """Gram Newton-Schulz as published: it restarts after two steps, and is not used on a square."""
+    if x.shape[0] == x.shape[1]:
+        return torch_iteration(x.dtype)(x)
+    tall = x.shape[0] > x.shape[1]
+    x = x.T if tall else x
+    x = x / x.norm()
+    a, b, c = MUON
+    for steps in (2, 3):
+        gram, q = x @ x.T, None
+        for left in reversed(range(steps)):
+            z = torch.addmm(gram, gram, gram, beta=b, alpha=c)
+            q = z + a * torch.eye(len(z), dtype=z.dtype) if q is None else q.addmm(q, z, beta=a)
+            if left:
+                half = torch.addmm(gram, gram, z, beta=a)
+                gram = torch.addmm(half, z, half, beta=a)
+        x = q @ x
+    return x.T if tall else x
+
+
 def svd_polar(x):
     u, _, vt = torch.linalg.svd(x, full_matrices=False)
     return u @ vt

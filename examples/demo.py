@@ -24,6 +24,7 @@ def main() -> None:
     command = [str(ROOT / "build/bin/cansd"), *flags, "--exit-with-parent"]
     update = np.load(UPDATE)
     results = {"before": update / np.linalg.norm(update, 2)}
+    halves = results["before"].astype(np.float16)  # An optimizer sends 16 bits too.
     reports = []
     with (
         subprocess.Popen(command, stderr=subprocess.PIPE) as server,
@@ -34,14 +35,15 @@ def main() -> None:
             serving = next(r for r in map(json.loads, server.stderr) if "address" in r)
             print(f"\ncansd is at {serving['address']} ({serving['devices']})")
             for name, mode in MODES.items():
-                out = Path(folder) / "out.npy"
-                call = [str(ROOT / "build/bin/cans"), "orthogonalize", str(UPDATE), f"--out={out}"]
+                given, out = Path(folder) / "in.npy", Path(folder) / "out.npy"
+                np.save(given, update if name == "exact" else halves)
+                call = [str(ROOT / "build/bin/cans"), "orthogonalize", str(given), f"--out={out}"]
                 call += [f"--server={serving['address']}", "--json", *mode]
                 runs = [json.loads(subprocess.check_output(call)) for _ in range(REPEATS)]
                 reports.append(
                     min((r["tensors"][0] for r in runs), key=lambda r: r["compute_seconds"])
                 )
-                results[name] = np.load(out)
+                results[name] = np.load(out).astype(np.float32)
         finally:
             server.terminate()
 
@@ -57,6 +59,8 @@ def main() -> None:
     errors = [np.linalg.norm(miss) / kept.sum() ** 0.5 for miss in misses]
     print(f"\n{'error from SVD':>16}" + "".join(f"{error:15.5f}" for error in errors))
     print(f"{'method':>16}{'':15}" + "".join(f"{each['method']:>15}" for each in reports))
+    products = ("i16" if each["integer_matrices"] else each["precision"] for each in reports)
+    print(f"{'long products':>16}{'':15}" + "".join(f"{each:>15}" for each in products))
     times = "".join(f"{each['compute_seconds'] * 1e3:15.2f}" for each in reports)
     print(f"{'best time, ms':>16}{'':15}{times}")
 

@@ -178,6 +178,7 @@ v1::Report ToProto(const Report& report) {
   message.set_queue_seconds(report.queue_seconds);
   message.set_compute_seconds(report.compute_seconds);
   message.set_method(Encode(report.method));
+  message.set_integer_matrices(report.integer_matrices);
   return message;
 }
 
@@ -303,7 +304,8 @@ Report FromProto(const v1::Report& message) {
           .batch_size = message.batch_size(),
           .queue_seconds = message.queue_seconds(),
           .compute_seconds = message.compute_seconds(),
-          .method = DecodeChosen(message.method())};
+          .method = DecodeChosen(message.method()),
+          .integer_matrices = message.integer_matrices()};
 }
 
 Schedule FromProto(const v1::GetScheduleResponse& message) {

@@ -35,6 +35,7 @@ Admission::Admission(std::vector<Backend*> backends, ScheduleCache& cache,
       timeout_(timeout) {
   for (const Backend* backend : backends_) {
     traits_.inverts &= backend->info().traits.inverts;
+    traits_.integer_speed = std::min(traits_.integer_speed, backend->info().traits.integer_speed);
     for (size_t i = 0; i < traits_.speed.size(); ++i) {
       traits_.speed[i] = std::min(traits_.speed[i], backend->info().traits.speed[i]);
     }

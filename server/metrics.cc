@@ -94,6 +94,10 @@ struct Metrics::State {
   prometheus::Counter& sent = Counter("cans_sent_bytes_total", "Tensor data of results.");
   prometheus::Counter& flops =
       Counter("cans_flops_total", "Floating-point operations in matrix products and inverses.");
+  prometheus::Counter& in_integers = Counter(
+      "cans_integer_matrices_total", "Matrices whose long products ran in 16-bit integers.");
+  prometheus::Counter& left_integers = Counter(
+      "cans_integer_fallbacks_total", "Matrices that began in integers, and were finished in f32.");
   prometheus::Counter& nonfinite =
       Counter("cans_nonfinite_results_total", "Jobs that failed on NaN or Inf.");
   prometheus::Counter& unconverged =
@@ -198,7 +202,10 @@ void Metrics::RecordBatch(std::span<const Outcome> outcomes) {
       state_->failed_checks.Increment(outcome.failed_checks);
       if (absl::IsUnavailable(outcome.status)) state_->withheld.Increment();
     }
-    if (outcome.status.ok()) state_->matrices.at(outcome.method)->Increment();
+    if (!outcome.status.ok()) continue;
+    state_->matrices.at(outcome.method)->Increment();
+    if (outcome.in_integers) state_->in_integers.Increment();
+    if (outcome.left_integers) state_->left_integers.Increment();
   }
 }
 

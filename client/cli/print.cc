@@ -54,7 +54,8 @@ Json ToJson(const TensorReport& tensor) {
           {"batch_size", r.batch_size},
           {"queue_seconds", r.queue_seconds},
           {"compute_seconds", r.compute_seconds},
-          {"method", Name(r.method)}};
+          {"method", Name(r.method)},
+          {"integer_matrices", r.integer_matrices}};
 }
 
 Json ToJson(const Circuit& circuit) {
@@ -105,6 +106,8 @@ std::string Verdict(const Report& r) {
     text = r.tolerance ? absl::StrFormat("within tolerance %.2g", *r.tolerance)
                        : absl::StrFormat("scale %.4g", r.scale);
   }
+  if (r.integer_matrices > 0)
+    absl::StrAppendFormat(&text, "; in 16-bit integers: %d", r.integer_matrices);
   if (r.zero_matrices > 0) absl::StrAppendFormat(&text, "; zero matrices: %d", r.zero_matrices);
   if (!r.converged) absl::StrAppendFormat(&text, "; NOT CONVERGED: %d", r.unconverged_matrices);
   return text;

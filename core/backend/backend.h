@@ -21,6 +21,9 @@ namespace cans {
 constexpr int64_t DivideUp(int64_t a, int64_t b) { return (a + b - 1) / b; }
 constexpr int64_t RoundUp(int64_t a, int64_t b) { return DivideUp(a, b) * b; }
 
+// The exact sums of a Gram matrix in integers have room for this many terms.
+inline constexpr int64_t kMaxIntegerRows = 1 << 22;
+
 // The matrices that a batch works on. They are tall: wide input is transposed on the way in and
 // out.
 struct Layout {
@@ -35,6 +38,9 @@ struct Layout {
   // no blocks. If the second is set, the two are equal. See BackendTraits::min_block_work.
   int64_t gram_block = 0;
   int64_t square_block = 0;
+  // Whether the workspace has the operations in integers. Requires BackendTraits::integer_speed,
+  // f32, and at most kMaxIntegerRows.
+  bool integers = false;
 };
 
 // A buffer that holds one matrix for each member of the batch, in a form private to the backend.
@@ -73,6 +79,16 @@ struct Update {
   bool compensated = false;
 };
 
+// tall ← (the rounded tall)·(alpha·factor + identity·I), for Workspace::MultiplyInIntegers.
+struct IntegerProduct {
+  Matrix tall, factor;
+  Coefficient alpha, identity;
+  Matrix gram;       // As GramInIntegers left it.
+  Matrix scratch;    // Another square.
+  double largest;    // No entry of the result is this large.
+  double max_error;  // In the spectral norm, from rounding the factor.
+};
+
 // Row-major matrices on the host, one pointer for each member of the batch, each aligned to its
 // element. Stands for weight·first + second_weight·second. `second` may be empty.
 struct HostMatrices {
@@ -102,6 +118,17 @@ class Workspace {
   // has left a pivot under half the shift, the matrix is flagged, and disturbs no other. `scratch`
   // is a square that nothing else here names. Requires BackendTraits::inverts, and f32 or f64.
   virtual void Invert(Matrix a, Coefficient shift, Matrix scratch, const Update& update) = 0;
+
+  // Rounds `tall` to 16-bit integers, which it keeps in `spare`, and sets `gram` to the Gram matrix
+  // of those, from exact sums. Returns how far that can have moved a singular value. This and the
+  // next require Layout::integers, with which a batch has one member.
+  virtual double GramInIntegers(Matrix /*tall*/, Matrix /*spare*/, Matrix /*gram*/) {
+    std::abort();
+  }
+
+  // Returns false if the error would be too large. Then `tall` holds its rounded values, the spare
+  // is free, and the factor is as it was.
+  virtual bool MultiplyInIntegers(const IntegerProduct& /*product*/) { std::abort(); }
 
   // The value is `a` itself, which has the shape of `out`.
   virtual void Combine(Matrix a, const Update& update) = 0;
@@ -140,6 +167,7 @@ struct BackendTraits {
   bool inverts = false;              // It has Invert, and compensated products.
   bool lanes = false;                // It has Backend::RunInLanes.
   std::array<double, 7> speed = {};  // By Precision, relative to f32. Zero: not supported.
+  double integer_speed = 0;          // The same for products in 16-bit integers.
   int64_t alignment = 1;             // Both sides are padded to a multiple of this.
   // For a device that is not triangular. A symmetric product is cut into blocks, and computes one
   // triangle of them, if a block has this many multiply-adds. A smaller one would leave part of the

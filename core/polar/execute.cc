@@ -93,16 +93,37 @@ class Group final : Interrupt {
   }
 
   absl::Status RunFixed(const FixedPlan& fixed) {
-    if (fixed.gelfand) executor_.Normalize(SquaresFirst(fixed.circuits.front()));
+    CANS_ASSIGN_OR_RETURN(const Interval interval, Begin(fixed));
     for (const Circuit& circuit : fixed.circuits) {
       CANS_RETURN_IF_ERROR(executor_.Run(circuit));
     }
     for (Outcome& outcome : outcomes_) {
       outcome.steps = fixed.steps;
       outcome.method = fixed.method;
-      outcome.interval = fixed.interval;
+      outcome.interval = interval;
+      outcome.in_integers = executor_.in_integers();
+      outcome.left_integers = fixed.integers && !outcome.in_integers;
     }
     return absl::OkStatus();
+  }
+
+  // Bounds X, and rounds it to integers if the plan and X allow. Returns the promise's interval.
+  absl::StatusOr<Interval> Begin(const FixedPlan& fixed) {
+    const auto normalize = [&] {
+      if (fixed.gelfand) executor_.Normalize(SquaresFirst(fixed.circuits.front()));
+    };
+    if (fixed.integers) {
+      const double blur = executor_.EnterIntegers(*fixed.integers);
+      normalize();
+      CANS_ASSIGN_OR_RETURN(const auto states, workspace_.Read());
+      const double lower = fixed.integers->lower + blur * states.front().factor;
+      if (lower <= fixed.integers->max_lower) {
+        return Interval{std::max(lower, fixed.interval.lower), fixed.interval.upper};
+      }
+      executor_.LeaveIntegers();
+    }
+    normalize();
+    return fixed.interval;
   }
 
   void HandleFailedChecks(std::span<const MatrixState> states, std::span<Remedy> remedies) const {
@@ -123,6 +144,7 @@ class Group final : Interrupt {
     }
     outcome.precision = plan_.layout.precision;
     outcome.zero = state.zero;
+    if (state.zero || !outcome.status.ok()) outcome.in_integers = outcome.left_integers = false;
     outcome.scale = state.zero ? 0 : state.divisor / state.factor;
     if (outcome.zero && std::holds_alternative<AdaptivePlan>(plan_.iteration)) {
       outcome.converged = false;
@@ -174,6 +196,7 @@ std::vector<Outcome> Execute(const Plan& plan, const MatrixBatch& batch, Backend
     for (size_t i = 0; i < second.size(); ++i) {
       second[i].flops += redone[i]->flops;
       second[i].failed_checks += redone[i]->failed_checks;
+      second[i].left_integers |= redone[i]->in_integers || redone[i]->left_integers;
       if (remedy != Remedy::kF64) second[i].matmuls += redone[i]->matmuls;
       *redone[i] = std::move(second[i]);
     }

@@ -22,6 +22,8 @@ struct Outcome {
   std::optional<double> residual;
   bool converged = true;
   bool zero = false;
+  bool in_integers = false;    // Both long products were in 16-bit integers.
+  bool left_integers = false;  // They were planned so, but the matrix needed f32.
   Precision precision = Precision::kAuto;
 };
 

@@ -75,6 +75,7 @@ class Planner {
     if (asked_ != Precision::kAuto) return BudgetIn(asked_, budget);
     absl::StatusOr<Plan> best = BudgetIn(Precision::kF32, budget);
     if (!best.ok()) return BudgetIn(Precision::kF64, budget);
+    ConsiderIntegers(*best);
     // f16 has three more bits than bf16, which Polar Switch needs.
     const bool f16 = method_ == Method::kFastest && BeatsF32(Precision::kF16);
     if (f16 || BeatsF32(Precision::kBF16)) {
@@ -215,8 +216,17 @@ class Planner {
     return plan;
   }
 
+  // Rounding to integers blurs a wider type by more than its own rounding has.
+  void ConsiderIntegers(Plan& plan) const {
+    if (SizeOf(request_.dtype) > 2 || IntegerSaving(plan.layout, plan.costs, traits_) <= 0) return;
+    auto& fixed = std::get<FixedPlan>(plan.iteration);
+    fixed.integers = LimitsInIntegers(fixed);
+    plan.layout.integers = fixed.integers.has_value();
+  }
+
   double Time(const Plan& plan) const {
-    return Cost(std::get<FixedPlan>(plan.iteration).circuits, plan.costs) /
+    const double saved = plan.layout.integers ? IntegerSaving(plan.layout, plan.costs, traits_) : 0;
+    return (Cost(std::get<FixedPlan>(plan.iteration).circuits, plan.costs) - saved) /
            traits_.Speed(plan.layout.precision);
   }
 

@@ -9,6 +9,7 @@
 #include "absl/status/statusor.h"
 #include "cans/types.h"
 #include "core/backend/backend.h"
+#include "core/polar/integers.h"
 #include "core/schedule/cache.h"
 #include "core/schedule/cost.h"
 
@@ -31,6 +32,7 @@ struct FixedPlan {
   Interval interval;
   std::optional<double> delta;
   std::shared_ptr<const FixedPlan> polynomial;  // With rational steps: see Remedy.
+  std::optional<IntegerLimits> integers;        // Set if its one step is to run in integers.
 };
 
 // Exact mode and retraction: steps until the tolerance is met.

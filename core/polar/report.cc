@@ -58,6 +58,7 @@ void AddOutcome(const Outcome& outcome, Report& report) {
   report.converged &= outcome.converged;
   if (!outcome.converged) ++report.unconverged_matrices;
   if (outcome.zero) ++report.zero_matrices;
+  if (outcome.in_integers) ++report.integer_matrices;
 }
 
 absl::Status ExplainFailure(const absl::Status& status, DType dtype, std::span<const int64_t> shape,

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cstring>
 #include <future>
+#include <utility>
 
 #include "core/base/buffer_pool.h"
 #include "core/base/sample.h"
@@ -43,6 +44,9 @@ std::vector<Trial> TrialsFor(const Backend::Info& device) {
   trials.push_back({"a retraction", DType::kF32, {2, 72, 24}, RetractOptions{}});
   // In f64 it is large enough to be pinned.
   trials.push_back({"a long sum", DType::kF64, {1, 17000, 8}, fastest});
+  if (device.traits.integer_speed > 0) {
+    trials.push_back({"integers", DType::kBF16, {1, 300, 70}, fastest});
+  }
   if (device.traits.min_block_work > 0) {
     for (const Options& options : {fastest, Options{Exact{}}}) {
       trials.push_back({"block triangles", DType::kF32, {2, 130, 60}, options, true});
@@ -65,6 +69,12 @@ double AllowedDistance(const Plan& plan) {
          2 * LimitsOf(PrecisionOf(layout.dtype)).roundoff;
 }
 
+Plan WithoutIntegers(Plan plan) {
+  if (std::exchange(plan.layout.integers, false))
+    std::get<FixedPlan>(plan.iteration).integers.reset();
+  return plan;
+}
+
 class SelfTester {
  public:
   SelfTester(Backend& device, Backend& reference) : device_(device), reference_(reference) {
@@ -74,6 +84,7 @@ class SelfTester {
   absl::Status Run(const Trial& trial) {
     BackendTraits traits = device_.info().traits;
     if (trial.small_blocks) traits.min_block_work = 1;
+    if (traits.integer_speed > 0) traits.integer_speed = 100;  // So that a small matrix takes them.
     const Request request{trial.dtype, trial.shape[1], trial.shape[2], trial.options};
     CANS_ASSIGN_OR_RETURN(const Plan plan, MakePlan(request, traits, cache_));
     return WithContext(
@@ -85,7 +96,8 @@ class SelfTester {
   absl::Status Run(const Trial& trial, const Plan& plan) {
     constexpr size_t kShareOfBatch = 16;  // Enough to fill the device, and quick.
     CANS_ASSIGN_OR_RETURN(const Tensor input, GaussianTensor(trial.dtype, trial.shape, 1));
-    CANS_ASSIGN_OR_RETURN(const std::vector<Tensor> expected, Compute(plan, input, 1, reference_));
+    CANS_ASSIGN_OR_RETURN(const std::vector<Tensor> expected,
+                          Compute(WithoutIntegers(plan), input, 1, reference_));
     const size_t bytes = trial.full_load ? device_.info().batch_bytes / kShareOfBatch : 0;
     const size_t copies = std::max<size_t>(bytes / input.bytes().size(), 1);
     const auto compare = [&]() -> absl::Status {

@@ -14,7 +14,7 @@ namespace cans {
 enum class DType { kBF16, kF16, kF32, kF64 };
 
 // The arithmetic of the matrix products. All accumulate in at least f32. kAuto is the fastest that
-// keeps the mode's promise, and is never kF16 or kTF32. kIdeal is for schedule queries alone.
+// keeps the mode's promise, and is never kTF32. kIdeal is for schedule queries alone.
 enum class Precision { kAuto, kBF16, kF16, kTF32, kF32, kF64, kIdeal };
 
 // What a matrix is divided by before the first step.
@@ -129,6 +129,8 @@ struct Report {
   double queue_seconds = 0;
   double compute_seconds = 0;
   Method method = Method::kPolynomial;  // Of the matrix that took the most products.
+  // Matrices whose two long products ran in 16-bit integers. Their precision and promise are f32's.
+  int64_t integer_matrices = 0;
 };
 
 // Give two of interval, steps and delta. A list of several degrees counts as steps.

@@ -14,14 +14,15 @@ function(cans_test name)
   target_link_libraries(${name} PRIVATE cans_core GTest::gmock_main)
 endfunction()
 
-add_library(cans_reference STATIC ../support/reference.cc)
+add_library(cans_reference STATIC ../support/reference.cc ../support/strain.cc)
 target_link_libraries(cans_reference PRIVATE cans_core Eigen3::Eigen)
 target_compile_definitions(cans_reference PUBLIC CANS_TEST_DATA="${PROJECT_SOURCE_DIR}/tests/data")
 
 cans_test(core_test
   accuracy_test.cc cases_test.cc circuit_test.cc conformance_test.cc
-  cpu_test.cc machine_test.cc policy_test.cc promise_test.cc schedule_test.cc
-  shortcuts_test.cc ../support/backend_test.cc ../support/emulated_kernels.cc)
+  cpu_test.cc integers_test.cc machine_test.cc policy_test.cc promise_test.cc schedule_test.cc
+  shortcuts_test.cc ../support/backend_test.cc ../support/emulated_kernels.cc
+  ../support/vnni_trap.cc)
 target_link_libraries(core_test PRIVATE cans_reference Eigen3::Eigen)
 target_compile_definitions(core_test PRIVATE
   CANS_SIM_PLUGIN="${PROJECT_BINARY_DIR}/tests/cuda_sim/libcans_cuda_sim.so")

@@ -1,6 +1,7 @@
 import json
 import math
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +19,20 @@ def test_promtool_accepts_the_metrics_and_the_manual_lists_them(server):
     manual = (ROOT / "docs/operations.md").read_text()
     for name in re.findall(r"# TYPE (cans_\w+)", server.scrape()):
         assert f"`{name}`" in manual
+
+
+def test_the_report_and_the_metrics_say_what_ran_in_integers():
+    if "avx2" not in Path("/proc/cpuinfo").read_text():
+        pytest.skip("this CPU has no kernels in integers")
+    a = gaussian(2, 1024, 512).astype(np.float16)
+    a[1, :, 256:] = a[1, :, :256]  # Its factor does not survive the rounding.
+    fastest = {"steps": 5, "method": "fastest"}
+    with Server("--cpu-isa=avx2") as server, Client(server.address) as client:
+        assert client.submit_orthogonalize(a, **fastest).result().report.integer_matrices == 1
+        in_f32 = client.submit_orthogonalize(a, **fastest, precision="f32").result()
+        assert in_f32.report.integer_matrices == 0
+        assert server.metric("cans_integer_matrices_total") == 1
+        assert server.metric("cans_integer_fallbacks_total") == 1
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,5 @@
-// The AVX-512 BF16 kernels' source, with its one intrinsic replaced. The compiler splits the wide
-// vectors, so that their tiles, pairing and transposes are tested on any CPU.
+// The AVX-512 BF16 kernels' source, with its two special instructions replaced. The compiler splits
+// the wide vectors, so that their tiles, pairing and transposes are tested on any CPU.
 
 #include "core/backend/cpu/kernel_table.h"
 
@@ -11,6 +11,7 @@ struct Emulated {
   static constexpr int kRegisterBytes = kBytes;
   static constexpr int kRows = 8;
   static constexpr bool kNativeBf16 = true;
+  static constexpr bool kVnni = true;
   using Vector = float __attribute__((vector_size(kBytes)));
   using Words = uint32_t __attribute__((vector_size(kBytes)));
 
@@ -24,9 +25,12 @@ struct Emulated {
   }
 };
 
+constexpr IntegerKernels kEmulatedIntegers = MakeIntegerKernels<Emulated>(2);
+
 }  // namespace
 
 extern const KernelSet kEmulatedKernels;
-constinit const KernelSet kEmulatedKernels = MakeKernelSet<Emulated>("emulated");
+constinit const KernelSet kEmulatedKernels =
+    MakeKernelSet<Emulated>("emulated", &kEmulatedIntegers);
 
 }  // namespace cans::cpu

@@ -117,7 +117,7 @@ nb::tuple ToPython(const Report& r) {
                         nb::make_tuple(r.interval.lower, r.interval.upper), r.delta, r.tolerance,
                         r.residual, r.converged, r.unconverged_matrices, r.zero_matrices,
                         Name(r.precision), r.backend, r.batch_size, r.queue_seconds,
-                        r.compute_seconds, Name(r.method));
+                        r.compute_seconds, Name(r.method), r.integer_matrices);
 }
 
 nb::dict ToPython(const Schedule& s) {

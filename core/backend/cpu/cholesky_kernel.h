@@ -91,11 +91,11 @@ class CholeskyKernel {
                 reach(0);
                 if constexpr (width > 1) {
                   const int64_t from = reach(1);
-                  tile.template AddProduct<true, false, 1>(w, w, row, col, from, k);
+                  tile.template AddProduct<true, Element::kReal, 1>(w, w, row, col, from, k);
                 }
                 if constexpr (width > 2) {
                   const int64_t from = reach(2);
-                  tile.template AddProduct<true, false, 2>(w, w, row, col, from, k);
+                  tile.template AddProduct<true, Element::kReal, 2>(w, w, row, col, from, k);
                 }
               }
               tile.template AddProduct<true>(w, w, row, col, k, end);

@@ -3,7 +3,7 @@
 #include <mutex>
 
 #include "absl/strings/str_cat.h"
-#include "core/backend/cpu/cpu_workspace.h"
+#include "core/backend/cpu/integer_workspace.h"
 #include "core/base/machine.h"
 
 namespace cans::cpu {
@@ -30,6 +30,7 @@ class CpuBackend final : public Backend {
     info_.traits.speed.fill(1);
     info_.traits.Speed(Precision::kBF16) = kernels.native_bf16 ? 1.8 : 1;
     info_.traits.Speed(Precision::kF64) = 0.5;
+    info_.traits.integer_speed = kernels.integers == nullptr ? 0 : kernels.integers->speed;
   }
 
   const Info& info() const override { return info_; }
@@ -46,10 +47,13 @@ class CpuBackend final : public Backend {
 
     const auto run = [&](size_t member, std::byte* at, ThreadPool* pool) {
       if (layout.precision == Precision::kF64) {
-        CpuWorkspace<double> workspace(kernels_.f64, layout, at, pool);
+        CpuWorkspace<double> workspace(*kernels_.f64, layout, at, pool);
+        body(workspace, member, 1);
+      } else if (layout.integers) {
+        IntegerWorkspace workspace(kernels_, layout, at, pool);
         body(workspace, member, 1);
       } else {
-        CpuWorkspace<float> workspace(kernels_.f32, layout, at, pool);
+        CpuWorkspace<float> workspace(*kernels_.f32, layout, at, pool);
         body(workspace, member, 1);
       }
     };
@@ -71,7 +75,7 @@ class CpuBackend final : public Backend {
   void RunInLanes(const Layout& layout, const LaneOptions& options, LaneBatch batch) override {
     const std::lock_guard lock(mutex_);
     const auto run =
-        layout.precision == Precision::kF64 ? kernels_.f64.in_lanes : kernels_.f32.in_lanes;
+        layout.precision == Precision::kF64 ? kernels_.f64->in_lanes : kernels_.f32->in_lanes;
     const HostShape shape{layout.dtype, layout.rows, layout.cols, layout.transposed};
     pool_.For(DivideUp(static_cast<int64_t>(batch.count), kLaneTask), [&](int64_t task, int) {
       const size_t first = task * kLaneTask;
@@ -84,8 +88,8 @@ class CpuBackend final : public Backend {
  private:
   size_t Bytes(const Layout& layout, int threads) const {
     return layout.precision == Precision::kF64
-               ? CpuWorkspace<double>::Bytes(kernels_.f64, layout, threads)
-               : CpuWorkspace<float>::Bytes(kernels_.f32, layout, threads);
+               ? CpuWorkspace<double>::Bytes(*kernels_.f64, layout, threads)
+               : CpuWorkspace<float>::Bytes(*kernels_.f32, layout, threads);
   }
 
   const KernelSet& kernels_;

@@ -125,8 +125,19 @@ bool CpuWorkspace<T>::Eliminate(const CholeskyTask<T>& task) {
 template <typename T>
 void CpuWorkspace<T>::Product(Matrix a, Matrix b, ProductForm form, const Update& update) {
   const bool symmetric = form != ProductForm::kGeneral;
-  const int64_t depth = symmetric ? RowsOf(a) : geometry_.cols;
-  const int64_t splits = symmetric && IsTall(a) ? geometry_.splits : 1;
+  Product(
+      {kernels_.product,
+       {.a = View(a), .b = View(b), .end = symmetric ? RowsOf(a) : geometry_.cols, .form = form},
+       symmetric && IsTall(a) ? geometry_.splits : 1},
+      update);
+}
+
+template <typename T>
+void CpuWorkspace<T>::Product(const Factors& factors, const Update& update) {
+  const ProductForm form = factors.task.form;
+  const bool symmetric = form != ProductForm::kGeneral;
+  const int64_t depth = factors.task.end;
+  const int64_t splits = factors.splits;
   Tiling tiling{RowsOf(update.out), geometry_.cols, kMaxBlock * 4 / sizeof(T), symmetric};
   while (pool_ != nullptr && tiling.side > kMinBlock &&
          tiling.count() * splits < 4 * pool_->threads()) {
@@ -140,9 +151,10 @@ void CpuWorkspace<T>::Product(Matrix a, Matrix b, ProductForm form, const Update
     T* const more = scratch(thread) + geometry_.block_size;
     FinishTask<T> fused = epilogue;
     fused.block = block;
-    kernels_.product({View(a), View(b), sums, block, begin, end, form, update.compensated,
-                      Panels<T>{more, block.rows * kernels_.lanes},
-                      layout_.precision == Precision::kBF16 ? more : nullptr, &fused});
+    factors.kernel({factors.task.a, factors.task.b, sums, block, begin, end, form,
+                    update.compensated, Panels<T>{more, block.rows * kernels_.lanes},
+                    layout_.precision == Precision::kBF16 ? more : nullptr, &fused,
+                    factors.task.integers});
   };
   const auto finish_mirrored = [&](Block block, Panels<T> sums) {
     FinishTask<T> task = epilogue;

@@ -11,7 +11,7 @@ namespace cans::cpu {
 // Holds a batch of one. The order of every sum depends on the shape alone, so results have the same
 // bits at any thread count. Precisions below f32 are stored as floats with their low bits clear.
 template <typename T>
-class CpuWorkspace final : public Workspace {
+class CpuWorkspace : public Workspace {
  public:
   static size_t Bytes(const Kernels<T>& kernels, const Layout& layout, int threads);
 
@@ -32,9 +32,17 @@ class CpuWorkspace final : public Workspace {
   States Read() override { return std::span<const MatrixState>(&state_, 1); }
   States Download(Matrix tall, std::span<std::byte* const> destinations) override;
 
- private:
-  void Finish(Matrix a, const FinishTask<T>& epilogue);
+ protected:
+  // A whole product. Its task has the operands, the form and the end of the terms.
+  struct Factors {
+    void (*kernel)(const ProductTask<T>& task);
+    ProductTask<T> task;
+    int64_t splits = 1;  // See Geometry.
+  };
+
+  void Product(const Factors& factors, const Update& update);
   void Product(Matrix a, Matrix b, ProductForm form, const Update& update);
+  void Finish(Matrix a, const FinishTask<T>& epilogue);
   // Returns whether every pivot was sound.
   bool Eliminate(const CholeskyTask<T>& task);
   // Replaces each entry of the matrix proper with change(entry, row, column). For rare paths.

@@ -23,6 +23,21 @@ struct Geometry {
   int64_t scratch, scratch_per_thread, block_size;
 };
 
+// The vectors with which a step in integers checks its rounding.
+inline constexpr int64_t kProbes = 16;
+
+// Where IntegerOperands lie in the tall matrix that X does not take. R takes the place of Z's first
+// copy, once ZᵀZ is done. X's own place then holds the feedback, and after that the probes.
+struct IntegerGeometry {
+  IntegerGeometry(const Geometry& geometry, int64_t lanes);
+
+  int64_t paired_rows, paired_cols;  // The terms in ZᵀZ, and in Z·R.
+  int64_t by_rows_stride, factor_stride;
+  int64_t by_cols, vectors;
+  int64_t band;
+  int64_t size;  // That a tall matrix needs, for all of this.
+};
+
 // The blocks of a matrix, or of its lower triangle. In a triangle, the half-empty blocks on the
 // diagonal come last, where they even out the threads' finishing times.
 struct Tiling {

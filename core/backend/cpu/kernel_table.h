@@ -27,9 +27,24 @@ constexpr Kernels<T> MakeKernels() {
           LaneKernel<Isa, T>::Run};
 }
 
+template <typename Isa, typename T>
+constexpr Kernels<T> kKernelsOf = MakeKernels<Isa, T>();
+
 template <typename Isa>
-constexpr KernelSet MakeKernelSet(const char* name) {
-  return {name, Isa::kNativeBf16, MakeKernels<Isa, float>(), MakeKernels<Isa, double>()};
+constexpr IntegerKernels MakeIntegerKernels(double speed) {
+  using Rounding = RoundingKernel<Isa>;
+  return {speed,
+          ProductKernel<Isa, float>::ProductOfIntegers,
+          Rounding::RoundX,
+          Rounding::RestoreX,
+          Rounding::PlanFeedback,
+          Rounding::RoundFactor,
+          Rounding::DrawProbes};
+}
+
+template <typename Isa>
+constexpr KernelSet MakeKernelSet(const char* name, const IntegerKernels* integers = nullptr) {
+  return {name, Isa::kNativeBf16, &kKernelsOf<Isa, float>, &kKernelsOf<Isa, double>, integers};
 }
 
 }  // namespace cans::cpu

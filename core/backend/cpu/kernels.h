@@ -44,12 +44,16 @@ struct FinishTask {
   bool mirror;    // Take the lower triangle, and write the upper from it.
 };
 
-// All but the first compute only what is on and below the diagonal.
+// The last two compute only what is on and below the diagonal.
 enum class ProductForm {
-  kGeneral,    // a·b
-  kSymmetric,  // aᵀ·b
+  kGeneral,     // a·b
+  kTransposed,  // aᵀ·b
+  kSymmetric,   // aᵀ·b
   kTriangular,  // aᵀ·b, of the lower triangles of a and b. Their squares on the diagonal are whole.
 };
+
+struct IntegerKernels;
+struct IntegerOperands;
 
 // Sets `sums`, whose origin is the block's, to a block of a·b or aᵀ·b over terms [begin, end).
 template <typename T>
@@ -62,6 +66,7 @@ struct ProductTask {
   Panels<T> lost;    // For that: scratch like `sums`.
   T* pairs;          // kPairScratch elements if the operands hold bf16 values, or else null.
   const FinishTask<T>* finish;  // For a·b: applied in place of setting `sums`, which is scratch.
+  const IntegerOperands* integers;  // For IntegerKernels::product, which also needs `lost`.
 };
 
 // See cholesky_kernel.h. `work` becomes W, for A = source + shift·I.
@@ -118,14 +123,17 @@ struct Kernels {
 struct KernelSet {
   const char* name;
   bool native_bf16;  // Products of bf16 values run at twice the speed of f32.
-  Kernels<float> f32;
-  Kernels<double> f64;
+  const Kernels<float>* f32;
+  const Kernels<double>* f64;
+  const IntegerKernels* integers;  // Null where they would be no faster than f32.
 };
 
 // Each is compiled with its own flags: call one only where the CPU has its instructions.
 extern const KernelSet kPortableKernels;
 extern const KernelSet kAvx2Kernels;
+extern const KernelSet kAvx2VnniKernels;
 extern const KernelSet kAvx512Kernels;
+extern const KernelSet kAvx512VnniKernels;
 extern const KernelSet kAvx512Bf16Kernels;
 extern const KernelSet kNeonKernels;
 

@@ -18,6 +18,7 @@ struct Avx512Bf16 {
 
 }  // namespace
 
-constinit const KernelSet kAvx512Bf16Kernels = MakeKernelSet<Avx512Bf16>("avx512-bf16");
+constinit const KernelSet kAvx512Bf16Kernels =
+    MakeKernelSet<Avx512Bf16>("avx512-bf16", &kAvx512VnniIntegers);
 
 }  // namespace cans::cpu

@@ -1,6 +1,7 @@
 // The matrix product and its epilogue, written once for every instruction set.
 #pragma once
 
+#include "core/backend/cpu/rounding_kernel.h"
 #include "core/backend/cpu/tile.h"
 
 namespace cans::cpu {
@@ -18,11 +19,24 @@ class ProductKernel {
   // roundoffs. A compensated one is made of plain sums this short.
   static constexpr int64_t kCompensatedRun = 16;
 
-  enum class Terms { kPlain, kPaired, kCompensated };
+  enum class Terms { kPlain, kPaired, kCompensated, kIntegers };
 
  public:
   static void Product(const ProductTask<T>& task) {
     task.form == ProductForm::kGeneral ? ProductOf<false>(task) : ProductOf<true>(task);
+  }
+
+  static void ProductOfIntegers(const ProductTask<T>& task) {
+    if (task.form == ProductForm::kGeneral) {
+      ForRuns<false>(task, kDepth, [](Run& run) {
+        run.finish = nullptr;
+        Sweep<false, Terms::kIntegers>(run);
+      });
+      RoundingKernel<Isa>::FinishProduct(*task.integers, task.block, task.sums, task.finish->out);
+    } else {
+      ForRuns<true>(task, kIntegerRun / 2, Sweep<true, Terms::kIntegers>);
+      RoundingKernel<Isa>::JoinGram(*task.integers, task.block, task.sums, task.lost);
+    }
   }
 
   static void Finish(const FinishTask<T>& original) {
@@ -47,12 +61,10 @@ class ProductKernel {
     const FinishTask<T>* finish;  // To apply straight from the registers, if this is the last run.
   };
 
-  template <bool kTransposed>
-  static void ProductOf(const ProductTask<T>& task) {
+  template <bool kTransposed, typename Body>
+  static CANS_INLINE void ForRuns(const ProductTask<T>& task, int64_t length, Body body) {
     const Block block = task.block;
-    // In f64, a whole run's strip of b would leave no room for a's rows in a 32 KiB cache.
-    constexpr int64_t kRun = !kTransposed && kLanes <= 4 && sizeof(T) == 8 ? kDepth / 2 : kDepth;
-    for (int64_t k = task.begin; k < task.end; k += kRun) {
+    for (int64_t k = task.begin; k < task.end; k += length) {
       Run run{.a = {kTransposed ? S::At(task.a, k, block.row) : S::At(task.a, block.row, k),
                     task.a.stride},
               .b = {S::At(task.b, k, block.col), task.b.stride},
@@ -60,31 +72,46 @@ class ProductKernel {
               .lost = task.lost,
               .rows = block.rows,
               .cols = block.cols,
-              .depth = S::Min(kRun, task.end - k),
+              .depth = S::Min(length, task.end - k),
               .skipped = task.form == ProductForm::kTriangular ? block.row - k : -block.rows,
-              .diagonal = kTransposed && block.row == block.col,
+              .diagonal = task.form >= ProductForm::kSymmetric && block.row == block.col,
               .add = k != task.begin,
-              .finish = k + kRun >= task.end ? task.finish : nullptr};
-      if (task.compensated) {
-        Sweep<kTransposed, Terms::kCompensated>(run);
-        continue;
-      }
+              .finish = k + length >= task.end ? task.finish : nullptr};
+      body(run);
+    }
+  }
+
+  template <bool kTransposed>
+  static void ProductOf(const ProductTask<T>& task) {
+    // In f64, a whole run's strip of b would leave no room for a's rows in a 32 KiB cache.
+    constexpr int64_t kRun = !kTransposed && kLanes <= 4 && sizeof(T) == 8 ? kDepth / 2 : kDepth;
+    ForRuns<kTransposed>(task, kRun, [&](Run& run) {
+      if (task.compensated) return Sweep<kTransposed, Terms::kCompensated>(run);
       if constexpr (Isa::kNativeBf16 && sizeof(T) == 4) {
         if (task.pairs != nullptr) {
           PairTerms<kTransposed>(run, task.pairs);
-          Sweep<kTransposed, Terms::kPaired>(run);
-          continue;
+          return Sweep<kTransposed, Terms::kPaired>(run);
         }
       }
       Sweep<kTransposed, Terms::kPlain>(run);
+    });
+  }
+
+  // The panels in the next strip, of `left`. Without VNNI, products of integers wait in registers,
+  // and AVX2 has too few for that beside a whole tile.
+  template <Terms kTerms>
+  static CANS_INLINE int64_t Strip(int64_t left) {
+    if constexpr (kTerms == Terms::kIntegers) {
+      if (Isa::kBytes == 32 && !Isa::kVnni) return S::Min(left, 2);
     }
+    return StripPanels(left);
   }
 
   // A strip of b stays in L1 while the block of a streams past it from L2.
   template <bool kTransposed, Terms kTerms>
   static void Sweep(const Run& run) {
     for (int64_t col = 0; col < run.cols;) {
-      const int64_t strip = StripPanels((run.cols - col) / kLanes);
+      const int64_t strip = Strip<kTerms>((run.cols - col) / kLanes);
       for (int64_t row = run.diagonal ? col : 0; row < run.rows; row += kRows) {
         if (!kTransposed && run.finish != nullptr) PrefetchOutput(*run.finish, row, col, strip);
         const int64_t panels = run.diagonal ? S::Min(strip, (row - col) / kLanes + 1) : strip;
@@ -92,6 +119,8 @@ class ProductKernel {
             panels, [&](auto width) __attribute__((always_inline)) {
               if constexpr (kTerms == Terms::kCompensated) {
                 SumCompensated<kTransposed, width>(run, row, col);
+              } else if constexpr (kTerms == Terms::kIntegers) {
+                SumIntegers<kTransposed, width>(run, row, col);
               } else {
                 Sum<kTransposed, kTerms == Terms::kPaired, width>(run, row, col);
               }
@@ -117,7 +146,8 @@ class ProductKernel {
   static CANS_INLINE void Sum(const Run& run, int64_t row, int64_t col) {
     Tile<Isa, T, kWidth> tile;
     if (const int64_t first = run.skipped + row - row % kLanes; !kTransposed || first < 0) {
-      tile.template AddProduct<kTransposed, kPaired>(run.a, run.b, row, col, 0, run.depth);
+      constexpr Element kElement = kPaired ? Element::kBf16Pair : Element::kReal;
+      tile.template AddProduct<kTransposed, kElement>(run.a, run.b, row, col, 0, run.depth);
     } else if (first < run.depth) {
       // A triangle's diagonal has the largest terms. Added first, they would swallow the others.
       tile.template AddProduct<true>(run.a, run.b, row, col, first + kLanes, run.depth);
@@ -159,6 +189,30 @@ class ProductKernel {
     if (kTransposed || run.finish == nullptr) return tile.Store(run.lost, row, col);
     tile.Load(run.sums, row, col);
     FinishTile(tile, *run.finish, row, col);
+  }
+
+  // The sums of a·b wrap. Those of aᵀ·b fit for one run, and their halves are added up apart.
+  template <bool kTransposed, int kWidth>
+  static CANS_INLINE void SumIntegers(const Run& run, int64_t row, int64_t col) {
+    Tile<Isa, T, kWidth> tile;
+    tile.template AddProduct<kTransposed, Element::kIntegerPair>(run.a, run.b, row, col, 0,
+                                                                 run.depth);
+    const auto add_to = [&](Panels<T> totals, auto part) __attribute__((always_inline)) {
+      if (!run.add) {
+        return tile.ForEach(totals, row, col,
+                            [&](Sums& sum, T* at) { R::StoreWords(at, part(sum)); });
+      }
+      tile.ForEach(totals, row, col,
+                   [&](Sums& sum, T* at) { R::StoreWords(at, R::LoadWords(at) + part(sum)); });
+    };
+    if constexpr (kTransposed) {
+      add_to(run.lost, [](Sums sum) { return reinterpret_cast<Words>(sum) & 0xffffU; });
+      add_to(run.sums, [](Sums sum) {
+        return reinterpret_cast<Words>(reinterpret_cast<typename S::Integers>(sum) >> 16);
+      });
+    } else {
+      add_to(run.sums, [](Sums sum) { return reinterpret_cast<Words>(sum); });
+    }
   }
 
   // Puts terms k and k + kLanes, which are bf16 values, into the halves of one lane. The operands

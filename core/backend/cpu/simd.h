@@ -3,7 +3,7 @@
 // An `Isa` is a struct in an unnamed namespace, which gives every template instantiated on it
 // internal linkage. It has kBytes (of a vector), kRegisterBytes (which divides that), kRows (of a
 // register tile) and kNativeBf16. If that is true, it also has DotPairs(sums, a, b), which adds the
-// products of two bf16 pairs in each lane.
+// products of two bf16 pairs in each lane. One that multiplies integers also has kVnni.
 #pragma once
 
 #include <cstdint>
@@ -35,6 +35,8 @@ struct Simd {
   // GCC drops the attribute from a dependent `using`.
   typedef T Vector __attribute__((vector_size(kBytes)));
   typedef Word Words __attribute__((vector_size(kBytes)));
+  typedef std::make_signed_t<Word> Integers __attribute__((vector_size(kBytes)));
+  typedef uint16_t Halves __attribute__((vector_size(2 * kLanes)));
   using Lanes = std::make_index_sequence<kLanes>;
 
   static CANS_INLINE int64_t Min(int64_t a, int64_t b) { return a < b ? a : b; }
@@ -50,6 +52,25 @@ struct Simd {
     return v;
   }
   static CANS_INLINE void Store(T* to, Vector v) { __builtin_memcpy(to, &v, sizeof(v)); }
+  static CANS_INLINE Words LoadWords(const T* from) { return reinterpret_cast<Words>(Load(from)); }
+  static CANS_INLINE void StoreWords(T* to, Words v) { Store(to, reinterpret_cast<Vector>(v)); }
+  // 16 bits for each lane.
+  static CANS_INLINE Words LoadHalves(const void* from) {
+    Halves halves;
+    __builtin_memcpy(&halves, from, sizeof(halves));
+#if defined(__x86_64__)  // GCC would take each half of the vector apart.
+    if constexpr (kBytes <= kFmaBytes) {
+      Words words;
+      asm("vpmovzxwd %1, %0" : "=v"(words) : "vm"(halves));
+      return words;
+    }
+#endif
+    return __builtin_convertvector(halves, Words);
+  }
+  static CANS_INLINE void StoreHalves(void* to, Words v) {
+    const Halves halves = __builtin_convertvector(v, Halves);
+    __builtin_memcpy(to, &halves, sizeof(halves));
+  }
   static CANS_INLINE Vector Broadcast(T value) { return Broadcast(value, Lanes{}); }
   static CANS_INLINE Words LaneNumbers() { return LaneNumbers(Lanes{}); }
 
@@ -88,6 +109,41 @@ struct Simd {
     }
 #endif
     MultiplyAdd(sum, Broadcast(a), b);
+  }
+
+  // The same for a row of sums, and pairs of 16-bit integers. The two products of a pair go to one
+  // 32-bit sum, which wraps.
+  template <int kCount>
+  static CANS_INLINE void MultiplyAddIntegers(Vector* sums, Vector a, const Vector (&b)[kCount]) {
+#if defined(__x86_64__)
+    if constexpr (kBytes <= kFmaBytes) {
+      Vector products[kCount];
+#pragma GCC unroll 3
+      for (int j = 0; j < kCount; ++j) {
+        if constexpr (!Isa::kVnni) {
+          asm volatile("vpmaddwd %2, %1, %0" : "=v"(products[j]) : "v"(a), "v"(b[j]));
+        } else if constexpr (kBytes == 64) {
+          asm volatile("vpdpwssd %2, %1, %0" : "+v"(sums[j]) : "v"(a), "v"(b[j]));
+        } else {
+          asm volatile("%{vex%} vpdpwssd %2, %1, %0" : "+x"(sums[j]) : "x"(a), "x"(b[j]));
+        }
+      }
+#pragma GCC unroll 3
+      for (int j = 0; j < (Isa::kVnni ? 0 : kCount); ++j) {
+        asm volatile("vpaddd %1, %0, %0" : "+v"(sums[j]) : "v"(products[j]));
+      }
+      return;
+    }
+#endif
+    const auto high = [](Vector v) { return reinterpret_cast<Integers>(v) >> 16; };
+    const auto low = [](Vector v) {
+      return reinterpret_cast<Integers>(reinterpret_cast<Words>(v) << 16) >> 16;
+    };
+    for (int j = 0; j < kCount; ++j) {
+      sums[j] = reinterpret_cast<Vector>(reinterpret_cast<Words>(sums[j]) +
+                                         reinterpret_cast<Words>(high(a) * high(b[j])) +
+                                         reinterpret_cast<Words>(low(a) * low(b[j])));
+    }
   }
 
   // Adds `term` to the total at `at`, and leaves in it what rounding kept out of the total (Kahan).

@@ -9,6 +9,9 @@ namespace cans::cpu {
 // element of a.
 inline constexpr int kTilePanels = 3;
 
+// What an element of an operand holds.
+enum class Element { kReal, kBf16Pair, kIntegerPair };
+
 // The panels in the next strip, of `left`. Four go as two and two, because a tile one panel wide
 // cannot hide the latency of a multiply-add.
 CANS_INLINE int64_t StripPanels(int64_t left) {
@@ -41,9 +44,8 @@ class Tile {
 
  public:
   // Adds terms [begin, end) of rows [row, ...) and columns [col, ...) of a·b, or of aᵀ·b, to the
-  // first kActive panels. The ends are multiples of the lanes. kPaired: see
-  // ProductKernel::PairTerms.
-  template <bool kTransposed, bool kPaired = false, int kActive = kWidth>
+  // first kActive panels. The ends are multiples of the lanes.
+  template <bool kTransposed, Element kElement = Element::kReal, int kActive = kWidth>
   CANS_INLINE void AddProduct(Panels<T> left, Panels<T> right, int64_t row, int64_t col,
                               int64_t begin, int64_t end) {
     const T* a = kTransposed ? S::At(left, begin, row) + row % kLanes : S::At(left, row, begin);
@@ -59,7 +61,7 @@ class Tile {
       const T* const stop = b[0] + kLanes * kLanes;
 #pragma GCC unroll 1
       do {
-        AddTerms<kTransposed, kPaired>(terms, b);
+        AddTerms<kTransposed, kElement>(terms, b);
         terms += kTransposed ? kUnroll * kLanes : kUnroll;
         asm("" : "+r"(terms));  // Or else GCC keeps an index register for each unrolled load.
 #pragma GCC unroll 3
@@ -91,7 +93,7 @@ class Tile {
   }
 
  private:
-  template <bool kTransposed, bool kPaired, int kActive>
+  template <bool kTransposed, Element kElement, int kActive>
   CANS_INLINE void AddTerms(const T* a, const T* (&b)[kActive]) {
 #pragma GCC unroll 8
     for (int64_t k = 0; k < kUnroll; ++k) {
@@ -103,9 +105,13 @@ class Tile {
       for (int64_t i = 0; i < kRows; ++i) {
         const T& element = a[kTransposed ? k * kLanes + i : i * kLanes + k];
         const Vector a_value = R::Broadcast(element);
+        if constexpr (kElement == Element::kIntegerPair) {
+          R::MultiplyAddIntegers(sums_[i], a_value, b_row);
+          continue;
+        }
 #pragma GCC unroll 6
         for (int j = 0; j < kActive * kParts; ++j) {
-          if constexpr (kPaired) {
+          if constexpr (kElement == Element::kBf16Pair) {
             sums_[i][j] = Isa::DotPairs(sums_[i][j], a_value, b_row[j]);
           } else if constexpr (kActive == 1 || kParts > 1) {
             R::MultiplyAddElement(sums_[i][j], element, b_row[j]);

@@ -11,6 +11,9 @@ class TransferKernel {
   using Vector = typename S::Vector;
   static constexpr int64_t kLanes = S::kLanes;
   using Words = typename S::Words;
+  // The optimizers' case. The compiler would convert half a vector at a time, through memory.
+  template <typename E>
+  static constexpr bool kByHalves = std::is_same_v<E, BF16> && sizeof(T) == 4 && Isa::kBytes >= 32;
 
  public:
   static double Import(const ImportTask<T>& task, Block block) {
@@ -64,6 +67,10 @@ class TransferKernel {
     for (int64_t row = block.row; row < block.row + block.rows; row += kLanes) {
       for (int64_t col = block.col; col < block.col + block.cols; col += kLanes) {
         T* const square = shape.transposed ? S::At(m, col, row) : S::At(m, row, col);
+        // The next sweep's square. No hardware prefetcher follows this many short streams.
+        const T* const ahead = square + (shape.transposed ? m.stride : kLanes * kLanes);
+        for (int64_t i = 0; i < kLanes * kLanes; i += 64 / sizeof(T))
+          __builtin_prefetch(ahead + i, 0, 2);
         body(Patch{S::Min(kLanes, rows - row), S::Min(kLanes, cols - col), row * cols + col, cols},
              square);
         if (++done % 64 == 0) flush();
@@ -89,15 +96,19 @@ class TransferKernel {
       Vector v[kLanes];
       Vector sum = {};
       S::ForLanes([&](int i) __attribute__((always_inline)) {
-        T row[kLanes];
         const int64_t at = i * pitch;
+        if constexpr (kByHalves<E> && !kTwo) {
+          v[i] = weight * reinterpret_cast<Vector>(S::LoadHalves(first + at) << 16) * m1 * m2;
+        } else {
+          T row[kLanes];
 #pragma GCC unroll 1
-        for (int64_t j = 0; j < kLanes; ++j) {
-          Real value = weight * Widen(first[at + j]);
-          if constexpr (kTwo) value += second_weight * Widen(second[at + j]);
-          row[j] = static_cast<T>(value * m1 * m2);
+          for (int64_t j = 0; j < kLanes; ++j) {
+            Real value = weight * Widen(first[at + j]);
+            if constexpr (kTwo) value += second_weight * Widen(second[at + j]);
+            row[j] = static_cast<T>(value * m1 * m2);
+          }
+          v[i] = S::Load(row);
         }
-        v[i] = S::Load(row);
         sum += v[i] * v[i];
       });
       squares += sum;
@@ -132,10 +143,14 @@ class TransferKernel {
       E* const corner = patch.whole() ? to + patch.offset : spare;
       const int64_t pitch = patch.whole() ? patch.pitch : kLanes;
       S::ForLanes([&](int i) __attribute__((always_inline)) {
-        T row[kLanes];
-        S::Store(row, v[i]);
+        if constexpr (kByHalves<E>) {  // It may spoil a NaN, but such a result is refused.
+          S::StoreHalves(corner + i * pitch, reinterpret_cast<Words>(S::DropBits(v[i], 16)) >> 16);
+        } else {
+          T row[kLanes];
+          S::Store(row, v[i]);
 #pragma GCC unroll 1
-        for (int64_t j = 0; j < kLanes; ++j) corner[i * pitch + j] = Narrow<E>(row[j]);
+          for (int64_t j = 0; j < kLanes; ++j) corner[i * pitch + j] = Narrow<E>(row[j]);
+        }
       });
       if (!patch.whole()) CopyEdge(patch, spare, kLanes, to + patch.offset, patch.pitch);
     };

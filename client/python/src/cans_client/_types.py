@@ -39,6 +39,7 @@ class Report:
     queue_seconds: float
     compute_seconds: float
     method: str = "polynomial"
+    integer_matrices: int = 0
 
 
 @dataclass(frozen=True)

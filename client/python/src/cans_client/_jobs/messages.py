@@ -161,6 +161,7 @@ def report(message: pb.Report) -> Report:
         queue_seconds=message.queue_seconds,
         compute_seconds=message.compute_seconds,
         method=_name(_CHOSEN_METHODS, message.method),
+        integer_matrices=message.integer_matrices,
     )
     return decoded
 

@@ -271,12 +271,13 @@ class ProcessResponse(_message.Message):
     def __init__(self, id: _Optional[int] = ..., header: _Optional[_Union[ResultHeader, _Mapping]] = ..., offset: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
 
 class Report(_message.Message):
-    __slots__ = ["backend", "batch_size", "compute_seconds", "converged", "delta", "interval", "matmuls", "method", "precision", "queue_seconds", "residual", "scale", "steps", "tolerance", "unconverged_matrices", "zero_matrices"]
+    __slots__ = ["backend", "batch_size", "compute_seconds", "converged", "delta", "integer_matrices", "interval", "matmuls", "method", "precision", "queue_seconds", "residual", "scale", "steps", "tolerance", "unconverged_matrices", "zero_matrices"]
     BACKEND_FIELD_NUMBER: _ClassVar[int]
     BATCH_SIZE_FIELD_NUMBER: _ClassVar[int]
     COMPUTE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     CONVERGED_FIELD_NUMBER: _ClassVar[int]
     DELTA_FIELD_NUMBER: _ClassVar[int]
+    INTEGER_MATRICES_FIELD_NUMBER: _ClassVar[int]
     INTERVAL_FIELD_NUMBER: _ClassVar[int]
     MATMULS_FIELD_NUMBER: _ClassVar[int]
     METHOD_FIELD_NUMBER: _ClassVar[int]
@@ -293,6 +294,7 @@ class Report(_message.Message):
     compute_seconds: float
     converged: bool
     delta: float
+    integer_matrices: int
     interval: Interval
     matmuls: int
     method: Method
@@ -304,7 +306,7 @@ class Report(_message.Message):
     tolerance: float
     unconverged_matrices: int
     zero_matrices: int
-    def __init__(self, steps: _Optional[int] = ..., matmuls: _Optional[int] = ..., scale: _Optional[float] = ..., interval: _Optional[_Union[Interval, _Mapping]] = ..., delta: _Optional[float] = ..., tolerance: _Optional[float] = ..., residual: _Optional[float] = ..., converged: bool = ..., unconverged_matrices: _Optional[int] = ..., zero_matrices: _Optional[int] = ..., precision: _Optional[_Union[Precision, str]] = ..., backend: _Optional[str] = ..., batch_size: _Optional[int] = ..., queue_seconds: _Optional[float] = ..., compute_seconds: _Optional[float] = ..., method: _Optional[_Union[Method, str]] = ...) -> None: ...
+    def __init__(self, steps: _Optional[int] = ..., matmuls: _Optional[int] = ..., scale: _Optional[float] = ..., interval: _Optional[_Union[Interval, _Mapping]] = ..., delta: _Optional[float] = ..., tolerance: _Optional[float] = ..., residual: _Optional[float] = ..., converged: bool = ..., unconverged_matrices: _Optional[int] = ..., zero_matrices: _Optional[int] = ..., precision: _Optional[_Union[Precision, str]] = ..., backend: _Optional[str] = ..., batch_size: _Optional[int] = ..., queue_seconds: _Optional[float] = ..., compute_seconds: _Optional[float] = ..., method: _Optional[_Union[Method, str]] = ..., integer_matrices: _Optional[int] = ...) -> None: ...
 
 class ResultHeader(_message.Message):
     __slots__ = ["bytes", "code", "message", "report", "retryable"]

@@ -64,9 +64,13 @@ RUNS = {
 }
 
 
+def _trainable(model):
+    return [weight for weight in model.parameters() if weight.requires_grad]
+
+
 def carry_on(model, optimizer):
     """Take the steps after those that were stored."""
-    train(optimizer, list(model.parameters()), [2, 3])
+    train(optimizer, _trainable(model), [2, 3])
     getattr(optimizer, "flush", lambda: None)()
     return copy.deepcopy(dict(model.state_dict()))
 
@@ -77,23 +81,27 @@ def assert_within_rounding(params, starts, expected):
         assert (weight - end).norm() <= 2**-9 * (end - start).norm()
 
 
-def write(folder):
+def write_runs(runs, folder):
     stored, sharded = {}, {}
-    for name, make in RUNS.items():
+    for name, make in runs.items():
         model, optimizer = make()
-        train(optimizer, list(model.parameters()), range(2))
+        train(optimizer, _trainable(model), range(2))
         pair = get_state_dict(model, optimizer)
         sharded[name] = copy.deepcopy(dict(zip(("model", "optimizer"), pair, strict=True)))
         stored[name] = copy.deepcopy(
             {"pickled": (model, optimizer), "state": optimizer.state_dict()}
         )
         stored[name]["next"] = carry_on(model, optimizer)
+    torch.save(stored, folder / "whole.pt")
+    dcp.save(sharded, checkpoint_id=folder / "sharded")
+
+
+def write(folder):
+    folder.mkdir()
+    write_runs(RUNS, folder)
     params = weights(*LONG_RUN)
     train(ours.Muon(params), params, range(100))
-    folder.mkdir()
-    torch.save(stored, folder / "whole.pt")
     torch.save([weight.data for weight in params], folder / "hundred-steps.pt")
-    dcp.save(sharded, checkpoint_id=folder / "sharded")
 
     here, tls = cans_client.Client(), cans_client.Tls("ca.pem", server_name="localhost")
     values = {

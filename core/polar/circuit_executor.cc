@@ -92,12 +92,16 @@ absl::Status CircuitExecutor::Run(const Circuit& circuit) {
   if (circuit.weight == 0) {
     workspace_.Combine(x_, {.out = other_x_, .alpha = linear});
   } else {
-    const Update update{
+    Update update{
         .out = other_x_,
         .alpha = Normalized(circuit.weight, circuit.operations.empty() ? 3 : (folded ? 0 : 1)),
         .addend = circuit.linear == 0 ? std::nullopt : std::optional(x_),
         .beta = circuit.linear == 0 ? Coefficient{} : linear,
         .compensated = sums_ == Sums::kCompensatedSteps && HasInverse(circuit)};
+    if (integers_ != nullptr) {
+      update.alpha.value *= integers_->gain;
+      update.beta.value *= integers_->gain;
+    }
     if (integers_ == nullptr || !ApplyInIntegers(b.back(), placement.scratch.back(), update)) {
       Multiply(x_, b.back(), update);
     }

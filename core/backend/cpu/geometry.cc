@@ -48,8 +48,10 @@ IntegerGeometry::IntegerGeometry(const Geometry& geometry, int64_t lanes)
       factor_stride(Stride(paired_cols, lanes, sizeof(float))),
       by_cols(geometry.cols / lanes * by_rows_stride),
       vectors(by_cols + paired_cols / lanes * geometry.tall_stride),
-      // The error of R grows as the root of the bands' number, and their work as their height.
-      band(std::min(RoundUp(DivideUp(geometry.cols, 12), 32), kMaxFeedbackBand)),
+      // The error of R grows as the root of the bands' number, and their work as their height. A
+      // long matrix can afford more of that.
+      band(std::min({RoundUp(std::max(DivideUp(geometry.cols, 12), geometry.rows / 16), 32),
+                     RoundUp(geometry.cols, 32), kMaxFeedbackBand})),
       size(RoundUp(
           std::max(vectors + 5 * geometry.cols, std::max(band, 2 * kProbes) * geometry.cols), 32)) {
 }

@@ -64,9 +64,10 @@ void IntegerWorkspace::ForColumns(int64_t width, absl::FunctionRef<void(int64_t)
   For(DivideUp(geometry_.cols, width), [&](int64_t index, int /*thread*/) { task(index * width); });
 }
 
-// The error Δ moves no singular value by more than ‖UᵀΔ‖₂, for X's left singular vectors U. That is
-// at most ‖Δ‖_F. But Δ's entries are independent and unbiased, each with a deviation of at most
-// half its step, and such a matrix has a norm near that of its largest row plus its largest column.
+// With U the polar factor of X, the error Δ lowers no singular value by more than the norm of the
+// symmetric part of UᵀΔ (Fan and Hoffman). That is at most ‖Δ‖_F. But Δ's entries are independent
+// and unbiased, each with a deviation of at most half its step. So that norm is under that of a row
+// of UᵀΔ, plus half that of its largest column.
 double IntegerWorkspace::Blur() const {
   constexpr double kTail = 4;  // Deviations, of a norm that is a sum over a column.
   // Noise outside U's span moves no singular value down, but it turns their directions.
@@ -80,7 +81,7 @@ double IntegerWorkspace::Blur() const {
   }
   const double inside_u = (std::sqrt(static_cast<double>(layout_.cols)) + kTail) * step / 2;
   const double random =
-      std::sqrt(step_squares) / 2 + std::clamp(inside_u, column / kOutsideU, column);
+      std::sqrt(step_squares) / 2 + std::clamp(inside_u / 2, column / kOutsideU, column);
   // Before that rounding, each entry was cut off after 16 bits of fraction.
   const double cut = 0x1p-16 * std::sqrt(static_cast<double>(layout_.rows) * step_squares);
   return std::min(std::sqrt(all_squares), random) + cut;
@@ -94,7 +95,7 @@ bool IntegerWorkspace::IsWithin(double bound, Panels<float> error, Panels<float>
                                 float* probes) const {
   static_assert(kProbes == 16);
   constexpr double kUnlikely = 0.42;
-  constexpr int kMaxRounds = 5;
+  constexpr int kMaxRounds = 10;
   constexpr int64_t kRowsAtOnce = 96;
   const int64_t n = geometry_.cols;
   const int64_t lanes = kernels_.lanes;

@@ -24,18 +24,17 @@ constexpr double kInverseShiftF64 = 0x1p-40;
 constexpr double kPolynomialCushion = 0.06;
 constexpr double kRationalSlopeF32 = 13;
 constexpr double kRationalSlopeF64 = 1050;
-// From this condition number up, many steep steps follow each other, and their errors add up.
-constexpr double kNearlySingular = 1e6;
-constexpr double kSlopeNearlySingular = 300;
+// With values far below the interval, the turn grows faster than the slope.
+constexpr double kUnprovenSlopeF64 = 300;
 // A circuit in the Gram form turns it by roundoff times its gain, or times the condition number if
 // that is less. So only a narrow interval allows a long one.
 constexpr double kMaxGainF32 = 6;
 constexpr double kMaxGainF64 = 20;
 constexpr double kMaxNarrowCondition = 10;
 // The same two limits where f64 serves a coarser result. The second needs a proven interval, and
-// turns the result by up to 6·roundoff·condition².
+// turns the result by up to 600·roundoff·condition².
 constexpr double kSlopeWithSpareDigits = 1e5;
-constexpr double kNarrowConditionWithSpareDigits = 2e4;
+constexpr double kNarrowConditionWithSpareDigits = 8e3;
 // A circuit leaves a residual under this many √n·roundoff·condition³.
 constexpr double kResidualPerCondition = 8;
 // A long circuit is taken back if residual² says that this share of the values was left near zero.
@@ -239,15 +238,13 @@ Noise ExactPolicy::noise() const {
 Progress ExactPolicy::Reschedule(Progress progress, Interval interval) const {
   const double ratio = OnGrid(std::max(interval.lower / interval.upper, smallest_));
   progress.condition /= ratio;
-  progress.position.schedule = Cheapest(ratio, progress);
+  progress.position.schedule = Cheapest(ratio, progress.proven);
   progress.position.next_step = 0;
   progress.position.interval = {ratio * interval.upper, interval.upper};
   return progress;
 }
 
-std::shared_ptr<const Composition> ExactPolicy::Cheapest(double ratio,
-                                                         const Progress& progress) const {
-  const bool proven = progress.proven;
+std::shared_ptr<const Composition> ExactPolicy::Cheapest(double ratio, bool proven) const {
   const Precision precision = plan_.layout.precision;
   const bool f64 = precision == Precision::kF64;
   // f64 in the plain form has digits to spare.
@@ -272,8 +269,7 @@ std::shared_ptr<const Composition> ExactPolicy::Cheapest(double ratio,
     return total;
   };
   const auto consider = [&](double step_cost) {
-    const double in_f64 =
-        progress.condition > kNearlySingular ? kSlopeNearlySingular : kRationalSlopeF64;
+    const double in_f64 = proven ? kRationalSlopeF64 : kUnprovenSlopeF64;
     const double slope = f64 ? in_f64 : kRationalSlopeF32;
     auto rational = cache_.Get({.lower = ratio,
                                 .delta = delta_,

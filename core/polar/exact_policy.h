@@ -105,7 +105,7 @@ class ExactPolicy {
 
  private:
   Progress Reschedule(Progress progress, Interval interval) const;
-  std::shared_ptr<const Composition> Cheapest(double ratio, const Progress& progress) const;
+  std::shared_ptr<const Composition> Cheapest(double ratio, bool proven) const;
   // Joins the steps from `position` on that may share a circuit, and moves past them. All may, if
   // the interval's ends are within `narrow` of each other.
   Circuit TakeCircuit(Position& position, double narrow) const;

@@ -69,7 +69,7 @@ TEST_P(Shortcuts, ATinyMatrixGetsTheSameBitsBesideHardOnes) {
 
 TEST_P(Shortcuts, ARetractionInF64NeedsNoMeasuringToKeepThePromise) {
   for (const auto& [rows, cols] : {std::pair{40, 40}, {200, 36}}) {
-    for (const double condition : {1.9, 4.0, 15.0, 100.0, 700.0, 5e3, 1e5, 1e7}) {
+    for (const double condition : {1.9, 4.0, 15.0, 100.0, 700.0, 5e3, 1.2e4, 1e5, 1e7}) {
       for (const DType dtype : {DType::kF32, DType::kF64}) {
         SCOPED_TRACE(testing::Message() << rows << " " << condition << " " << Name(dtype));
         const Tensor input = Stack(OfCondition(rows, cols, condition, 3), dtype);
@@ -108,8 +108,9 @@ TEST_P(Shortcuts, ValuesAllTheWayDownToRoundingKeepTheBackwardError) {
   }
   for (const Dense& a : {vandermonde, hilbert}) {
     const Tensor input = Stack({a}, DType::kF64);
-    const Result result = Run(input);
-    ExpectFactors(input, result, *result.report.tolerance);
+    for (const Result& result : {Run(input), Run(input, {Exact{.interval = Interval{0.9, 1}}})}) {
+      ExpectFactors(input, result, *result.report.tolerance);
+    }
   }
 }
 

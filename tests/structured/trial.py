@@ -72,8 +72,14 @@ def _both_factors(a, side, u, h):
         judge.hermitian_factor(one if side == "right" else one.conj().T, factor, a.real.dtype)
 
 
+def _side(rng, a):
+    """Either, unless its H would be huge."""
+    orders = {"right": a.shape[-1], "left": a.shape[-2]}
+    return _choice(rng, [side for side, order in orders.items() if order < 400])
+
+
 def polar(rng, client, a):
-    side = _choice(rng, ["right", "left"])
+    side = _side(rng, a)
     as_array = a.dtype != torch.bfloat16 and rng.random() < 0.5
     with np.errstate(over="ignore"):  # The true H may be beyond the type.
         factors = cans_client.polar(a.numpy() if as_array else a, side, server=client)
@@ -83,7 +89,8 @@ def polar(rng, client, a):
 def complex_polar(rng, client, a):
     if a.dtype in judge.EXACT_BOUNDS and a.shape[1:].numel() < 5000:
         a = a * torch.from_numpy(rng.choice([1, 1j, -1j], a.shape[-1])).to(a.dtype.to_complex())
-    _both_factors(a, "right", *cans_client.polar(a, server=client))
+    side = _side(rng, a)
+    _both_factors(a, side, *cans_client.polar(a, side, server=client))
 
 
 def exact(rng, client, a):

@@ -50,6 +50,17 @@ install_python() {
   unset PYTHONDONTWRITEBYTECODE
 }
 
+# A Python environment of its own, by its name and its packages.
+install_environment() {
+  local root=$CACHE/$1
+  shift
+  [[ $(cat "$root/installed.txt" 2>/dev/null) == "$*" ]] && return
+  echo "Installing into $root: $*" >&2
+  [[ -x $root/bin/pip ]] || /usr/bin/python3 -m venv "$root"
+  "$root/bin/pip" install -q --no-compile "$@" >&2
+  echo "$*" >"$root/installed.txt"
+}
+
 # Unpacked and not installed, because installing the package would start it as a service.
 install_prometheus() {
   local root=$CACHE/prometheus

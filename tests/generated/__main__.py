@@ -20,18 +20,28 @@ parser.add_argument("--minutes", type=float, default=0, help="go on with new cov
 parser.add_argument("--seed", type=int, default=0, help="of the first cover")
 parser.add_argument("--where", choices=["here", "ranks", "both"], default="both")
 parser.add_argument("--case", type=int, help="run only this one")
+parser.add_argument(
+    "--faults",
+    type=lambda text: None if text == "all" else int(text),
+    default=10,
+    help="in each case, how many allocations fail and operations are interrupted, or 'all'",
+)
 options = parser.parse_args()
 
 
 def run_cover(listed, seed, where, server, folder):
     warnings.filterwarnings("ignore", module=r"(torch|peft)\b")
+    faults = "all" if options.faults is None else options.faults
     for number, case in enumerate(listed):
         try:
             if options.case in (None, number):
-                trial.run(case, 1000 * seed + number, server, f"{folder}/{number}")
+                trial.run(case, 1000 * seed + number, server, f"{folder}/{number}", options.faults)
         except BaseException:
             if not dist.is_initialized() or dist.get_rank() == 0:
-                print(f"{case}\n--seed {seed} --where {where} --case {number}", file=sys.stderr)
+                print(
+                    f"{case}\n--seed {seed} --where {where} --case {number} --faults {faults}",
+                    file=sys.stderr,
+                )
             raise
 
 

@@ -11,7 +11,7 @@ from torch.distributed.tensor import DTensor
 
 import cans_client.torch as ours
 from cans_client import InvalidArgumentError
-from generated import checkpoints, models, reference
+from generated import checkpoints, collectives, faults, models, reference
 
 STEPS = 5
 _CONVERGENT = (15 / 8, -10 / 8, 3 / 8)
@@ -34,14 +34,15 @@ def refusals(case, seed):
     return found
 
 
-def run(case, seed, server, folder):
+def run(case, seed, server, folder, fault_count):
+    """Steps are also made to fail, at `fault_count` places of each kind. None is everywhere."""
     if refused := refusals(case, seed):
         with pytest.raises(ValueError, match="|".join(refused)):
             _Trial(case, seed, server, folder)
         for change in refused.values():
             case = case | change
     with _circumstances(case):
-        _Trial(case, seed, server, folder).run()
+        _Trial(case, seed, server, folder).run(fault_count)
 
 
 @contextlib.contextmanager
@@ -71,22 +72,28 @@ class _Trial:
         self.rules = list(map(self._rule, hows))
         self.now = list(map(whole, self.weights))
 
-    def run(self):
-        saved_at = self.choose.randrange(1, STEPS)
+    def run(self, fault_count):
+        saved_at, earlier = self.choose.randrange(1, STEPS), None
         for step in range(STEPS):
             if step == saved_at and self.case["checkpoint"] != "none":
                 self._resume()
             gradients, rates = self._give_gradients(step), self._set_rates(step)
+            if step == self.seed % 2 and fault_count != 0:
+                arguments = earlier, fault_count, self.seed, self.shared
+                faults.exhaust(self.optimizer, self.weights, *arguments)
+            earlier = faults.Moment(self.optimizer, self.weights) if step == 0 else None
             if self.case["gradients"] == "one NaN" and step == saved_at:
                 self._spoil_one(gradients)
-            self.optimizer.step()
+            with collectives.held_to_nccls_rules():
+                self.optimizer.step()
             if self.case.get("capturable") and self.case["checkpoint"] == "none":
                 spoilt = self.case["gradients"] == "one NaN" and step >= saved_at
                 assert self.optimizer.skipped == spoilt
             given = zip(self.rules, self.now, gradients, rates, strict=True)
             self._compare([rule.step(w.double(), g, lr) for rule, w, g, lr in given], step)
         if hasattr(self.optimizer, "flush"):
-            self.optimizer.flush()
+            with collectives.held_to_nccls_rules():
+                self.optimizer.flush()
         pairs = zip(self.rules, self.now, strict=True)
         self._compare([rule.flush(w.double()) for rule, w in pairs], "the flush")
         if dist.is_initialized():
@@ -113,6 +120,8 @@ class _Trial:
             settings["server"] = self.server
         elif case["sharing"] == "ddp" and not case.get("capturable"):
             settings["process_group"] = self.seed % 2 == 0
+        asked = bool(settings.get("server") or settings.get("process_group"))
+        self.shared = asked if case["sharing"] == "ddp" else case["sharing"] != "none"
         by_how = {}
         for weight, how in found:
             by_how.setdefault(repr(how), (how, []))[1].append(weight)
@@ -191,7 +200,7 @@ class _Trial:
         if self.case.get("capturable"):
             gradients[number] = None
             return
-        with pytest.raises(InvalidArgumentError, match="NaN"):
+        with collectives.held_to_nccls_rules(), pytest.raises(InvalidArgumentError, match="NaN"):
             self.optimizer.step()
         weight.grad = good
         assert all(map(torch.equal, map(whole, self.weights), self.now))

@@ -12,7 +12,7 @@ import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
-from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
@@ -23,7 +23,8 @@ from transformers.pytorch_utils import Conv1D
 from cans_client import CansError, DeadlineExceededError, InvalidArgumentError
 from cans_client.torch import Muon, MuonAdamW, StiefelSGD, split_parameters
 from cans_client.torch._ranks import owners
-from support import stored
+from generated import collectives, faults
+from support import stored, stored_3
 from support.programs import DATA
 from support.ranks import launch, traffic
 from support.training import assert_same, randn, snapshot, train, weights
@@ -453,6 +454,86 @@ def with_a_server_a_step_that_one_rank_skips_is_the_only_one_lost():
     train(optimizer, params, [2, 3])
     train(Muon(plain), plain, [0, 2, 3])
     assert_same(params, plain)
+
+
+@case
+def every_allocation_and_operation_may_fail_on_one_rank():
+    line, square = init_device_mesh("cpu", (4,)), init_device_mesh("cpu", (2, 2))
+    for mesh, placements, settings, sample in [
+        (line, [Shard(0)], {}, None),
+        (square, [Shard(0), Shard(1)], {"delay": True, "normuon_beta": 0.9}, 12),
+    ]:
+        params = [nn.Parameter(spread(w, mesh, placements)) for w in weights((8, 6), (12, 4))]
+        optimizer = Muon(params, **settings)
+        for weight in params:
+            weight.grad = weight.detach().sin()
+        earlier = faults.Moment(optimizer, params)
+        optimizer.step()
+        faults.exhaust(optimizer, params, earlier, sample, shared=True)
+
+
+@case
+def state_of_a_wrong_shape_on_one_rank_stops_all():
+    mesh = init_device_mesh("cpu", (4,))
+    for key, delay in [
+        ("momentum_buffer", False),
+        ("row_second_moment", False),
+        ("row_second_moment", True),
+        ("previous_update", True),
+        ("pending_direction", True),
+    ]:
+        params = [nn.Parameter(spread(w, mesh, [Shard(0)])) for w in weights((8, 4), (12, 4))]
+        optimizer = Muon(params, normuon_beta=0.9, delay=delay)
+        train_sharded(optimizer, params, range(2))
+        before, state = snapshot(optimizer), optimizer.state[params[1]]
+        right = state[key]
+        state[key] = torch.zeros(7) if dist.get_rank() == 2 else right
+        with collectives.held_to_nccls_rules(), pytest.raises(InvalidArgumentError, match=key):
+            optimizer.step()
+        state[key] = right
+        assert_same(snapshot(optimizer), before)
+
+
+@case
+def several_buckets_on_two_axes_keep_to_one_group_at_a_time():
+    mesh = init_device_mesh("cpu", (2, 2))
+    params = [nn.Parameter(spread(w, mesh, [Shard(0), Shard(1)])) for w in weights(*[(8, 6)] * 12)]
+    for weight in params:
+        weight.grad = weight.detach().sin()
+    with mock.patch.object(owners, "BUCKET_BYTES", 1), collectives.held_to_nccls_rules():
+        Muon(params).step()
+
+
+@case
+def an_error_travels_through_the_weights_device():
+    params = weights((6, 4))
+    params[0].grad = torch.full((6, 4), torch.nan if dist.get_rank() == 1 else 1.0)
+    with collectives.held_to_nccls_rules(), pytest.raises(InvalidArgumentError, match="NaN"):
+        Muon(params, process_group=True).step()
+
+
+@case
+def a_mesh_out_of_order_is_named_so():
+    mesh = DeviceMesh("cpu", [1, 0, 3, 2])
+    weight = nn.Parameter(DTensor.from_local(torch.ones(2, 3), mesh, [Shard(0)]))
+    weight.grad = weight.detach().clone()
+    with pytest.raises(CansError, match=r"\[1, 0, 3, 2\], are not in ascending order"):
+        Muon([weight]).step()
+
+
+@case
+def format_3s_checkpoint_of_two_ranks_goes_on_with_four():
+    model, optimizer = stored_3.on_ranks(4)
+    state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+    dcp.load(state, checkpoint_id=DATA / "released/format-3/two-ranks")
+    set_state_dict(
+        model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
+    )
+    starts = whole(model.parameters())
+    stored_3.train_on_ranks(model, optimizer, [2, 3])
+    optimizer.flush()
+    expected = torch.load(DATA / "released/format-3/two-ranks-next.pt")
+    stored.assert_within_rounding(whole(model.parameters()), starts, expected)
 
 
 def main():

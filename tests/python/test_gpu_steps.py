@@ -14,7 +14,7 @@ from cans_client import Client, NotConvergedError, _engine
 from cans_client._jobs import Deadline
 from cans_client.torch import Muon, MuonAdamW, StiefelAdam, StiefelSGD, _device, to_stiefel_
 from cans_client.torch._device import Device, interpreter, symmetric
-from cans_client.torch._optimizers.recipe import MuonRecipe
+from cans_client.torch._optimizers.jobs import budget
 from cans_client.torch._ranks import spread
 from support import counting
 from support.linalg import graded, orthogonality, polar
@@ -25,7 +25,7 @@ VARIANTS = {"normuon_beta": 0.9, "cautious_decay": True, "stochastic_rounding": 
 
 
 def schedule_on(device, **settings):
-    options = MuonRecipe(0, **settings).options
+    options = budget(0, **settings)
     return Device(_engine.Engine()).schedule(options, torch.device(device), Deadline(None))
 
 
@@ -101,6 +101,25 @@ def test_a_recorded_step_follows_its_rate_and_skips_what_is_not_finite():
         eager_step()
         torch.testing.assert_close(snapshot(recorded), snapshot(eager), atol=2e-4, rtol=1e-4)
     assert recorded.skipped == 3
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_step_can_be_recorded_right_after_a_checkpoint_is_loaded(dtype):
+    """The checkpoint is on the host, as `map_location="cpu"` leaves it. The weights are not."""
+
+    def start():
+        model, lr = model_with_gradients(dtype), torch.tensor(0.02)
+        overrides = {"1.weight": {"splits": [40, 8]}}
+        return MuonAdamW(model, lr, lr, overrides=overrides, capturable=True, **VARIANTS)
+
+    (saved := start()).step()
+    with torch.device("meta"):
+        resumed = start()
+    resumed.load_state_dict(saved.state_dict())
+    assert all(group["lr"].is_meta for group in resumed.param_groups)
+    with counting.HostCopies() as copies:
+        resumed.step()
+    assert copies.names == []
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,11 @@
 """Groups that are added later, and checkpoints in the forms that distributed trainers use."""
 
+import collections
 import copy
+import io
 import warnings
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
@@ -14,7 +17,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 
 from cans_client.torch import Muon, MuonAdamW, StiefelAdam, StiefelSGD
-from support.training import assert_same, randn, train
+from support.training import assert_same, randn, snapshot, train
 
 FLAT = StateDictOptions(flatten_optimizer_state_dict=True)
 
@@ -117,6 +120,39 @@ def test_asking_for_a_new_optimizers_state_moves_no_weight(make, value):
     set_optimizer_state_dict(model, make(model.parameters()), state)
     expected = value * randn(6, 4, seed=0)
     torch.testing.assert_close(model[0].data, expected, rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("settings", [{}, {"stochastic_rounding": True, "normuon_beta": 0.9}])
+def test_a_twin_shares_nothing_with_the_optimizer_that_it_loaded(settings):
+    models = [partly_frozen().requires_grad_().bfloat16() for _ in range(2)]
+    live, twin = (MuonAdamW(each, torch.tensor(0.02), **settings) for each in models)
+    train(live, list(models[0].parameters()), range(2))
+    before = snapshot(live)
+    twin.load_state_dict(live.state_dict())
+    train(twin, list(models[1].parameters()), range(2))
+    twin.param_groups[0]["lr"].zero_()
+    assert_same(snapshot(live), before)
+    assert live.param_groups[0]["lr"] == 0.02
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda p: StiefelAdam(
+            p, np.float32(0.5), betas=collections.UserList([0.5, np.float64(0.6)])
+        ),
+        lambda p: Muon(p, degree=np.array([5, 5, 5, 3, 3]), ns_steps=np.int64(5)),
+        lambda p: Muon([{"params": p, "splits": range(2, 5, 2), "layout": np.str_("conv")}]),
+        lambda p: Muon(p, ns_coefficients=collections.UserList([np.array([1.9, -1.2, 0.3])])),
+        lambda p: MuonAdamW(nn.ParameterList([*p, p[0][0]]), adamw_betas=np.array([0.5, 0.6])),
+    ],
+)
+def test_settings_of_other_types_are_stored_as_plain_values(make):
+    params = [nn.Parameter(randn(6, 4, seed=0))]
+    train(optimizer := make(params), params, range(1))
+    torch.save(optimizer.state_dict(), buffer := io.BytesIO())
+    loaded = torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
+    assert loaded["param_groups"] == optimizer.state_dict()["param_groups"]
 
 
 def test_stiefel_adam_on_a_stack_saves_and_loads_flattened():

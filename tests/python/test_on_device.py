@@ -9,7 +9,7 @@ from cans_client._jobs import Deadline
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client.torch import Muon
 from cans_client.torch._device import Device, interpreter, retraction, symmetric
-from cans_client.torch._optimizers.recipe import MuonRecipe as Recipe
+from cans_client.torch._optimizers.jobs import budget
 from support.linalg import gaussian, graded, polar
 from support.programs import DATA
 from support.training import randn, train, weights
@@ -17,13 +17,13 @@ from support.training import randn, train, weights
 GPU = torch.device("cuda")
 
 
-def on_a_gpu(recipe):
-    return Device(_engine.Engine()).schedule(recipe.options, GPU, Deadline(None))
+def on_a_gpu(options):
+    return Device(_engine.Engine()).schedule(options, GPU, Deadline(None))
 
 
 def test_a_gpu_takes_polar_switch_in_f16_where_the_promise_allows():
     def choice(**settings):
-        schedule = on_a_gpu(Recipe(0, **settings))
+        schedule = on_a_gpu(budget(0, **settings))
         return schedule.method, schedule.precision
 
     assert choice() == ("polar-switch", "f16")
@@ -53,7 +53,7 @@ def hard_matrices(seed):
 def test_16_bits_keep_the_budget_promise(
     monkeypatch, seed, blocks, method, above, below, added_to_a
 ):
-    schedule = on_a_gpu(Recipe(0, method=method))
+    schedule = on_a_gpu(budget(0, method=method))
     if blocks:
         monkeypatch.setattr(symmetric, "_MIN_BLOCK_WORK", 1)
     for a in hard_matrices(seed):
@@ -75,7 +75,7 @@ def test_f16_keeps_it_where_polar_switch_is_most_sensitive(n):
     spectra[:, 0], spectra[:, -1] = 1, rng.uniform(0.028, 0.038, 20_000)
     u, v = np.linalg.qr(rng.standard_normal((2, 20_000, n, n)))[0]
     stack = torch.from_numpy(u * spectra[:, None] @ v).float()
-    after = torch.linalg.svdvals(interpreter.run_schedule(stack, on_a_gpu(Recipe(0))))
+    after = torch.linalg.svdvals(interpreter.run_schedule(stack, on_a_gpu(budget(0))))
     assert 0.892 <= after.min() <= after.max() <= 1.103
 
 
@@ -84,7 +84,7 @@ def test_f16_keeps_it_when_repeated_entries_round_alike():
     spectra = np.stack([np.ones(20_000), rng.uniform(0.8, 0.9, 20_000)], axis=1)
     u, v = np.linalg.qr(rng.standard_normal((2, 20_000, 2, 2)))[0]
     stack = torch.from_numpy(np.tile(u * spectra[:, None] @ v, (4, 4))).float()
-    after = torch.linalg.svdvals(interpreter.run_schedule(stack, on_a_gpu(Recipe(0))))[:, :2]
+    after = torch.linalg.svdvals(interpreter.run_schedule(stack, on_a_gpu(budget(0))))[:, :2]
     assert 0.892 <= after.min() <= after.max() <= 1.103
 
 
@@ -100,7 +100,7 @@ def test_a_retraction_is_measured_truly_on_a_long_column_of_equal_entries():
 def test_f16_on_real_updates():
     updates = [np.load(path) for path in sorted(DATA.glob("momentum/*.npy"))]
     results = [
-        interpreter.run_schedule(torch.from_numpy(u)[None], on_a_gpu(Recipe(0))) for u in updates
+        interpreter.run_schedule(torch.from_numpy(u)[None], on_a_gpu(budget(0))) for u in updates
     ]
     errors = [
         np.linalg.norm(y[0].numpy() - polar(u)) for y, u in zip(results, updates, strict=True)

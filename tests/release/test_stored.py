@@ -12,6 +12,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 
 import cans_client.torch
 from support import stored as format_2
+from support import stored_3 as format_3
 from support.certificates import issue, make_authority
 from support.programs import BUILD, DATA, Server, cans_json
 from support.training import train, weights
@@ -81,15 +82,16 @@ def test_every_kind_of_checkpoint_continues_as_it_did(name, route, monkeypatch):
 
 
 FORMAT_2 = DATA / "released/format-2"
+RUNS = {"format-2": format_2.RUNS, "format-3": format_3.RUNS}
 ROUTES = ["state_dict", "pickle", "torch.distributed.checkpoint"]
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("name", format_2.RUNS)
-def test_format_2_continues_as_it_did(name, route):
-    stored = torch.load(FORMAT_2 / "whole.pt", weights_only=False)[name]
-    model, optimizer = stored["pickled"] if route == "pickle" else format_2.RUNS[name]()
+@pytest.mark.parametrize(("folder", "name"), [(f, name) for f in RUNS for name in RUNS[f]], ids=str)
+def test_formats_2_and_3_continue_as_they_did(folder, name, route):
+    stored = torch.load(DATA / "released" / folder / "whole.pt", weights_only=False)[name]
+    model, optimizer = stored["pickled"] if route == "pickle" else RUNS[folder][name]()
     regroups = name == "wrapped block"
     if route == "state_dict":
         model.load_state_dict(stored["pickled"][0].state_dict())
@@ -102,15 +104,26 @@ def test_format_2_continues_as_it_did(name, route):
             overrides = {"a.1.weight": {"splits": [16, 8]}}
             optimizer = cans_client.torch.MuonAdamW(model, overrides=overrides)
         state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
-        dcp.load({name: state}, checkpoint_id=FORMAT_2 / "sharded")
+        dcp.load({name: state}, checkpoint_id=DATA / "released" / folder / "sharded")
         set_state_dict(
             model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
         )
     # The devices differ in whether they compute Muon's update in bf16.
     rough = "Muon" in name or "bf16" in name or regroups
-    torch.testing.assert_close(
-        format_2.carry_on(model, optimizer), stored["next"], atol=4e-3 if rough else 1e-5, rtol=0
-    )
+    atol = 4e-3 if rough else 1e-5
+    at_random = "stochastic" in name or "variant" in name  # A last place may then differ too.
+    ends = format_2.carry_on(model, optimizer)
+    torch.testing.assert_close(ends, stored["next"], atol=atol, rtol=2**-7 * at_random)
+
+
+@pytest.mark.parametrize("name", format_3.RUNS)
+def test_a_hundred_steps_end_where_format_3s_did(name):
+    """On the CPU that wrote them the bits are the same. Another's kernels round otherwise."""
+    expected = torch.load(DATA / "released/format-3/hundred-steps.pt")[name]
+    starts = format_3.RUNS[name]()[0].parameters()
+    for ours, start, end in zip(format_3.hundred_steps(name), starts, expected, strict=True):
+        share = 2**-9 if ours.dtype == torch.float32 else 2**-4
+        assert (ours.float() - end).norm() <= share * (end.float() - start).norm()
 
 
 @pytest.mark.parametrize("where", ["in process", "server"])
@@ -148,7 +161,7 @@ def test_format_2s_clients_and_values(tmp_path, monkeypatch):
 
 def test_new_pickles_hold_no_private_name():
     values = pickle.loads((FORMAT_2 / "values.pickle").read_bytes())
-    optimizers = [make()[1] for make in format_2.RUNS.values()]
+    optimizers = [make()[1] for runs in RUNS.values() for make in runs.values()]
     named = set(re.findall(rb"cans_client[\w.]*", pickle.dumps((values, optimizers), protocol=2)))
     assert named == {b"cans_client", b"cans_client.torch"}
     assert not [key for each in optimizers for key in each.__getstate__() if key.startswith("_")]

@@ -4,6 +4,7 @@ import collections
 import weakref
 
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -71,6 +72,22 @@ class Recording(TorchDispatchMode):
             for old, new in zip(_tensors(recorded), now, strict=True):
                 if old.untyped_storage() is not new.untyped_storage():
                     old.copy_(new)
+
+
+class HostCopies(TorchFunctionMode):
+    """Names the calls that bring values from the host to a device, which no graph can record."""
+
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result, name = function(*args, **(kwargs or {})), getattr(function, "__name__", "")
+        from_values = name in ("tensor", "as_tensor", "new_tensor")
+        from_host = from_values or any(each.is_cpu for each in _tensors([args, kwargs]))
+        if from_host and any(not each.is_cpu for each in _tensors(result)):
+            self.names.append(name)
+        return result
 
 
 def of_a_step(make, shapes):

@@ -9,7 +9,7 @@ from cans_client._engine import engine
 from cans_client._jobs import messages
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client.torch._device import schedules
-from cans_client.torch._optimizers.recipe import MuonRecipe
+from cans_client.torch._optimizers.jobs import budget
 from support.programs import ROOT
 
 FILE = ROOT / "client/python/src/cans_client/torch/_device/shipped.json"
@@ -17,7 +17,7 @@ DEVICES = ["cpu", "meta", "xla"]  # With fast f32, f16 and bf16.
 
 
 def generate():
-    defaults = [MuonRecipe(0, method=method).options for method in ("fastest", "polynomial")]
+    defaults = [budget(0, method=method) for method in ("fastest", "polynomial")]
     entries = []
     for options in [*defaults, messages.retract_options({})]:
         for device in DEVICES:

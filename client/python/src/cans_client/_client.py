@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 import itertools
@@ -282,7 +283,7 @@ def on_a_server(client: Client) -> Client:
     """Return the client, or one of a private server if its jobs would stay in this process."""
     if not client._settings.in_process:
         return client
-    other = Client.__new__(Client)
+    other = copy.copy(client)
     other._open(dataclasses.replace(client._settings, in_process=False))
     return other
 

@@ -171,9 +171,8 @@ class _Tensor(Array):
             ) from None
 
     def _blank(self) -> Array:
-        blank = object.__new__(_Tensor)  # What this one's constructor checked holds of it too.
-        host = self._torch.empty(self.shape, dtype=self.value.dtype, device="cpu")
-        vars(blank).update(vars(self), value=host, _bytes=None, _pinned=None, _ours=True)
+        blank = _Tensor(self._torch.empty(self.shape, dtype=self.value.dtype, device="cpu"))
+        blank._device, blank._ours = self._device, True
         return blank
 
 

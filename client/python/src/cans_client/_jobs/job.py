@@ -45,9 +45,10 @@ class Job:
 
 
 def alike(jobs: Iterable[Job]) -> list[list[Job]]:
-    """Group the jobs that can run together. They share one options object."""
+    """Group the jobs that can run together."""
     groups: dict[object, list[Job]] = {}
     for job in jobs:
-        key = id(job.options), job.input.dtype, job.input.shape, job.step is None, job.apart
+        options = type(job.options), job.options.SerializeToString()
+        key = options, job.input.dtype, job.input.shape, job.step is None, job.apart
         groups.setdefault(key, []).append(job)
     return list(groups.values())

@@ -60,7 +60,7 @@ class RetractOptions(TypedDict, total=False):
 
 
 def _shared(make: Callable[[_Keywords], _Message]) -> Callable[[_Keywords], _Message]:
-    """Give equal options one message, which nobody may change, so that their jobs run together."""
+    """Give equal options one message, which nobody may change. Making one is slow."""
     made: dict[object, _Message] = {}
 
     @functools.wraps(make)

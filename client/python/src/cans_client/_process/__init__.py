@@ -11,7 +11,7 @@ from cans_client._process.fork import (
     is_a_fork,
 )
 from cans_client._process.fork_guard import no_fork
-from cans_client._process.signals import uninterrupted
+from cans_client._process.signals import interruptible, uninterrupted
 from cans_client._process.threads import (
     all_cores,
     at_exit,
@@ -29,6 +29,7 @@ __all__ = [
     "close_in_children",
     "identity",
     "in_children",
+    "interruptible",
     "is_a_fork",
     "is_main_thread",
     "no_fork",

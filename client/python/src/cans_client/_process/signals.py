@@ -7,6 +7,7 @@ import importlib
 import itertools
 import signal
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 from cans_client._process.fork import identity
@@ -19,30 +20,61 @@ _Action = ctypes.c_uint64 * 32  # Room for any system's struct sigaction.
 _SIGNALS = sorted(map(int, signal.valid_signals()))
 
 
+@dataclass
+class _Hold:
+    """Stands in for Python's handlers, and keeps their signals for later."""
+
+    handlers: dict[int, Any]
+    process: object  # It holds nothing in a child that another thread forks meanwhile.
+    arrived: list[tuple[int, Any]] = field(default_factory=list)
+    lifted: bool = False
+
+    def handle(self, number: int, frame: Any) -> None:  # noqa: ANN401
+        if self.process != identity():
+            self.handlers[number](number, frame)
+        elif self.lifted:
+            self.lifted = False  # If the handler raises, nothing interrupts the way out.
+            self.handlers[number](number, frame)
+            self.lifted = True
+        else:
+            self.arrived.append((number, frame))
+
+
+_holds: list[_Hold] = []  # Of the main thread, the innermost last.
+
+
 def uninterrupted(work: Callable[[], None]) -> None:
     """Call `work`, and only then the handlers of the signals that came meanwhile."""
     if not is_main_thread():
         work()  # Handlers run on the main thread alone.
         return
-    handlers = _python_handlers()
-    arrived: list[tuple[int, Any]] = []
-    deferring_in: object = identity()  # And not in a child that another thread forks meanwhile.
-
-    def defer(number: int, frame: Any) -> None:  # noqa: ANN401
-        if deferring_in == identity():
-            arrived.append((number, frame))
-        else:
-            handlers[number](number, frame)
-
+    hold, depth = _Hold(_python_handlers(), identity()), len(_holds)
     try:
-        for number in handlers:
-            _set_handler(number, defer)
+        _holds.append(hold)
+        for number in hold.handlers:
+            _set_handler(number, hold.handle)
         work()
     finally:
-        deferring_in = None  # If a signal cuts the restoring short, `defer` passes it on.
-        for number, handler in handlers.items():
+        del _holds[depth:]
+        hold.process = None  # If a signal cuts the restoring short, `handle` passes it on.
+        for number, handler in hold.handlers.items():
             _set_handler(number, handler)
-        _deliver(arrived, handlers)
+        _deliver(hold.arrived, hold.handlers)
+
+
+def interruptible(wait: Callable[[], None]) -> None:
+    """Within `uninterrupted`, let signals in for the length of a call that may take long."""
+    if not (is_main_thread() and _holds):
+        wait()
+        return
+    hold = _holds[-1]
+    try:
+        hold.lifted = True
+        while hold.arrived:
+            hold.handle(*hold.arrived.pop(0))
+        wait()
+    finally:
+        hold.lifted = False
 
 
 def _python_handlers() -> dict[int, Any]:

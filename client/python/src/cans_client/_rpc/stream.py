@@ -32,7 +32,7 @@ def requests(jobs: Sequence[Job], refused: set[int]) -> Iterator[Pieces]:
             return
         if job.done:
             continue
-        key = job.name, job.input.dtype, job.input.shape, job.step is None, id(job.options)
+        key = job.name, job.input.dtype, job.input.shape, job.step is None, job.options
         if key != last:
             last, encoded = key, _header(job)
         header, offset = encoded, 0

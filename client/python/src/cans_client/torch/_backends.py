@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import functools
+import copy
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 from cans_client import _engine
 from cans_client._client import Client, has_a_server, names_a_server, on_a_server, service_of
@@ -21,21 +20,13 @@ Server = str | Sequence[str] | Client | None
 _PROBE_SECONDS = 30  # Between tries of a lost server, once the steps have gone local.
 
 
-@dataclass(frozen=True)
-class Choice:
-    """A backend, and whether its jobs leave this process."""
-
-    backend: Backend
-    remote: bool
-
-
 def as_client(server: Server) -> Client:
     """Return the client that an optimizer's `server` argument stands for."""
     return server if isinstance(server, Client) else Client(server)
 
 
-def choose(client: Client, compute: str = "auto", fallback: bool = False) -> Choice:
-    """See `Muon` for the arguments."""
+def choose(client: Client, compute: str = "auto", fallback: bool = False) -> tuple[Backend, bool]:
+    """Return the backend, and whether its jobs leave this process. `Muon` has the arguments."""
     if compute not in ("auto", "server", "local"):
         raise ValueError(f"compute {compute!r} is not 'auto', 'server' or 'local'")
     service = service_of(on_a_server(client) if compute == "server" else client)
@@ -48,11 +39,11 @@ def choose(client: Client, compute: str = "auto", fallback: bool = False) -> Cho
     else:
         here = device = _device.Device(_device.Shipped(servers))
     if compute == "local" or not isinstance(servers, Servers):
-        return Choice(here, remote=False)
+        return here, False
     there: Backend = servers
     if fallback:
         there = _Fallback(servers, here, None if _engine.AVAILABLE else device.look_up)
-    return Choice(_Either(_device.is_servable, _AnyPrecision(there), device), remote=True)
+    return _Either(_device.is_servable, _AnyPrecision(there), device), True
 
 
 class _Either:
@@ -99,7 +90,7 @@ class _AnyPrecision:
             return _InBf16(self, self._backend.submit(jobs), jobs)
         for job in jobs:
             if isinstance(job.options, pb.OrthogonalizeOptions):
-                job.options = _without_precision(job.options.SerializeToString())
+                job.options = _without_precision(job.options)
         return self._backend.submit(jobs)
 
 
@@ -118,9 +109,8 @@ class _InBf16:
             run(self._backend.submit([job for job in self._jobs if not job.done]), deadline)
 
 
-@functools.lru_cache(256)  # Jobs are sent together only if they share one options object.
-def _without_precision(serialized: bytes) -> Options:
-    options = pb.OrthogonalizeOptions.FromString(serialized)
+def _without_precision(given: Options) -> Options:
+    options = copy.copy(given)
     options.ClearField("precision")
     return options
 

@@ -12,7 +12,7 @@ from cans_client._errors import InvalidArgumentError
 from cans_client._jobs import Backend, Deadline, Job, run, wrap
 from cans_client.torch import _backends
 from cans_client.torch._optimizers.finite import FiniteCheck
-from cans_client.torch._optimizers.recipe import MuonRecipe
+from cans_client.torch._optimizers.jobs import budget
 
 _MATRIX = 2
 
@@ -45,7 +45,7 @@ def _operator(x: Tensor, epsilon: Tensor) -> Tensor:
     if result.numel() > 0:
         array, finite = wrap(result), FiniteCheck()
         finite.add(["x"], result[None], "it")
-        job = Job("x", MuonRecipe(min_norm).options, array, array)
+        job = Job("x", budget(min_norm), array, array)
         run(_backend(shared_client(None)).submit([job]), Deadline(None))
         finite.settle()
     return result
@@ -58,4 +58,4 @@ def _(x: Tensor, epsilon: Tensor) -> Tensor:
 
 @functools.lru_cache(1)
 def _backend(client: Client) -> Backend:
-    return _backends.choose(client).backend
+    return _backends.choose(client)[0]

@@ -2,108 +2,126 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
 import torch
 from torch import Tensor
-from torch.optim.adamw import adamw
 
 from cans_client.torch._device import has_values
-from cans_client.torch._optimizers import rounding, settings
+from cans_client.torch._optimizers import rounding
+from cans_client.torch._optimizers.draft import Draft
+from cans_client.torch._optimizers.finite import FiniteCheck, largest
 from cans_client.torch._optimizers.muon_rule import zeros_for_gradient
-from cans_client.torch._optimizers.plan import Batch, Group
-from cans_client.torch._optimizers.step import Step
+from cans_client.torch._optimizers.plan import Batch
+from cans_client.torch._optimizers.slices import Scratch, Slice, cut
 
 Operands = list[list[Tensor]]  # The weights, their gradients, and their two moments.
 
+_WRITTEN = (0, 2, 3)  # Of the operands.
 _FUSING_DEVICES = ("cpu", "cuda", "meta", "mps", "xpu")
 # Up to here a CPU's time goes into the calls. Unfused, the bits are those of torch.optim.AdamW's.
 _UNFUSED_ELEMENTS = 1 << 9
-_F32_BYTES = 4  # The unfused kernels would round a narrower type several times.
+_FUSED: Any = functools.partial(torch._fused_adamw_, amsgrad=False, maximize=False)
+_CPU = torch.device("cpu")
 
 
-def step_batch(step: Step, batch: Batch) -> None:
-    """Check the gradients now, and take the step at commit."""
-    weights, gradients = batch.local(batch.weights), step.gradients(batch)
-    device = weights[0].device if _can_fuse(weights[0]) else torch.device("cpu")
-    counts = step.counts(batch, torch.float32, device)
-    moments = [step.like_weights(batch, key, _zeros) for key in ("exp_avg", "exp_avg_sq")]
-    operands = [weights, gradients, *moments]
-    good = step.finite.admit_gradients(batch, gradients)
-    if good is None:
-        _prepare(step, batch, operands, counts, None)
-    else:  # The kernel has one flag for all that it is given.
-        for i, flag in enumerate((~good).float()):
-            _prepare(step, batch.part([i]), [[each[i]] for each in operands], [counts[i]], flag)
+@dataclass(frozen=True)
+class AdamWUpdate:
+    """One step of a batch. `apply` allocates and checks nothing."""
+
+    slices: list[Slice]
+    operands: Operands
+    counts: Sequence[Tensor]  # With this step.
+    good: Tensor | None  # In a capturable step: which weights are not skipped,
+    skipped: Tensor | None  # and the opposite as floats, which the kernel takes.
+    lr: float | Tensor
+    settings: tuple[float, ...]  # β₁, β₂, ε and λ.
+    rooms: list[Tensor]  # For dense copies of the operands, in at least f32. Empty: none are made.
+    hashes: dict[int, list[Tensor]]  # By operand, for stochastic rounding.
+    noise_room: Tensor | None
+    root_room: Tensor | None  # Set if the kernel is not fused.
+
+    def apply(self) -> None:
+        """Change the weights and their moments."""
+        for part in self.slices:
+            if not self.rooms:
+                self._advance(part, [each[part.members] for each in self.operands])
+                continue
+            stacks = list(map(part.read, self.operands, self.rooms))
+            real = [torch.view_as_real(each) if each.is_complex() else each for each in stacks]
+            self._advance(part, [list(each.unbind()) for each in real])
+            for i in _WRITTEN:
+                if i in self.hashes and self.noise_room is not None:
+                    rounding.round_at_random(stacks[i], part, self.hashes[i], self.noise_room)
+                part.write(self.operands[i], stacks[i])
+
+    def _advance(self, part: Slice, operands: Operands) -> None:
+        counts, (beta1, beta2, eps, decay) = list(self.counts[part.members]), self.settings
+        if self.root_room is None:
+            skip = None if self.skipped is None else self.skipped[part.members.start]
+            numbers = {"lr": self.lr, "beta1": beta1, "beta2": beta2, "eps": eps}
+            _FUSED(*operands, [], counts, **numbers, weight_decay=decay, found_inf=skip)
+            return
+        weights, gradients, first, second = operands
+        lr, steps, room = float(self.lr), list(map(float, counts)), part.within(self.root_room)
+        roots = list((torch.view_as_real(room) if room.is_complex() else room).unbind())
+        torch._foreach_mul_(weights, 1 - lr * decay)
+        torch._foreach_lerp_(first, gradients, 1 - beta1)
+        torch._foreach_mul_(second, beta2)
+        torch._foreach_addcmul_(second, gradients, gradients, 1 - beta2)
+        torch._foreach_copy_(roots, second)
+        torch._foreach_sqrt_(roots)
+        torch._foreach_div_(roots, [(1 - beta2**t) ** 0.5 for t in steps])
+        torch._foreach_add_(roots, eps)
+        torch._foreach_addcdiv_(weights, first, roots, [-lr / (1 - beta1**t) for t in steps])
 
 
-def _prepare(
-    step: Step, batch: Batch, operands: Operands, counts: list[Tensor], skip: Tensor | None
-) -> None:
-    like, stochastic = operands[0][0], rounding.is_stochastic(batch)
+def prepare(
+    batch: Batch, gradients: list[Tensor], draft: Draft, scratch: Scratch, finite: FiniteCheck
+) -> AdamWUpdate:
+    """Check the gradients and the state."""
+    weights, slices, good = batch.local(batch.weights), batch.slices, None
+    is_cut = any(part.run for part in slices[:1])
+    like, fused = weights[0], batch.device.type in _FUSING_DEVICES
+    if finite.skips and not fused:
+        raise ValueError(f"a capturable step needs AdamW's fused kernel, which {like.device} lacks")
+    if finite.skips:  # That kernel has one flag, to skip all that it is given.
+        good = torch.cat([largest(each.unsqueeze(0)) for each in gradients]).isfinite()
+        slices = cut(len(weights), like.shape, like.device, apart=True)
+    else:
+        for part in batch.one_by_one if is_cut else slices:
+            finite.add(batch.names[part.members], part.read(gradients), "the gradient")
+    old, new = draft.count(batch, torch.float32, like.device if fused else _CPU, good)
+    moments = [draft.shards(batch, key, _zeros) for key in ("exp_avg", "exp_avg_sq")]
+    operands, wide = [weights, gradients, *moments], torch.promote_types(like.dtype, torch.float32)
+
     # The kernel walks the four tensors' memory in step, whatever their strides.
     uniform = all(t.dtype == like.dtype and t.is_contiguous() for each in operands for t in each)
-    if uniform and not stochastic and not like.is_complex():
-        tiny = like.is_cpu and like.numel() <= _UNFUSED_ELEMENTS and like.itemsize >= _F32_BYTES
-        fused = _can_fuse(like) and not (tiny and skip is None and has_values(like))
-        step.on_commit(_adamw, batch.group, operands, counts, fused, skip)
-    else:
-        rounded = rounding.Stochastic(batch, counts) if stochastic else rounding.Nearest()
-        step.on_commit(_on_copies, batch, operands, counts, rounded, skip)
-
-
-def _on_copies(
-    batch: Batch,
-    operands: Operands,
-    counts: list[Tensor],
-    rounded: rounding.Nearest,
-    skip: Tensor | None,
-) -> None:
-    """Step dense copies in at least f32, a slice at a time, and round each once."""
-    like = operands[0][0]
-    wide = torch.promote_types(like.dtype, torch.float32)
-    rounded.count()
-    for each in batch.slices:
-        stacks = [each.read(tensors, wide).resolve_conj().contiguous() for tensors in operands]
-        real = [torch.view_as_real(stack) if wide.is_complex else stack for stack in stacks]
-        spare_counts = list(torch.stack(counts[each.members]).unbind())
-        members = [list(stack.unbind()) for stack in real]
-        _adamw(batch.group, members, spare_counts, _can_fuse(like), skip)
-        for stream in (0, 2, 3):
-            narrow = operands[stream][0].dtype == torch.bfloat16
-            result = rounded.prepare(each, stacks[stream], stream) if narrow else stacks[stream]
-            each.write(operands[stream], result)
-    if skip is None:
-        torch._foreach_add_(counts, 1)
-    else:
-        counts[0].add_(1 - skip)
-
-
-def _adamw(
-    group: Group, operands: Operands, counts: list[Tensor], fused: bool, skip: Tensor | None
-) -> None:
-    weights, gradients, first_moments, second_moments = operands
-    lr = settings.rate(group)
-    adamw(
-        weights,
-        gradients,
-        first_moments,
-        second_moments,
-        [],
-        counts,
-        fused=fused,
-        foreach=not fused and weights[0].is_cpu,
-        found_inf=skip,
-        amsgrad=False,
-        beta1=float(group["momentum"]),
-        beta2=float(group["beta2"]),
-        lr=lr.float() if fused and isinstance(lr, Tensor) else float(lr),
-        weight_decay=float(group["weight_decay"]),
-        eps=float(group["eps"]),
-        maximize=False,
+    stochastic, lr = rounding.is_stochastic(batch), batch.rate()
+    in_place = fused and uniform and not (stochastic or like.is_complex())
+    tiny = like.is_cpu and like.numel() <= _UNFUSED_ELEMENTS and like.dtype == wide and not is_cut
+    fused = fused and not (in_place and tiny and good is None and has_values(like))
+    if in_place and fused and slices:
+        slices = [batch.whole] if good is None else batch.one_by_one
+    narrow = [i for i in _WRITTEN if stochastic and operands[i][0].dtype == torch.bfloat16]
+    return AdamWUpdate(
+        slices,
+        operands,
+        new.unbind(),
+        good,
+        skipped=None if good is None else (~good).float(),
+        lr=lr.to(like.device, torch.float32) if fused and isinstance(lr, Tensor) else float(lr),
+        settings=tuple(float(batch.group[k]) for k in ("momentum", "beta2", "eps", "weight_decay")),
+        rooms=[
+            scratch.room(i, slices, like, wide) for i in range(0 if in_place else len(operands))
+        ],
+        hashes={i: rounding.tables(batch, old, i) for i in narrow},
+        noise_room=scratch.room(0, slices, like, torch.int32) if narrow else None,
+        root_room=None if fused else scratch.room(len(operands), slices, like, wide),
     )
-
-
-def _can_fuse(weight: Tensor) -> bool:
-    return weight.device.type in _FUSING_DEVICES
 
 
 def _zeros(weight: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import abc
-import contextlib
 import itertools
 from collections.abc import Callable
 from typing import Any, overload
@@ -12,25 +11,28 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from cans_client import _process
 from cans_client._jobs import Deadline
 from cans_client.torch import _backends, _upgrades
 from cans_client.torch._optimizers import settings
-from cans_client.torch._optimizers.finite import FiniteCheck
-from cans_client.torch._optimizers.plan import Group, Planner, name_of
-from cans_client.torch._optimizers.step import Step
+from cans_client.torch._optimizers.plan import Group, Planner, is_elementwise, name_of
+from cans_client.torch._ranks import Ranks
+from cans_client.torch._routing.frozen import settings_of
 from cans_client.torch._routing.layout import Layout
 
 
 class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
-    """A step changes nothing until every matrix has come back, and is then not interrupted."""
+    """The interface of `torch.optim.Optimizer`, around a subclass's `_step`."""
 
     _item_size = 4  # Of an entry on its way between ranks.
-    _finite = FiniteCheck
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], **arguments: Any) -> None:  # noqa: ANN401
         """The `arguments` stay out of the groups: a new key there would break checkpoints."""
         self._configure({**arguments, "server": _backends.as_client(arguments["server"])})
+        settings.make_plain(defaults)
         super().__init__(params, {**defaults, "layout": None, "splits": None})
+        if Ranks.world() is not None:  # The first plan reserves what the ranks need to agree.
+            self._planner.plan(self.param_groups)
 
     @overload
     def step(self, closure: None = None) -> None: ...
@@ -50,7 +52,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
         self._check_keys(param_group)
         super().add_param_group(param_group)
         try:
-            self._check_group(len(self.param_groups) - 1)
+            self._check(len(self.param_groups) - 1)
         except Exception:
             self.param_groups.pop()
             raise
@@ -85,8 +87,12 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
                 _upgrades.weight_state(weight, entries)
 
     @abc.abstractmethod
-    def _step(self, step: Step) -> None:
-        """Take the stages in order."""
+    def _step(self, deadline: Deadline) -> None:
+        """Change nothing until all ranks are sure to succeed."""
+
+    @abc.abstractmethod
+    def _check_group(self, group: Group) -> None:
+        """Raise ValueError for settings that cannot be honoured, and complete the others."""
 
     @abc.abstractmethod
     def _state_type(self, weight: Tensor, key: str, stored: Tensor) -> torch.dtype:
@@ -97,26 +103,20 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
         if (timeout := arguments["timeout"]) is not None and not timeout > 0:
             raise ValueError(f"timeout must be above 0, not {timeout}")
         self._arguments = arguments
-        choice = _backends.choose(
+        self._backend, self._remote = _backends.choose(
             arguments["server"], arguments["compute"], arguments.get("fallback", False)
         )
-        self._backend, self._remote = choice.backend, choice.remote
-        self._planner = Planner(arguments["process_group"], choice.remote, self._item_size)
+        self._planner = Planner(arguments["process_group"], self._remote, self._item_size)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
-    def _eagerly(self, work: Callable[[Step], None]) -> None:
-        step = Step(
-            self.param_groups,
-            self.state,
-            self._planner,
-            self._backend,
-            Deadline(self._arguments["timeout"]),
-            self._finite(),
-        )
-        with torch.no_grad(), contextlib.ExitStack() as stack:
-            if torch._C._is_any_autocast_enabled():
-                stack.enter_context(torch._C._DisableAutocast())
-            work(step)
+    def _eagerly(self, step: Callable[[Deadline], None]) -> None:
+        """Signals wait for the step's end, unless they come while a backend is at work."""
+
+        def take() -> None:
+            with torch.no_grad(), torch._C._DisableAutocast():
+                step(Deadline(self._arguments["timeout"]))
+
+        _process.uninterrupted(take)
 
     def _check_keys(self, group: Group) -> None:
         if isinstance(group, dict):
@@ -126,13 +126,17 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
         """Return the keys that mean something in that group."""
         return set(self.defaults)
 
-    def _check_group(self, number: int) -> None:
+    def _check(self, number: int) -> None:
         group = self.param_groups[number]
+        settings.make_plain(group)
         for i, weight in enumerate(group["params"]):
-            Layout.of(name_of(self.param_groups, number, i), weight, group)
+            name = name_of(self.param_groups, number, i)
+            if not is_elementwise(own := settings_of(group, name)):
+                Layout.of(name, weight, own)
+        self._check_group(group)
 
     def _admit(self, checkpoint: dict[str, Any], aside: dict[Tensor, Any]) -> dict[str, Any]:
-        """Fill in its settings, and set its tensors aside, since PyTorch would cast them."""
+        """Fill in its settings, and set aside copies of its tensors, which PyTorch would cast."""
         saved = checkpoint["param_groups"]
         if [len(each["params"]) for each in saved] != [
             len(each["params"]) for each in self.param_groups
@@ -140,7 +144,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
             return checkpoint  # PyTorch refuses it.
         groups, state = [], dict(checkpoint["state"])
         for ours, theirs in zip(self.param_groups, saved, strict=True):
-            group = {**ours, **self._loaded_group(theirs)}
+            group = {**ours, **self._loaded_group(theirs, ours)}
             # A flattened checkpoint has the names of whichever pipeline stage wrote the group.
             if "param_names" in ours or len(group.get("param_names", ())) != len(ours["params"]):
                 group.pop("param_names", None)
@@ -151,14 +155,14 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
             tensors = {
                 name: value.to(weight.device, self._state_type(weight, name, value), copy=True)
                 for name, value in state.get(key, {}).items()
-                if isinstance(value, Tensor) and name != "step"
+                if isinstance(value, Tensor)
             }
             if tensors:
                 aside[weight] = tensors
                 state[key] = {n: None if n in tensors else v for n, v in state[key].items()}
         return {**checkpoint, "param_groups": groups, "state": state}
 
-    def _loaded_group(self, saved: Group) -> Group:
+    def _loaded_group(self, saved: Group, ours: Group) -> Group:
         """Return a checkpoint's group, with what its silence means."""
         return saved
 
@@ -166,4 +170,4 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
         for weight, tensors in aside.items():
             self.state[weight].update(tensors)
         for number in range(len(self.param_groups)):
-            self._check_group(number)
+            self._check(number)

@@ -11,138 +11,93 @@ other rank, and whatever was in flight can be computed again.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from cans_client import _process
-from cans_client.torch._optimizers import muon_rule, normuon
-from cans_client.torch._optimizers.matrices import Recipe
-from cans_client.torch._optimizers.plan import Batch, Group, Plan
-from cans_client.torch._optimizers.slices import Slice
-from cans_client.torch._optimizers.step import State, Step, Submitted, empty_stacks
+from cans_client.torch._optimizers import jobs, muon_rule
+from cans_client.torch._optimizers.draft import Draft
+from cans_client.torch._optimizers.jobs import Direction, How
+from cans_client.torch._optimizers.muon_rule import WeightUpdate
+from cans_client.torch._optimizers.plan import Batch, Group, Planner
+from cans_client.torch._optimizers.slices import Scratch, Source
 
 TENSORS = ("pending_direction", "previous_update")
-
-RecipeOf = Callable[[Group], Recipe]
 
 _zeros = functools.partial(torch.zeros_like, dtype=torch.bfloat16)
 
 
-class Delay:
-    """Holds what is in flight between two steps."""
-
-    def __init__(self, on: bool) -> None:
-        """With `on` False it only settles what a delayed run's checkpoint has left."""
-        self.on = on
-        self._loaded = False  # Whether a checkpoint may have left something.
-        self._in_flight = _process.PerProcess(list[Submitted])  # One at most.
-
-    def restart(self, states: Mapping[Tensor, State]) -> None:
-        """Forget what is in flight, since the state has been replaced."""
-        while self._in_flight.get():
-            self._in_flight.get().pop().call.cancel()
-        self._loaded = any("pending_lr" in state for state in states.values())
-
-    def step(self, step: Step, plan: Plan, stacks: list[Tensor], recipe_of: RecipeOf) -> None:
-        """Finish a step whose directions are gathered: apply the last one's, and start these."""
-        self._collect(step, recipe_of, stepping=True)
-        for batch, stack in zip(plan.batches, stacks, strict=True):
-            _postpone(step, batch, stack)
-        step.commit()
-        submitted = step.submit(plan, stacks, recipe_of)
-        try:
-            submitted.call.start()  # The next step raises any error, on every rank.
-            self._in_flight.get().append(submitted)
-        except BaseException:
-            submitted.call.cancel()
-            raise
-
-    def settle(self, step: Step, recipe_of: RecipeOf) -> None:
-        """Have the step's commit bring the weights to the plain sum of their updates."""
-        if self.on or self._loaded:
-            self._collect(step, recipe_of, stepping=False)
-            step.on_commit(setattr, self, "_loaded", False)
-
-    def _collect(self, step: Step, recipe_of: RecipeOf, stepping: bool) -> None:
-        if self._in_flight.get():
-            submitted = self._in_flight.get().pop()
-        else:  # Also after a checkpoint was loaded, a step failed, or the process forked.
-            plan = step.plan(lambda weight: _rates(step, weight)[0] != 0)
-            stacks = step.gather(plan, functools.partial(_copy_pending, step, plan))
-            submitted = step.submit(plan, stacks, recipe_of)
-        muon_rule.await_results(step, submitted)
-        # At a rate of 0 nothing is pending, whether or not it was in flight.
-        arrivals = [(b, stack) for b, stack in submitted.pairs() if _rates(step, b.weights[0])[0]]
-        normuon.scale(step, arrivals)
-        updates = {
-            place: update
-            for batch, stack in arrivals
-            for place, update in zip(batch.places, stack.unbind(), strict=True)
-        }
-
-        def phase(weight: Tensor) -> tuple[bool, float, float]:
-            return stepping and weight.grad is not None, *_rates(step, weight)
-
-        for batch in step.plan(lambda weight: any(phase(weight))).batches:
-            alike: dict[tuple[bool, float, float], list[int]] = {}
-            for i, weight in enumerate(batch.weights):
-                alike.setdefault(phase(weight), []).append(i)
-            for (decays, pending_lr, previous_lr), members in alike.items():
-                part = batch.part(members)
-                arrived = [updates[place] for place in part.places] if pending_lr else []
-                _apply(step, part, arrived, (pending_lr, previous_lr), decays, lead=stepping)
-
-
-def _rates(step: Step, weight: Tensor) -> tuple[float, float]:
-    """Return the rates of the update that is pending, and of the one that leads."""
-    state = step.stored(weight)
+def _rates(draft: Draft, weight: Tensor) -> tuple[float, float]:
+    """Return the rate of the update that is pending, and of the one that leads. Zero: none."""
+    state = draft.stored(weight)
     return float(state.get("pending_lr", 0)), float(state.get("previous_lr", 0))
 
 
-def _copy_pending(step: Step, plan: Plan) -> list[Tensor]:
-    stacks = empty_stacks(plan.batches, torch.bfloat16)
-    for batch, stack in zip(plan.batches, stacks, strict=True):
-        directions = step.like_weights(batch, "pending_direction", _zeros)
-        for each in batch.slices:
-            each.of(stack).copy_(each.read(directions))
-    return stacks
+def pending(planner: Planner, groups: Sequence[Group], draft: Draft, how: How) -> list[Direction]:
+    """Return the pending directions from the state, for when they are not in flight.
+
+    That is so after a checkpoint was loaded, a step failed, or the process forked.
+    """
+    batches = planner.plan(groups, lambda weight: _rates(draft, weight)[0] != 0).batches
+    stacks = jobs.empty_stacks(batches)
+    for batch, stack in stacks:
+        kept = draft.shards(batch, "pending_direction", _zeros)
+        for part in batch.slices:
+            part.of(stack).copy_(part.read(kept))
+    return [jobs.for_muon(batch, stack, how) for batch, stack in stacks]
 
 
-def _apply(
-    step: Step,
-    batch: Batch,
-    arrived: list[Tensor],
-    rates: tuple[float, float],
-    decays: bool,
+def arriving(sent: Sequence[Direction], draft: Draft) -> list[Direction]:
+    """Leave out those that were sent at a rate of 0, and so are not pending."""
+    return [each for each in sent if _rates(draft, each.batch.weights[0])[0]]
+
+
+def prepare(
+    planner: Planner,
+    groups: Sequence[Group],
+    arrived: Sequence[Direction],
+    draft: Draft,
+    scratch: Scratch,
     lead: bool,
-) -> None:
-    """Take the last lead back, and subtract the new update: twice, if it is to lead."""
-    (pending_lr, previous_lr), count = rates, len(batch.weights)
-    previous = step.like_weights(batch, "previous_update", _zeros)
-    newest = functools.partial(Slice.read, tensors=arrived) if arrived else None
-    terms: list[tuple[float, muon_rule.Update]] = []
-    if previous_lr:
-        terms.append((-previous_lr, functools.partial(Slice.read, tensors=previous)))
-    if newest is not None:
-        terms.append(((2 if lead else 1) * pending_lr, newest))
-    muon_rule.descend(step, batch, terms, newest, decays)
-    if arrived and lead and batch.slices:
-        step.on_commit(torch._foreach_copy_, previous, arrived)
-    step.restate(batch, "pending_lr", [0.0] * count)
-    step.restate(batch, "previous_lr", [pending_lr * lead] * count)
+) -> list[WeightUpdate]:
+    """Take the last lead back, and subtract the new updates: twice, if they are to lead."""
+    newest = {
+        id(weight): update
+        for each in arrived
+        for weight, update in zip(each.batch.weights, each.stack.unbind(), strict=True)
+    }
+
+    def phase(weight: Tensor) -> tuple[bool, float, float]:
+        return lead and weight.grad is not None, *_rates(draft, weight)
+
+    def prepare_alike(batch: Batch) -> WeightUpdate:
+        decays, pending_lr, previous_lr = phase(batch.weights[0])
+        previous = draft.shards(batch, "previous_update", _zeros)
+        terms: list[tuple[float, Source]] = [(-previous_lr, previous)] if previous_lr else []
+        if pending_lr:
+            updates = [newest[id(weight)] for weight in batch.weights]
+            terms.append(((2 if lead else 1) * pending_lr, updates))
+            if lead:
+                draft.copy(previous, updates)
+        draft.replace(batch, "pending_lr", [0.0] * len(previous))
+        draft.replace(batch, "previous_lr", [pending_lr * lead] * len(previous))
+        return muon_rule.prepare_weights(
+            batch, terms, draft, scratch, decays=decays, last_is_new=pending_lr != 0
+        )
+
+    batches = planner.plan(groups, lambda weight: any(phase(weight))).batches
+    return [prepare_alike(part) for batch in batches for part in batch.split_by(phase)]
 
 
-def _postpone(step: Step, batch: Batch, stack: Tensor) -> None:
+def postpone(directions: Sequence[Direction], draft: Draft) -> None:
     """Record this step's directions as pending.
 
     A weight has all of its entries from its first step on, flushed or not, because
     torch.distributed.checkpoint needs the same keys when saving and when loading.
     """
-    pending = step.like_weights(batch, "pending_direction", _zeros)
-    if normuon.is_on(batch):
-        normuon.moments(step, batch)
-    step.restate(batch, "pending_lr", [float(batch.group["lr"])] * len(pending))
-    for each in batch.slices:
-        step.on_commit(each.write, pending, each.of(stack))
+    for each in directions:
+        draft.copy(draft.shards(each.batch, "pending_direction", _zeros), each.stack)
+        draft.replace(each.batch, "pending_lr", [float(each.batch.rate())] * len(each.stack))
+    for each in muon_rule.with_normuon(directions):
+        muon_rule.row_moments(each.batch, draft)

@@ -10,19 +10,21 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from cans_client import _process
+from cans_client._jobs import Deadline
 from cans_client.torch._backends import Server
-from cans_client.torch._optimizers import adamw_rule, delay, muon_rule, normuon, settings
+from cans_client.torch._optimizers import adamw_rule, delay, jobs, muon_rule, settings
 from cans_client.torch._optimizers.base import BaseOptimizer
+from cans_client.torch._optimizers.draft import Draft
+from cans_client.torch._optimizers.finite import FiniteCheck
+from cans_client.torch._optimizers.jobs import Direction
 from cans_client.torch._optimizers.muon_rule import LR_RATIOS
-from cans_client.torch._optimizers.plan import Group, Plan
-from cans_client.torch._optimizers.recipe import MuonRecipe, explicit_steps
-from cans_client.torch._optimizers.skipping import Skipping
-from cans_client.torch._optimizers.slices import Slice
-from cans_client.torch._optimizers.step import Step, empty_stacks
-from cans_client.torch._ranks import ProcessGroup, is_distributed
+from cans_client.torch._optimizers.plan import Group, Plan, has_gradient
+from cans_client.torch._optimizers.settings import VARIANTS
+from cans_client.torch._optimizers.slices import Scratch
+from cans_client.torch._ranks import Exchange, ProcessGroup, is_distributed
 
-# A group has these keys only where they are turned on: see `BaseOptimizer`.
-VARIANTS = {"normuon_beta": None, "cautious_decay": False, "stochastic_rounding": False}
+_Update = muon_rule.MomentumUpdate | muon_rule.WeightUpdate | adamw_rule.AdamWUpdate | Draft
 
 _TORCH_COEFFICIENTS = (3.4445, -4.7750, 2.0315)
 _QUINTIC_TERMS = 3
@@ -39,6 +41,7 @@ class Muon(BaseOptimizer):
 
     _item_size = 2
     _skipped: Tensor | None
+    _left_over: bool  # Whether a delayed run's checkpoint is still to be flushed.
 
     def __init__(
         self,
@@ -139,77 +142,125 @@ class Muon(BaseOptimizer):
 
         Every rank must call it. Training can go on after it. Without a delay it does nothing.
         """
-        self._eagerly(self._flush)
+        if self._arguments["delay"] or self._left_over:
+            self._eagerly(functools.partial(self._step, flush=True))
 
-    def _step(self, step: Step) -> None:
-        plan = step.plan()
-        stacks = step.gather(plan, functools.partial(self._write_directions, step, plan))
-        if self._delay.on:
-            self._delay.step(step, plan, stacks, self._recipe)
-            return
-        self._delay.settle(step, self._recipe)  # What a delayed run's checkpoint may have left.
-        submitted = step.submit(plan, stacks, self._recipe)
-        muon_rule.await_results(step, submitted)
-        normuon.scale(step, submitted.pairs())
-        for batch, stack in submitted.pairs():
-            update = functools.partial(Slice.of, stack=stack)
-            muon_rule.descend(step, batch, [(settings.rate(batch.group), update)], update)
-        if isinstance(step.finite, Skipping):
-            step.on_commit(step.finite.add_to, self.skipped)
-        step.commit()
+    def _step(self, deadline: Deadline, flush: bool = False) -> None:
+        """A whole step. A flush is one in which no weight has a gradient, and no update leads."""
+        if self._left_over and not flush:
+            self._step(deadline, flush=True)
+        groups, delayed = self.param_groups, flush or self._arguments["delay"]
+        how = self._arguments["method"] or "fastest", self._arguments["compress"]
+        plan = self._planner.plan(groups, (lambda _: False) if flush else has_gradient)
+        draft, scratch = Draft(self.state), Scratch()
+        finite, in_flight = FiniteCheck(self._arguments["capturable"]), self._in_flight.get()
 
-    def _write_directions(self, step: Step, plan: Plan) -> list[Tensor]:
-        stacks = empty_stacks(plan.batches, torch.bfloat16)
-        for batch, stack in zip(plan.batches, stacks, strict=True):
-            muon_rule.write_direction(step, batch, stack)
-        for batch in plan.others:
-            adamw_rule.step_batch(step, batch)
-        return stacks
+        # First the directions, and the memory in which they will travel. With a delay, those that
+        # are due are the last step's.
+        with plan.ranks.together(deadline) as claims:
+            gradients = plan.gradients()
+            directions = [
+                muon_rule.direction(batch, gradients[batch], stack, draft, finite, how)
+                for batch, stack in jobs.empty_stacks(plan.batches)
+            ]
+            claims.extend(jobs.claims(directions))
+            if in_flight:
+                due, exchange = in_flight[0]
+            else:
+                due = delay.pending(self._planner, groups, draft, how) if delayed else directions
+                claims.extend(jobs.claims(due) if delayed else ())
+                exchange = jobs.exchange(due, self._backend)
+            exchange.reserve()
+            due = delay.arriving(due, draft) if delayed else due
+            sums = muon_rule.row_sums(due)
 
-    def _flush(self, step: Step) -> None:
-        self._delay.settle(step, self._recipe)
-        step.commit()
+        # Then their orthogonalization, and all else that could fail.
+        in_flight.clear()
+        with plan.ranks.together():
+            try:
+                jobs.wait(exchange, finite, deadline)
+                muon_rule.measure(due, sums, finite)
+            finally:
+                sums.add_up()  # Also after a failure, since the other ranks are waiting in it.
+            muon_rule.even_out_rows(due, sums, draft)
+            momenta = [muon_rule.prepare_momentum(each, scratch) for each in directions]
+            rest = [
+                adamw_rule.prepare(b, gradients[b], draft, scratch, finite) for b in plan.others
+            ]
+            if delayed:
+                weights = delay.prepare(self._planner, groups, due, draft, scratch, lead=not flush)
+                delay.postpone(directions, draft)
+                exchange = jobs.exchange(directions, self._backend)
+                exchange.reserve(to_start=True)
+            else:
+                weights = [muon_rule.prepare(each, draft, scratch) for each in due]
+            if finite.skips:
+                self._count_skipped([d.good for d in directions] + [u.good for u in rest], draft)
+            finite.settle()
 
-    def _recipe(self, group: Group) -> MuonRecipe:
-        method, compress = self._arguments["method"] or "fastest", self._arguments["compress"]
-        return MuonRecipe.of(group, method, compress)
+        # Last the changes. These allocate nothing and check nothing, and no signal comes between.
+        updates: list[_Update] = [*momenta, *weights, *rest, draft]
+        for update in updates:
+            update.apply()
+        self._left_over = False
+        if delayed and not flush:
+            self._send_ahead(plan, directions, exchange)
+
+    def _send_ahead(self, plan: Plan, directions: list[Direction], exchange: Exchange) -> None:
+        """If this fails on any rank, the next step takes the directions from the state."""
+        try:
+            with plan.ranks.together():
+                exchange.start()
+        except Exception:
+            exchange.cancel()
+        else:
+            self._in_flight.get().append((directions, exchange))
+
+    def _count_skipped(self, good: list[Tensor | None], draft: Draft) -> None:
+        counts = ((~each).sum().to(self.skipped.device) for each in good if each is not None)
+        draft.copy([self.skipped], [sum(counts, self.skipped)])
 
     def _configure(self, arguments: dict[str, Any]) -> None:
         super()._configure(arguments)
-        self._delay = delay.Delay(arguments["delay"])
-        self._skipped = None
-        if arguments["capturable"]:
-            self._finite = Skipping
-            waiting = {
-                "a server; pass compute='local'": self._remote,
-                "delay": arguments["delay"],
-                "process_group": arguments["process_group"],
-            }
-            for name in filter(waiting.get, waiting):
-                raise ValueError(f"a capturable step waits for nothing, so it cannot have {name}")
+        # The last step's directions and their exchange, if it was delayed.
+        self._in_flight = _process.PerProcess(list[tuple[list[Direction], Exchange]])
+        self._left_over, self._skipped = False, None
+        waiting = {
+            "a server; pass compute='local'": self._remote,
+            "delay": arguments["delay"],
+            "process_group": arguments["process_group"],
+        }
+        if arguments["capturable"] and (name := next(filter(waiting.get, waiting), None)):
+            raise ValueError(f"a capturable step waits for nothing, so it cannot have {name}")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._delay.restart(self.state)
+        while self._in_flight.get():
+            self._in_flight.get().pop()[1].cancel()
+        was_delayed = any("pending_lr" in each for each in self.state.values())
+        self._left_over = was_delayed and not self._arguments["delay"]
+        if self._arguments["capturable"]:
+            self._skipped = self.skipped  # Made now, since a graph may be recorded next.
 
     def _state_type(self, weight: Tensor, key: str, stored: Tensor) -> torch.dtype:
-        if key in (*delay.TENSORS, normuon.KEY):
+        if key in ("step", muon_rule.ROW_MOMENTS, *delay.TENSORS):
             return stored.dtype
         if key.startswith("exp_avg") and weight.dtype == torch.float16:
             return torch.float32
         gradient = getattr(weight, "grad_dtype", weight.dtype) or stored.dtype
         return torch.promote_types(weight.dtype, gradient)
 
-    def _loaded_group(self, saved: Group) -> Group:
+    def _loaded_group(self, saved: Group, ours: Group) -> Group:
         """PyTorch's checkpoint goes on with the coefficients that it holds."""
-        return {"use_cans": False, **saved}
+        group = {"use_cans": False, **saved}
+        if self._arguments["capturable"] and isinstance(group.get("lr"), Tensor) and ours["params"]:
+            group["lr"] = group["lr"].to(ours["params"][0].device)
+        return group
 
     def _settings_of(self, group: Group) -> set[str]:
         return {*self.defaults, *VARIANTS, "use_cans"}
 
-    def _check_group(self, number: int) -> None:
-        super()._check_group(number)
-        group = self.param_groups[number]
+    def _check_group(self, group: Group) -> None:
         settings.check_not_negative(group, ("lr", "weight_decay", "momentum", "eps"))
         group.setdefault("use_cans", group["ns_coefficients"] is None)
         if group["ns_coefficients"] is None:  # So that PyTorch can load our checkpoints too.
@@ -226,7 +277,7 @@ class Muon(BaseOptimizer):
             raise ValueError(f"delta {group['delta']} is not between 0 and 1")
         if not 0 <= group["ns_steps"] <= _MAX_STEPS:
             raise ValueError(f"ns_steps {group['ns_steps']} is not from 0 to {_MAX_STEPS}")
-        steps = explicit_steps(group)
+        steps = jobs.explicit_steps(group)
         if len(group["ns_coefficients"]) == 0 or any(len(s) != _QUINTIC_TERMS for s in steps):
             raise ValueError("ns_coefficients must be three numbers, or three for each step")
         self._check_variants(group)

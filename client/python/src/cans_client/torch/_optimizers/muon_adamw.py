@@ -10,26 +10,11 @@ from typing import Any
 from torch import Tensor, nn
 
 from cans_client.torch._optimizers import settings
-from cans_client.torch._optimizers.muon import VARIANTS, Muon
+from cans_client.torch._optimizers.muon import Muon
 from cans_client.torch._optimizers.plan import Group, is_elementwise, named_weights
+from cans_client.torch._routing.frozen import Frozen, settings_of
 from cans_client.torch._routing.groups import Override, Router, regrouped
 
-_MUON_SETTINGS = {
-    "lr",
-    "weight_decay",
-    "momentum",
-    "nesterov",
-    "ns_coefficients",
-    "eps",
-    "ns_steps",
-    "adjust_lr_fn",
-    "delta",
-    "degree",
-    "layout",
-    "splits",
-    *VARIANTS,
-}
-_ADAMW_SETTINGS = {"lr", "weight_decay", "momentum", "beta2", "betas", "eps", "stochastic_rounding"}
 _SCHEDULED_RATES = ("initial_lr", "max_lr", "min_lr")  # What schedulers expect of every group.
 _SCHEDULED_MOMENTA = ("base_momentum", "max_momentum")
 
@@ -55,7 +40,7 @@ class MuonAdamW(Muon):
         overrides: Mapping[str, Override] | None = None,
         **muon: Any,  # noqa: ANN401
     ) -> None:
-        """Route each trainable parameter by its role. `describe` shows the outcome.
+        """Route each parameter by its role. `describe` shows the outcome.
 
         Args:
             model: It may be wrapped, or sharded already.
@@ -77,10 +62,27 @@ class MuonAdamW(Muon):
             "eps": adamw_eps,
             "weight_decay": adamw_weight_decay,
         }
-        self._router = Router(heads, experts, overrides, _MUON_SETTINGS, _ADAMW_SETTINGS)
+        self._router = Router(heads, experts, overrides, settings.MUON, settings.ADAMW)
         self._model: Any = weakref.ref(model)  # For the roles of parameters that are added later.
         self._reasons: dict[str, str] = {}
-        super().__init__(self._router.whole_model(model, self._reasons), lr, **muon)
+        self._frozen = Frozen()
+        groups, routes = self._router.whole_model(model, self._reasons)
+        super().__init__(groups, lr, **muon)
+        rates = {"muon": lr, "adamw": adamw_lr}
+        known = {key: float(rate) for key, rate in rates.items() if settings.is_readable(rate)}
+        self._frozen = Frozen.of(model, routes, known)
+
+    @property
+    def param_groups(self) -> list[Group]:
+        """The groups. A parameter that was frozen joins them once it requires a gradient."""
+        groups: list[Group] = vars(self)["param_groups"]
+        for name in self._frozen.thawed():
+            self._frozen.join(groups, name, self._checked)
+        return groups
+
+    @param_groups.setter
+    def param_groups(self, groups: list[Group]) -> None:
+        vars(self)["param_groups"] = groups
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group for its `algorithm`. Without one, each parameter is routed by its role.
@@ -98,18 +100,21 @@ class MuonAdamW(Muon):
             or "algorithm" not in param_group
         ):
             groups = self._router.added(self._model(), param_group, count, reasons)
-        try:
-            for group in groups:
-                self._add(group)
-        except Exception:
-            del self.param_groups[count:]
-            raise
+        given = [weight for group in groups for _, weight in group["params"]]
+        with self._frozen.handing_over(self.param_groups, given):
+            try:
+                for group in groups:
+                    self._add(group)
+            except Exception:
+                del self.param_groups[count:]
+                raise
         self._reasons = reasons
 
     def describe(self) -> str:
         """Return a table of each parameter, its algorithm and the reason."""
         rows = [("parameter", "shape", "algorithm", "why")]
-        for _, name, weight, group in named_weights(self.param_groups):
+        for _, name, weight, host in named_weights(self.param_groups):
+            group = settings_of(host, name)
             how = [f"{key}={group[key]}" for key in ("layout", "splits") if group[key]]
             reason = self._reasons.get(name, "added by hand")
             shape = " x ".join(map(str, weight.shape))
@@ -118,18 +123,30 @@ class MuonAdamW(Muon):
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"adamw_defaults": self._adamw_defaults, "reasons": self._reasons}
-        return {**super().__getstate__(), **own, "overrides": self._router.overrides}
+        own: dict[str, Any] = {"adamw_defaults": self._adamw_defaults, "reasons": self._reasons}
+        own |= {"overrides": self._router.overrides, "frozen": vars(self._frozen)}
+        return {**super().__getstate__(), **own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        if "_frozen" not in vars(self):
+            self._frozen = Frozen(**state.get("frozen", {}))
+        super().__setstate__({key: value for key, value in state.items() if key != "frozen"})
         if "adamw_defaults" in vars(self):  # It is a pickle, and has no model.
             self._adamw_defaults = vars(self).pop("adamw_defaults")
             self._reasons, self._model = vars(self).pop("reasons"), type(None)
             overrides = vars(self).pop("overrides", {})
-            self._router = Router(None, (), overrides, _MUON_SETTINGS, _ADAMW_SETTINGS)
+            self._router = Router(None, (), overrides, settings.MUON, settings.ADAMW)
 
-    def _add(self, group: Group) -> None:
+    def _checked(self, group: Group) -> Group:
+        """Complete and check the group that a thawed parameter would have had."""
+        self._fill_in(group)
+        self._check_keys(group)
+        group = {**self.defaults, **group}
+        settings.make_plain(group)
+        self._check_group(group)
+        return group
+
+    def _fill_in(self, group: Group) -> None:
         if group["algorithm"] not in ("muon", "adamw"):
             raise ValueError(f"algorithm {group['algorithm']!r} is not 'muon' or 'adamw'")
         if group["algorithm"] == "adamw":
@@ -139,6 +156,9 @@ class MuonAdamW(Muon):
                 group["momentum"], group["beta2"] = group.pop("betas")
             for key, value in self._adamw_defaults.items():
                 group.setdefault(key, value)
+
+    def _add(self, group: Group) -> None:
+        self._fill_in(group)
         like = [each for each in self.param_groups if each["algorithm"] == group["algorithm"]]
         super().add_param_group(group)
         scheduled = (like or self.param_groups)[0]
@@ -148,35 +168,41 @@ class MuonAdamW(Muon):
         for key in scheduled.keys() & _SCHEDULED_MOMENTA:
             group.setdefault(key, scheduled[key])
 
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a checkpoint. Its groups replace ours, if they differ."""
+        before = self.param_groups
+        super().load_state_dict(state_dict)
+        self._frozen.follow(before, self.param_groups)
+
     def _admit(self, checkpoint: dict[str, Any], aside: dict[Tensor, Any]) -> dict[str, Any]:
         """A run goes on in the groups it was saved with, though we might now route otherwise."""
-        if groups := regrouped(self.param_groups, checkpoint["param_groups"]):
-            warnings.warn(
-                "this checkpoint groups the parameters otherwise, and its groups replace the "
-                "optimizer's; describe() shows them",
-                stacklevel=2,
-            )
-            before = {name: _how(group) for _, name, _, group in named_weights(self.param_groups)}
-            self.param_groups = groups
-            for _, name, _, group in named_weights(groups):
-                if _how(group) != before[name]:
+        ours = self.param_groups
+        if groups := regrouped(ours, checkpoint["param_groups"], self._frozen.waiting):
+            if self._frozen.without_them(groups) != self._frozen.without_them(ours):
+                warnings.warn(
+                    "this checkpoint groups the parameters otherwise, and its groups replace the "
+                    "optimizer's; describe() shows them",
+                    stacklevel=2,
+                )
+            before, self.param_groups = _hows(ours), groups
+            for name, how in _hows(groups).items():
+                if how != before.get(name, how):
                     self._reasons[name] = "the checkpoint"
         return super()._admit(checkpoint, aside)
 
     def _settings_of(self, group: Group) -> set[str]:
-        own = _ADAMW_SETTINGS if group["algorithm"] == "adamw" else super()._settings_of(group)
+        own = settings.ADAMW if group["algorithm"] == "adamw" else super()._settings_of(group)
         return {*own, "algorithm", "use_cans"}
 
-    def _check_group(self, number: int) -> None:
-        group = self.param_groups[number]
+    def _check_group(self, group: Group) -> None:
         if not is_elementwise(group):
-            super()._check_group(number)
+            super()._check_group(group)
             return
         group.setdefault("use_cans", False)
         settings.check_not_negative(group, list(self._adamw_defaults))
         if not max(group["momentum"], group["beta2"]) < 1:
             raise ValueError(f"betas {group['momentum'], group['beta2']} must be below 1")
-        for key in VARIANTS.keys() - _ADAMW_SETTINGS:
+        for key in settings.VARIANTS.keys() - settings.ADAMW:
             group.pop(key, None)  # PyTorch has copied Muon's defaults in.
         self._check_variants(group)
 
@@ -186,5 +212,6 @@ def _is_named(group: Group) -> bool:
     return isinstance(weights, list) and all(isinstance(each, tuple) for each in weights)
 
 
-def _how(group: Group) -> object:
-    return group["algorithm"], group["layout"], group["splits"]
+def _hows(groups: list[Group]) -> dict[str, object]:
+    own = {name: settings_of(host, name) for _, name, _, host in named_weights(groups)}
+    return {name: (g["algorithm"], g["layout"], g["splits"]) for name, g in own.items()}

@@ -1,17 +1,31 @@
-"""Muon's arithmetic on this rank's shards of one batch, before and after the orthogonalization."""
+"""All of Muon's arithmetic, on this rank's shards of one batch. With G the gradient:
+
+    M ← β·M + (1 − β)·G,   O = the orthogonalized M,   W ← W − η·(λ·W + s·O)
+
+Nesterov's form orthogonalizes an M that is advanced once more. `direction` comes before the
+orthogonalization, and the functions that prepare come after it. None changes a weight or its
+state. They return records, whose `apply` does that, and allocates and checks nothing.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from cans_client.torch._optimizers import rounding, settings
+from cans_client.torch import _ranks
+from cans_client.torch._optimizers import jobs, rounding
+from cans_client.torch._optimizers.draft import Draft
+from cans_client.torch._optimizers.finite import FiniteCheck, largest
+from cans_client.torch._optimizers.jobs import Direction, How
 from cans_client.torch._optimizers.plan import Batch
-from cans_client.torch._optimizers.slices import Slice
-from cans_client.torch._optimizers.step import Step, Submitted
+from cans_client.torch._optimizers.slices import Scratch, Slice, Source
+
+Factor = float | Tensor  # A tensor is broadcast against a stack.
 
 LR_RATIOS: dict[str | None, Callable[[int, int], float]] = {
     None: lambda rows, cols: math.sqrt(max(1, rows / cols)),
@@ -19,73 +33,40 @@ LR_RATIOS: dict[str | None, Callable[[int, int], float]] = {
     "match_rms_adamw": lambda rows, cols: 0.2 * math.sqrt(max(rows, cols)),
     "spectral_unclamped": lambda rows, cols: math.sqrt(rows / cols),
 }
+ROW_MOMENTS = "row_second_moment"
 
-Update = Callable[[Slice], Tensor]  # Gives a slice's share of an orthogonalized direction.
-
-
-def write_direction(step: Step, batch: Batch, stack: Tensor) -> None:
-    """Write what is to be orthogonalized. The momentum takes the gradient in only at commit."""
-    beta, gradients = float(batch.group["momentum"]), step.gradients(batch)
-    averages = step.like_weights(batch, "momentum_buffer", zeros_for_gradient)
-    kept = beta**2 if batch.group["nesterov"] else beta  # Nesterov's is advanced once more.
-    for each in batch.slices:
-        average = each.read(averages)
-        torch.lerp(average, each.read(gradients, average.dtype), 1 - kept, out=each.of(stack))
-    step.finite.admit(batch, stack, "the update")
-    step.on_commit(step.finite.follow, batch, averages, gradients, 1 - beta)
+_NORMUON_EPS = 1e-8
 
 
-def await_results(step: Step, submitted: Submitted) -> None:
-    """Return when the stacks are orthogonalized. A user's own coefficients promise nothing."""
-    step.orthogonalize(submitted, doubted=lambda group: not group["use_cans"])
-
-
-def descend(
-    step: Step,
+def direction(
     batch: Batch,
-    terms: Sequence[tuple[float | Tensor, Update]],
-    newest: Update | None,
-    decays: bool = True,
-) -> None:
-    """At commit, W ← W − η·λ·W − s·Σ rate·update, in at least f32 and rounded once.
-
-    Cautious decay goes by the `newest` of the updates.
-    """
-    group, weights = batch.group, batch.local(batch.weights)
-    wide = torch.promote_types(weights[0].dtype, torch.float32)
-    ratio, rounded = _ratio(batch), rounding.for_muon(step, batch)
-    scaled = [(_in(wide, rate) * -ratio, update) for rate, update in terms]
-    decay: float | Tensor | None = None
-    if decays and group["weight_decay"] != 0:
-        decay = _in(wide, settings.rate(group)) * float(group["weight_decay"])
-        decay = step.finite.gate(batch, decay, weights[0].ndim + 1)
-    cautious = newest if group.get("cautious_decay") else None
-
-    def write() -> None:
-        rounded.count()
-        for each in batch.slices:
-            w = each.read(weights, wide)
-            if decay is not None and cautious is not None:
-                shrinking = w.where(w.sign() * cautious(each) >= 0, 0)
-                _add(w, shrinking, -decay, each)
-            elif decay is not None:
-                w.mul_(1 - (decay if isinstance(decay, float) else each.of(decay)))
-            for factor, update in scaled:
-                _add(w, update(each), factor, each)
-            each.write(weights, rounded.prepare(each, w))
-
-    step.on_commit(write)
+    gradients: list[Tensor],
+    stack: Tensor,
+    draft: Draft,
+    finite: FiniteCheck,
+    how: How,
+) -> Direction:
+    """Write what is to be orthogonalized to the stack."""
+    beta = float(batch.group["momentum"])
+    kept = beta**2 if batch.group["nesterov"] else beta
+    momenta = draft.shards(batch, "momentum_buffer", zeros_for_gradient)
+    for part in batch.slices:
+        momentum = part.read(momenta)
+        torch.lerp(momentum, part.read(gradients).to(momentum.dtype), 1 - kept, out=part.of(stack))
+    made = jobs.for_muon(batch, stack, how)
+    made.gradients, made.momenta = gradients, momenta
+    _screen(made, finite)
+    return made
 
 
-def _add(w: Tensor, term: Tensor, factor: float | Tensor, part: Slice) -> None:
-    if isinstance(factor, float):
-        w.add_(term, alpha=factor)
-    else:
-        w.addcmul_(term, part.of(factor))
-
-
-def _in(dtype: torch.dtype, rate: float | Tensor) -> float | Tensor:
-    return rate.to(dtype) if isinstance(rate, Tensor) else rate
+def _screen(direction: Direction, finite: FiniteCheck) -> None:
+    """Look for NaN and Inf in the stack. A weight that is skipped for them gets zeros."""
+    if not finite.skips:
+        finite.add(direction.batch.names, direction.stack, "the update")
+        return
+    good = largest(direction.stack).isfinite()
+    direction.good = good if direction.good is None else good & direction.good
+    direction.stack.masked_fill_(~_across(direction.good, direction.stack.ndim), 0)
 
 
 def zeros_for_gradient(weight: Tensor) -> Tensor:
@@ -94,16 +75,233 @@ def zeros_for_gradient(weight: Tensor) -> Tensor:
     return torch.zeros_like(weight, dtype=torch.promote_types(weight.dtype, weight.grad.dtype))
 
 
-def _ratio(batch: Batch) -> float | Tensor:
+# NorMuon, from Li et al., "NorMuon: Making Muon more efficient and scalable":
+#
+#     v ← β·v + (1 − β)·(the mean of O² along each row),   Ô = O / (√v + 1e-8),
+#
+# and Ô, scaled to O's Frobenius norm, takes its place. All of that follows from the rows' sums of
+# squares. So the ranks that share a matrix add those up, and each keeps all of its v.
+
+
+def with_normuon(directions: Sequence[Direction]) -> list[Direction]:
+    """Return those whose groups ask for it."""
+    return [each for each in directions if each.batch.group.get("normuon_beta") is not None]
+
+
+def row_sums(directions: Sequence[Direction]) -> _ranks.RowSums:
+    """Return the memory for NorMuon's sums, each of [weights, experts..., rows]."""
+    batches = [each.batch for each in with_normuon(directions)]
+    return _ranks.RowSums([((len(b.weights), *_rows_shape(b)), b.device, b.route) for b in batches])
+
+
+def row_moments(batch: Batch, draft: Draft) -> list[Tensor]:
+    """Return each weight's v, for this rank's experts."""
+    layout = batch.matrix_layout
+    make = functools.partial(
+        _ranks.zeros_by_expert, expert_axes=layout.expert_axes, length=sum(layout.rows)
+    )
+    return draft.shards(batch, ROW_MOMENTS, make, _rows_shape(batch))
+
+
+def measure(updates: Sequence[Direction], sums: _ranks.RowSums, finite: FiniteCheck) -> None:
+    """Check what given coefficients made, and write this rank's share of the rows' squares."""
+    for each in updates:
+        if each.min_norm is not None:
+            _screen(each, finite)
+    for each, share in zip(with_normuon(updates), sums.values, strict=True):
+        batch, layout = each.batch, each.batch.matrix_layout
+        axes = range(layout.expert_axes, each.stack.ndim - 1)
+        inputs = [axis + 1 for axis in axes if axis != layout.output_axis]
+        own = each.stack.new_zeros(_without_inputs(batch), dtype=torch.float32)
+        for part in batch.slices:
+            norms = torch.linalg.vector_norm(part.of(each.stack), 2, inputs, True, dtype=own.dtype)
+            part.of(own).addcmul_(norms, norms)
+        rows = batch.indices(layout.output_axis).flatten().to(share.device)
+        share.index_copy_(-1, rows, own.view(*share.shape[:-1], len(rows)).to(share.device))
+
+
+def even_out_rows(updates: Sequence[Direction], sums: _ranks.RowSums, draft: Draft) -> None:
+    """Turn each O of NorMuon's into its scaled Ô, in place, given the whole sums."""
+    for each, total in zip(with_normuon(updates), sums.values, strict=True):
+        batch, layout = each.batch, each.batch.matrix_layout
+        kept, squares = row_moments(batch, draft), total.to(batch.device)
+        share = _gated(1 - float(batch.group["normuon_beta"]), each.good, total.ndim, total.dtype)
+        moments = torch.stack(kept).lerp_(squares / layout.cols, share)
+        draft.copy(kept, moments)
+        scales = (moments.sqrt() + _NORMUON_EPS).reciprocal()
+        by_matrix = (tensor.split_with_sizes(layout.rows, -1) for tensor in (scales, squares))
+        for scale, square in zip(*by_matrix, strict=True):
+            before, after = square.sum(-1, True), (square * scale * scale).sum(-1, True)
+            scale.mul_(torch.where(after > 0, before / after, 0).sqrt())
+        own = scales.index_select(-1, batch.indices(layout.output_axis).flatten())
+        for part in batch.slices:
+            part.of(each.stack).mul_(part.of(own.view(_without_inputs(batch))))
+
+
+def _rows_shape(batch: Batch) -> tuple[int, ...]:
+    layout = batch.matrix_layout
+    return *batch.spread.shape[: layout.expert_axes], sum(layout.rows)
+
+
+def _without_inputs(batch: Batch) -> list[int]:
+    """Return the shape of a stack, with 1 for each axis of inputs."""
+    kept = (*range(batch.matrix_layout.expert_axes), batch.matrix_layout.output_axis)
+    return [len(batch.weights), *(n if i in kept else 1 for i, n in enumerate(batch.spread.shape))]
+
+
+@dataclass(frozen=True)
+class MomentumUpdate:
+    """M ← M + share·(G − M)."""
+
+    direction: Direction
+    share: Factor  # A tensor is zero for a weight that is skipped.
+    momentum_room: Tensor | None = None
+    gradient_room: Tensor | None = None
+    finite_room: Tensor | None = None
+
+    def apply(self) -> None:
+        """Change the momenta."""
+        momenta, gradients = self.direction.momenta, self.direction.gradients
+        if all(room is None for room in (self.momentum_room, self.gradient_room, self.finite_room)):
+            torch._foreach_lerp_(momenta, gradients, float(self.share))
+            return
+        for part in self.direction.batch.slices:
+            momentum = part.read(momenta, self.momentum_room)
+            gradient = part.read(gradients, self.gradient_room)
+            if self.finite_room is not None:  # Zero times NaN is NaN.
+                gradient = torch.nan_to_num(gradient, 0, 0, 0, out=part.within(self.finite_room))
+            part.write(momenta, momentum.lerp_(gradient, _share_of(part, self.share)))
+
+
+def prepare_momentum(direction: Direction, scratch: Scratch) -> MomentumUpdate:
+    """Return the change that the direction has anticipated."""
+    slices, momenta, good = direction.batch.slices, direction.momenta, direction.good
+    share, dtype = 1 - float(direction.batch.group["momentum"]), momenta[0].dtype
+    if good is not None:
+        dtype = torch.promote_types(dtype, torch.float32)  # A narrower one would round the share.
+    elif all(each.dtype == dtype for each in (*momenta, *direction.gradients)):
+        return MomentumUpdate(direction, share)
+    return MomentumUpdate(
+        direction,
+        _gated(share, good, direction.stack.ndim, dtype),
+        scratch.room_to_read(0, slices, momenta, dtype),
+        scratch.room_to_read(1, slices, direction.gradients, dtype),
+        None if good is None else scratch.room(1, slices, momenta[0], dtype),
+    )
+
+
+@dataclass(frozen=True)
+class WeightUpdate:
+    """W ← W − η·λ·W + Σ factor·O, in at least f32 and rounded once.
+
+    Cautious decay takes only the entries where the last O has W's sign, or one of them is zero.
+    """
+
+    slices: list[Slice]
+    weights: list[Tensor]
+    terms: list[tuple[Factor, Source]]
+    shrink: Factor | None  # 1 − η·λ, or for cautious decay, −η·λ.
+    hashes: list[Tensor]  # For stochastic rounding, if that is on.
+    weight_room: Tensor | None
+    term_room: Tensor | None
+    cautious_room: Tensor | None
+    noise_room: Tensor | None
+
+    def apply(self) -> None:
+        """Change the weights."""
+        for part in self.slices:
+            w = part.read(self.weights, self.weight_room)
+            if self.shrink is not None and self.cautious_room is not None:
+                shrinking = torch.sign(w, out=part.within(self.cautious_room))
+                shrinking.mul_(part.read(self.terms[-1][1], self.term_room)).ge_(0).mul_(w)
+                _add(w, shrinking, _share_of(part, self.shrink))
+            elif self.shrink is not None:
+                w.mul_(_share_of(part, self.shrink))
+            for factor, update in self.terms:
+                _add(w, part.read(update, self.term_room), _share_of(part, factor))
+            if self.noise_room is not None:
+                rounding.round_at_random(w, part, self.hashes, self.noise_room)
+            part.write(self.weights, w)
+
+
+def prepare(update: Direction, draft: Draft, scratch: Scratch) -> WeightUpdate:
+    """Return the step of a batch without a delay, once its stack holds O."""
+    terms = [(update.batch.rate(), update.stack)]
+    return prepare_weights(update.batch, terms, draft, scratch, good=update.good)
+
+
+def prepare_weights(
+    batch: Batch,
+    updates: Sequence[tuple[Factor, Source]],
+    draft: Draft,
+    scratch: Scratch,
+    *,
+    decays: bool = True,
+    last_is_new: bool = True,
+    good: Tensor | None = None,
+) -> WeightUpdate:
+    """Take each O with its η. Decay is cautious only if the last of them is new."""
+    group, weights, slices = batch.group, batch.local(batch.weights), batch.slices
+    like, wide = weights[0], torch.promote_types(weights[0].dtype, torch.float32)
+    ratio = _ratio(batch, wide)
+    terms = [(_in(wide, rate) * -ratio, update) for rate, update in updates]
+    shrink, cautious = None, last_is_new and bool(group.get("cautious_decay"))
+    if decays and group["weight_decay"] != 0:
+        decay = _in(wide, batch.rate()) * float(group["weight_decay"])
+        decay = _gated(decay, good, like.ndim + 1, wide)
+        shrink = -decay if cautious else 1 - decay
+    hashes = []
+    if rounding.is_stochastic(batch):  # Muon counts its steps only for this.
+        hashes = rounding.tables(batch, draft.count(batch, torch.int64, batch.device, good)[1])
+    # An operation on two types takes new memory on a CPU. Elsewhere it converts as it reads.
+    stacked = all(isinstance(update, Tensor) for _, update in updates)
+    in_place = not like.is_cpu and (stacked or not slices or slices[0].shape[0] == 1)
+    return WeightUpdate(
+        slices,
+        weights,
+        terms,
+        shrink,
+        hashes,
+        weight_room=scratch.room_to_read(0, slices, weights, wide),
+        term_room=None if in_place else scratch.room(1, slices, like, wide),
+        cautious_room=scratch.room(2, slices, like, wide) if cautious else None,
+        noise_room=scratch.room(0, slices, like, torch.int32) if hashes else None,
+    )
+
+
+def _ratio(batch: Batch, dtype: torch.dtype) -> Factor:
     """Return s. Each part of a fused weight has the one that its own shape gives."""
-    name, layout = batch.group["adjust_lr_fn"], batch.layout
-    assert layout is not None
-    if (key := ("ratio", name)) not in batch.memo:
-        ratios = [LR_RATIOS[name](rows, layout.cols) for rows in layout.rows]
-        batch.memo[key] = ratios[0]
-        if len(set(ratios)) > 1:
-            by_row = [r for r, rows in zip(ratios, layout.rows, strict=True) for _ in range(rows)]
-            own = [by_row[i] for i in batch.spread.indices[layout.output_axis]]
-            batch.memo[key] = batch.along(layout.output_axis, own)
-    ratio: float | Tensor = batch.memo[key]
-    return ratio
+    layout = batch.matrix_layout
+    ratios = [LR_RATIOS[batch.group["adjust_lr_fn"]](rows, layout.cols) for rows in layout.rows]
+    if len(set(ratios)) == 1:
+        return ratios[0]
+    by_row = [
+        torch.full([rows], ratio, dtype=dtype, device=batch.device)
+        for rows, ratio in zip(layout.rows, ratios, strict=True)
+    ]
+    return torch.cat(by_row)[batch.indices(layout.output_axis)]
+
+
+def _add(w: Tensor, term: Tensor, factor: Factor) -> None:
+    if isinstance(factor, Tensor):
+        w.addcmul_(term, factor)
+    else:
+        w.add_(term, alpha=factor)
+
+
+def _share_of(part: Slice, factor: Factor) -> Factor:
+    return part.of(factor) if isinstance(factor, Tensor) else factor
+
+
+def _in(dtype: torch.dtype, factor: Factor) -> Factor:
+    return factor.to(dtype) if isinstance(factor, Tensor) else factor
+
+
+def _gated(factor: Factor, good: Tensor | None, ndim: int, dtype: torch.dtype) -> Factor:
+    """Return the factor, or zero for a weight that is skipped."""
+    return factor if good is None else _across(good, ndim).to(dtype) * factor
+
+
+def _across(values: Tensor, ndim: int) -> Tensor:
+    """Lay a value for each weight along the first of so many axes."""
+    return values.view(-1, *[1] * (ndim - 1))

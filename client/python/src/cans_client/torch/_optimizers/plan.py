@@ -1,10 +1,10 @@
-"""The first stage of a step: sorts the weights into batches. It is kept until they change."""
+"""Sorts the weights into batches. Such a plan is kept until they change."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from cans_client.torch import _ranks
+from cans_client.torch._optimizers import settings
 from cans_client.torch._optimizers.slices import Slice, cut
-from cans_client.torch._ranks import ProcessGroup, Ranks, Route, Spread
+from cans_client.torch._ranks import ProcessGroup, Ranks, Route, Spread, Team
+from cans_client.torch._routing.frozen import settings_of
 from cans_client.torch._routing.layout import Layout
 
 Group = dict[str, Any]
@@ -21,7 +23,9 @@ Group = dict[str, Any]
 # The entries of a batch of several weights. A GPU needs many to be busy. A server needs few, so
 # that one batch travels while another is computed. The engine does not mind.
 _DEVICE_ELEMENTS, _REMOTE_ELEMENTS, _CPU_ELEMENTS = 1 << 26, 1 << 18, 1 << 19
-_KEPT_PLANS = 3  # A delayed step needs that many when the set of gradients has changed.
+_KEPT_PLANS = (
+    4  # A delayed step needs three when the set of gradients has changed, and a flush one.
+)
 _TYPES = (torch.bfloat16, torch.float16, torch.float32, torch.float64, torch.cfloat, torch.cdouble)
 
 
@@ -29,57 +33,80 @@ _TYPES = (torch.bfloat16, torch.float16, torch.float32, torch.float64, torch.cfl
 class Batch:
     """Weights of one group, with one shape, type, device and owner."""
 
-    group: Group
+    group: Group  # Their settings.
+    host: Group  # The one of `param_groups` that they are in. See `settings_of` for any difference.
     layout: Layout | None  # None: its rule takes each entry by itself.
     spread: Spread
-    team: tuple[Any, ...]  # The ranks that must have it too.
+    team: Team  # The ranks that must have it too.
     places: list[int]  # Among all the optimizer's weights.
     names: list[str]
     weights: list[Tensor]
     route: Route = field(default_factory=Route)
-    memo: dict[object, Any] = field(default_factory=dict)  # What a rule derives from it.
+
+    @property
+    def device(self) -> torch.device:
+        """That of the weights."""
+        return self.weights[0].device
+
+    @property
+    def matrix_layout(self) -> Layout:
+        """The layout, for a rule that needs one."""
+        assert self.layout is not None
+        return self.layout
 
     @functools.cached_property
     def slices(self) -> list[Slice]:
         """The stretches in which its arithmetic is done. None, if this rank's shard is empty."""
-        return cut(len(self.weights), self.spread.shape, self.weights[0].device)
+        return cut(len(self.weights), self.spread.shape, self.device)
 
     @functools.cached_property
-    def whole_slices(self) -> list[Slice]:
-        """The same, but no weight is cut."""
-        return [Slice(each.members) for each in self.slices if not (each.run and each.run.start)]
+    def one_by_one(self) -> list[Slice]:
+        """Each weight by itself, and whole."""
+        return [Slice(slice(i, i + 1), (1, *self.spread.shape)) for i in range(len(self.weights))]
 
     @functools.cached_property
     def whole(self) -> Slice:
         """All of it at once."""
-        return Slice(slice(0, len(self.weights)))
+        return Slice(slice(0, len(self.weights)), (len(self.weights), *self.spread.shape))
 
     @functools.cached_property
     def distributed(self) -> bool:
         """Whether the weights are DTensors."""
         return _ranks.is_distributed(self.weights[0])
 
+    def rate(self) -> float | Tensor:
+        """Return its `lr`: a tensor of no axes, if reading it would wait for a device."""
+        lr = settings.rate(self.host)
+        return lr if self.group is self.host else lr * float(self.group["lr_ratio"])
+
     def local(self, tensors: list[Tensor]) -> list[Tensor]:
         """Return this rank's shards of a tensor for each weight."""
         return list(map(_ranks.local, tensors)) if self.distributed else tensors
 
-    def along(self, axis: int, values: Sequence[float], dtype: torch.dtype | None = None) -> Tensor:
-        """Return values that lie along one axis of a stack's weights, or across them for -1."""
-        like = _ranks.local(self.weights[0])
-        dtype = dtype or torch.promote_types(like.dtype, torch.float32)
-        shape = [len(values) if each == axis else 1 for each in range(-1, like.ndim)]
-        return like.new_tensor(values, dtype=dtype).view(shape)
+    def gradients(self, shards: Mapping[int, Tensor]) -> list[Tensor]:
+        """Return each weight's gradient. Those of DTensors are in `shards`, by the weights' ids."""
+        found: list[Any] = [shards[id(w)] if self.distributed else w.grad for w in self.weights]
+        for name, gradient in zip(self.names, found, strict=True):
+            if gradient.layout is not torch.strided:
+                raise RuntimeError(f"{name} has a sparse gradient, which is not supported")
+        return found
 
-    def part(self, members: Sequence[int]) -> Batch:
-        """Return the batch of some of its weights."""
-        if len(members) == len(self.weights):
-            return self
-        lists: dict[str, Any] = {
-            key: [getattr(self, key)[i] for i in members] for key in ("places", "names", "weights")
-        }
-        # Kept for a single weight, so that a recorded step copies nothing from the host.
-        memo = self.memo.setdefault(("part", members[0]), {}) if len(members) == 1 else {}
-        return dataclasses.replace(self, **lists, memo=memo)
+    def indices(self, axis: int) -> Tensor:
+        """Return where this rank's entries lie along an axis, shaped to broadcast over a stack."""
+        own = self.spread.indices[axis]
+        shape = [len(own) if each == axis else 1 for each in range(-1, len(self.spread.shape))]
+        if isinstance(own, range):  # A CUDA graph could not record a copy from the host.
+            return torch.arange(own.start, own.start + len(own), device=self.device).view(shape)
+        return torch.tensor(own, dtype=torch.int64, device=self.device).view(shape)
+
+    def split_by(self, key: Callable[[Tensor], object]) -> list[Batch]:
+        """Return the batches of its weights that have equal keys."""
+        alike: dict[object, list[int]] = {}
+        for i, weight in enumerate(self.weights):
+            alike.setdefault(key(weight), []).append(i)
+        lists = self.places, self.names, self.weights
+        picks: list[Any] = [[[each[i] for i in own] for each in lists] for own in alike.values()]
+        return [dataclasses.replace(self, places=p, names=n, weights=w) for p, n, w in picks]
 
 
 @dataclass(eq=False)
@@ -92,6 +119,19 @@ class Plan:
     distributed: list[Tensor] = field(default_factory=list)  # The DTensors among their weights.
     refusal: Exception | None = None  # Why there can be no step. The other ranks must be told.
 
+    def gradients(self) -> dict[Batch, list[Tensor]]:
+        """Return this rank's shards of each batch's, or raise if there can be no step."""
+        # They come first, since the other ranks may be waiting to complete a partial sum.
+        shards = {id(weight): _ranks.local_gradient(weight) for weight in self.distributed}
+        if self.refusal is not None:
+            raise self.refusal
+        return {batch: batch.gradients(shards) for batch in (*self.batches, *self.others)}
+
+
+def has_gradient(weight: Tensor) -> bool:
+    """Choose the weights of an ordinary step."""
+    return weight.grad is not None
+
 
 class Planner:
     """Makes an optimizer's plans, and keeps the last few."""
@@ -100,8 +140,11 @@ class Planner:
         """`item_size` is the bytes of an entry on its way between ranks."""
         self._process_group, self._remote, self._item_size = process_group, remote, item_size
         self._kept: list[tuple[object, Plan]] = []
+        self._mailboxes: dict[torch.device, Tensor] = {}
 
-    def plan(self, groups: Sequence[Group], chosen: Callable[[Tensor], bool]) -> Plan:
+    def plan(
+        self, groups: Sequence[Group], chosen: Callable[[Tensor], bool] = has_gradient
+    ) -> Plan:
         """Return the plan for the chosen weights. Looking at each is all that a known one costs."""
         key = (
             Ranks.world(),
@@ -128,7 +171,7 @@ class Planner:
         return plan
 
     def _make(self, groups: Sequence[Group], chosen: Callable[[Tensor], bool]) -> Plan:
-        plan, singles = Plan(Ranks(self._process_group, self._remote)), []
+        plan, singles = Plan(Ranks(self._process_group, self._remote, self._mailboxes)), []
         for place, name, weight, group in named_weights(groups):
             if _ranks.is_distributed(weight) and chosen(weight):
                 plan.distributed.append(weight)
@@ -145,7 +188,8 @@ class Planner:
             if route is None:
                 continue
             (weight,), batch.route = batch.weights, route
-            key = id(batch.group), _description(weight), route
+            own = None if batch.group is batch.host else repr(batch.group)
+            key = id(batch.host), own, _description(weight), route
             last = growing.get(key)
             if last is None or (len(last.weights) + 1) * weight.numel() > self._limit(weight):
                 growing[key] = batch
@@ -190,8 +234,9 @@ def _description(weight: Any) -> tuple[object, ...]:  # noqa: ANN401 (a Tensor o
     return weight.shape, weight.dtype, weight.device, spread
 
 
-def _batch_of_one(place: int, name: str, weight: Tensor, group: Group, ranks: Ranks) -> Batch:
-    team: tuple[Any, ...]
+def _batch_of_one(place: int, name: str, weight: Tensor, host: Group, ranks: Ranks) -> Batch:
+    team: Team
+    group = settings_of(host, name)
     if is_elementwise(group):
         # Its shards go nowhere, but their ranks must agree that its gradient is finite.
         if _ranks.is_distributed(weight):
@@ -203,4 +248,4 @@ def _batch_of_one(place: int, name: str, weight: Tensor, group: Group, ranks: Ra
         spread = ranks.spread(name, weight, layout.expert_axes)
     if weight.requires_grad and (weight.dtype not in _TYPES or weight.layout != torch.strided):
         raise ValueError(f"{name} is {weight.dtype} and {weight.layout}, which is not supported")
-    return Batch(group, layout, spread, team, [place], [name], [weight])
+    return Batch(group, host, layout, spread, team, [place], [name], [weight])

@@ -12,15 +12,11 @@ would add up along one direction of the matrix.
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from cans_client.torch._optimizers.plan import Batch
 from cans_client.torch._optimizers.slices import Slice
-from cans_client.torch._optimizers.step import Step
 
 # SplitMix64's constants, as signed numbers.
 _GOLDEN = 0x9E3779B97F4A7C15 - (1 << 64)
@@ -29,65 +25,30 @@ _SCRAMBLER = _GOLDEN >> 32 | 1
 _LOW_BITS = (1 << 16) - 1
 
 
-class Nearest:
-    """What a copy into a narrower type does by itself."""
-
-    def count(self) -> None:
-        """Record that the weights are written once more."""
-
-    def prepare(self, part: Slice, wide: Tensor, stream: int = 0) -> Tensor:
-        """Return what is to be copied. Each `stream` of a weight has bits of its own."""
-        return wide
-
-
-class Stochastic(Nearest):
-    """For one step of a batch of bf16 weights."""
-
-    def __init__(
-        self, batch: Batch, counts: list[Tensor], advance: Callable[[], object] = bool
-    ) -> None:
-        """Take each weight's count of steps, and what advances those, if nothing else does."""
-        self._batch, self._counts, self._advance = batch, counts, advance
-        self._tables: dict[int, list[Tensor]] = {}
-
-    def count(self) -> None:
-        """See `Nearest`."""
-        self._advance()
-        self._seeds = torch.stack(self._counts).to(self._batch.weights[0].device, torch.int64)
-
-    def prepare(self, part: Slice, wide: Tensor, stream: int = 0) -> Tensor:
-        """See `Nearest`. It changes `wide`, which is f32, to values that bf16 holds."""
-        if stream not in self._tables:
-            self._tables[stream] = self._make_tables(stream)
-        noise = functools.reduce(torch.bitwise_xor, map(part.of, self._tables[stream]))
-        noise = (noise * _SCRAMBLER).bitwise_right_shift_(16).bitwise_and_(_LOW_BITS)
-        wide.view(torch.int32).add_(noise).bitwise_and_(~_LOW_BITS)
-        return wide
-
-    def _make_tables(self, stream: int) -> list[Tensor]:
-        batch = self._batch
-        if "indices" not in batch.memo:
-            axes = enumerate(batch.spread.indices)
-            along = [batch.along(axis, list(each), torch.int64) for axis, each in axes]
-            batch.memo["indices"] = batch.along(-1, batch.places, torch.int64), along
-        places, along = batch.memo["indices"]
-        seeds = _mix(_mix(self._seeds.view(places.shape) * 4 + stream) + places)
-        tables = [_mix(_mix(seeds + axis) + index * _GOLDEN) for axis, index in enumerate(along)]
-        return [(table >> 32).int() for table in tables or [seeds]]
-
-
 def is_stochastic(batch: Batch) -> bool:
     """Return whether the batch's weights are rounded so."""
     asked = bool(batch.group.get("stochastic_rounding"))
     return asked and batch.weights[0].dtype == torch.bfloat16
 
 
-def for_muon(step: Step, batch: Batch) -> Nearest:
-    """Return the batch's rounding. Muon counts its steps only for this."""
-    if not is_stochastic(batch):
-        return Nearest()
-    counts = step.counts(batch, torch.int64, batch.weights[0].device)
-    return Stochastic(batch, counts, functools.partial(step.finite.advance, batch, counts))
+def tables(batch: Batch, counts: Tensor, stream: int = 0) -> list[Tensor]:
+    """Return each axis's hashes, given the weights' counts. Each `stream` has bits of its own."""
+    by_count = _mix(counts.to(batch.device, torch.int64) * 4 + stream)
+    # The places travel as arguments, since a CUDA graph cannot record a copy from the host.
+    seeds = _mix(torch.stack(torch._foreach_add(by_count.unbind(), batch.places)))
+    axes = range(len(batch.spread.shape))
+    seeds = seeds.view(-1, *(1 for _ in axes))
+    hashes = [_mix(_mix(seeds + axis) + batch.indices(axis) * _GOLDEN) for axis in axes]
+    return [(each >> 32).int() for each in hashes or [seeds]]
+
+
+def round_at_random(wide: Tensor, part: Slice, hashes: list[Tensor], room: Tensor) -> None:
+    """Change a slice in f32 to values that bf16 holds. The room is of 32-bit integers."""
+    noise = part.within(room).copy_(part.of(hashes[0]))
+    for table in hashes[1:]:
+        noise.bitwise_xor_(part.of(table))
+    noise.mul_(_SCRAMBLER).bitwise_right_shift_(16).bitwise_and_(_LOW_BITS)
+    wide.view(torch.int32).add_(noise).bitwise_and_(~_LOW_BITS)
 
 
 def _mix(x: Tensor) -> Tensor:

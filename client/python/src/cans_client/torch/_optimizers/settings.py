@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
+import numbers
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -11,30 +12,13 @@ from torch import Tensor
 
 from cans_client.torch._device import has_values
 
-# Of any of our optimizers' groups.
-_SETTINGS = frozenset(
-    [
-        "adjust_lr_fn",
-        "algorithm",
-        "beta2",
-        "betas",
-        "cautious_decay",
-        "degree",
-        "delta",
-        "eps",
-        "layout",
-        "lr",
-        "momentum",
-        "nesterov",
-        "normuon_beta",
-        "ns_coefficients",
-        "ns_steps",
-        "splits",
-        "stochastic_rounding",
-        "use_cans",
-        "weight_decay",
-    ]
-)
+# A group has these keys only where they are turned on: see `BaseOptimizer`.
+VARIANTS = {"normuon_beta": None, "cautious_decay": False, "stochastic_rounding": False}
+_COMMON = {"lr", "weight_decay", "momentum", "eps"}
+_ITERATION = {"ns_coefficients", "ns_steps", "delta", "degree"}
+MUON = {*_COMMON, *_ITERATION, *VARIANTS, "nesterov", "adjust_lr_fn", "layout", "splits"}
+ADAMW = {*_COMMON, "beta2", "betas", "stochastic_rounding"}
+_SETTINGS = {*MUON, *ADAMW, "algorithm", "use_cans"}  # Of any of our optimizers' groups.
 # Of the optimizers themselves.
 _ARGUMENTS = frozenset(
     [
@@ -77,6 +61,26 @@ def check_keys(group: Mapping[str, Any], own: Collection[str], defaults: Mapping
             raise ValueError(f"this group has no {key!r}; did you mean {meant!r}?")
 
 
+def make_plain(group: dict[str, Any]) -> None:
+    """Turn our settings into Python's own types, so that a checkpoint holds no others."""
+    for key in group.keys() & _SETTINGS:
+        group[key] = _plain(group[key])
+
+
+def _plain(value: Any) -> Any:  # noqa: ANN401 (the user's)
+    if isinstance(value, Tensor | bool | None):
+        return value
+    if hasattr(value, "tolist"):  # NumPy's numbers and arrays.
+        return value.tolist()
+    if isinstance(value, str):
+        return str.__str__(value)  # Also for a member of an enumeration.
+    if isinstance(value, Sequence):
+        return (list if type(value) is list else tuple)(map(_plain, value))
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    return value
+
+
 def rate(group: Mapping[str, Any]) -> float | Tensor:
     """Return its `lr`: a tensor of no axes, if reading it would wait for a device."""
     lr = group["lr"]
@@ -85,13 +89,17 @@ def rate(group: Mapping[str, Any]) -> float | Tensor:
     return float(lr)
 
 
+def is_readable(number: float | Tensor) -> bool:
+    """Return False for a tensor without values."""
+    return not isinstance(number, Tensor) or has_values(number)
+
+
 def check_not_negative(group: Mapping[str, Any], keys: Sequence[str]) -> None:
     """Raise ValueError unless those settings are finite numbers from 0 up."""
     if isinstance(group["lr"], Tensor) and group["lr"].numel() != 1:
         raise ValueError("a tensor lr must have one element")
     for key in keys:
-        unknown = isinstance(group[key], Tensor) and not has_values(group[key])
-        if not (unknown or 0 <= group[key] < math.inf):
+        if is_readable(group[key]) and not 0 <= group[key] < math.inf:
             raise ValueError(f"{key} must be 0 or more, not {group[key]}")
 
 

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+Source = Tensor | Sequence[Tensor]  # A stack, or a tensor for each weight of a batch.
+
 # Weights up to the first size cost more in calls than in copies, and are worked on together. The
 # second bounds the temporaries, and on a CPU keeps them in the cache.
 _CPU_ELEMENTS = 1 << 15, 1 << 19
@@ -20,51 +22,89 @@ class Slice:
     """Several small weights of a batch, or one large one, or a run of that one's first axis."""
 
     members: slice
+    shape: tuple[int, ...]  # As a stack.
     run: slice | None = None
 
     def of(self, stack: Tensor) -> Tensor:
         """Return its view of a stack, or of what is broadcast against one."""
-        if stack.ndim == 0:
-            return stack
-        if self.members.stop - self.members.start != len(stack) != 1:
+        if stack.ndim > 0 and stack.shape[0] > 1:
             stack = stack[self.members]
-        return stack if self.run is None or stack.shape[1] == 1 else stack[:, self.run]
+        if self.run is not None and stack.ndim > 0 and stack.shape[1] > 1:
+            stack = stack[:, self.run]
+        return stack
 
-    def read(self, tensors: Sequence[Tensor], dtype: torch.dtype | None = None) -> Tensor:
-        """Return its share of a tensor for each weight, as a stack: a view where it can be."""
-        own = tensors[self.members]
-        if len(own) == 1:
-            stack = (own[0] if self.run is None else own[0][self.run]).unsqueeze(0)
-        else:
-            stack = stacked(own)
-        return stack if dtype in (None, stack.dtype) else stack.to(dtype)
+    def within(self, room: Tensor) -> Tensor:
+        """Return a stack of its shape, on the memory of a room from `Scratch`."""
+        return room[: math.prod(self.shape)].view(self.shape)
+
+    def read(self, source: Source, room: Tensor | None = None) -> Tensor:
+        """Return its share as a stack: a copy in the room, or else a view where it can be one."""
+        if isinstance(source, Tensor):
+            return self.of(source) if room is None else self.within(room).copy_(self.of(source))
+        own = self._own(source)
+        if room is None and len(own) == 1:
+            return own[0].unsqueeze(0)
+        if room is None:  # torch.stack would make a view of each.
+            return torch.cat(own).view(self.shape) if own[0].ndim else torch.stack(own)
+        stack = self.within(room)
+        if own[0].ndim and all(each.dtype == room.dtype and not each.is_conj() for each in own):
+            torch.cat(own, out=stack.flatten(0, 1))
+        else:  # Slower, but torch.cat would convert each through new memory.
+            torch._foreach_copy_(stack.unbind(), own)
+        return stack
 
     def write(self, tensors: Sequence[Tensor], stack: Tensor) -> None:
         """Give the tensors the values of a stack, unless that is their own view."""
-        own = tensors[self.members]
-        if len(own) > 1:
-            torch._foreach_copy_(list(own), stack.unbind())
-        elif stack.untyped_storage() is not own[0].untyped_storage():
-            (own[0] if self.run is None else own[0][self.run]).copy_(stack.squeeze(0))
+        own = self._own(tensors)
+        if stack.untyped_storage() is not own[0].untyped_storage():
+            torch._foreach_copy_(own, stack.unbind())
+
+    def _own(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        own = list(tensors[self.members])
+        return own if self.run is None else [own[0][self.run]]
 
 
-def stacked(tensors: Sequence[Tensor]) -> Tensor:
-    """Do what torch.stack does, without making a view of each."""
-    first = tensors[0]
-    if first.ndim == 0:
-        return torch.stack(list(tensors))
-    return torch.cat(list(tensors)).view(len(tensors), *first.shape)
-
-
-def cut(count: int, shape: Sequence[int], device: torch.device) -> list[Slice]:
-    """Return the slices of so many weights of that shape."""
+def cut(count: int, shape: Sequence[int], device: torch.device, apart: bool = False) -> list[Slice]:
+    """Return the slices of so many weights of that shape. None has two, if they are `apart`."""
     small, limit = _CPU_ELEMENTS if device.type == "cpu" else _DEVICE_ELEMENTS
     size = math.prod(shape)
     if size == 0:
         return []
     if size <= limit:
-        each = limit // size if size <= small else 1
-        return [Slice(slice(i, min(i + each, count))) for i in range(0, count, each)]
+        each = 1 if apart or size > small else limit // size
+        spans = [range(count)[i : i + each] for i in range(0, count, each)]
+        return [Slice(slice(span.start, span.stop), (len(span), *shape)) for span in spans]
     rows = -(-shape[0] // min(shape[0], -(-size // limit)))
-    runs = [slice(at, at + rows) for at in range(0, shape[0], rows)]
-    return [Slice(slice(i, i + 1), run) for i in range(count) for run in runs]
+    runs = [range(shape[0])[at : at + rows] for at in range(0, shape[0], rows)]
+    return [
+        Slice(slice(i, i + 1), (1, len(run), *shape[1:]), slice(run.start, run.stop))
+        for i in range(count)
+        for run in runs
+    ]
+
+
+class Scratch:
+    """The memory for one slice's temporaries. All batches of a step use it, one after another."""
+
+    def __init__(self) -> None:
+        """It starts with none."""
+        self._rooms: dict[tuple[int, torch.dtype, torch.device], Tensor] = {}
+
+    def room(self, number: int, slices: list[Slice], like: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return room for any of the slices. Rooms that are used at once need different numbers."""
+        size = math.prod(slices[0].shape) if slices else 0  # The first is the largest.
+        key = number, dtype, like.device
+        if key not in self._rooms:
+            self._rooms[key] = like.new_empty(size, dtype=dtype)
+        elif len(self._rooms[key]) < size:
+            self._rooms[key].resize_(size)  # Those who have it already get the new memory too.
+        return self._rooms[key]
+
+    def room_to_read(
+        self, number: int, slices: list[Slice], tensors: Sequence[Tensor], dtype: torch.dtype
+    ) -> Tensor | None:
+        """Return the room in which to read the tensors in that type, or None if views will do."""
+        single = not slices or slices[0].shape[0] == 1
+        if single and all(each.dtype == dtype for each in tensors):
+            return None
+        return self.room(number, slices, tensors[0], dtype)

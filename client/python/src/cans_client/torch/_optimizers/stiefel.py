@@ -7,56 +7,45 @@ state are in at least f32.
 
 from __future__ import annotations
 
-import abc
+import contextlib
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from cans_client._jobs import Deadline
+from cans_client import _process
+from cans_client._jobs import Backend, Deadline
 from cans_client.torch import _backends, _ranks
 from cans_client.torch._backends import Server
-from cans_client.torch._optimizers import settings, stiefel_rule
+from cans_client.torch._optimizers import jobs, settings, stiefel_rule
 from cans_client.torch._optimizers.base import BaseOptimizer
-from cans_client.torch._optimizers.plan import Batch, Group, Planner
-from cans_client.torch._optimizers.step import Step
-from cans_client.torch._optimizers.stiefel_rule import Retraction
+from cans_client.torch._optimizers.draft import Draft
+from cans_client.torch._optimizers.finite import FiniteCheck
+from cans_client.torch._optimizers.jobs import Direction
+from cans_client.torch._optimizers.plan import Batch, Group, Plan, Planner
 from cans_client.torch._ranks import ProcessGroup
 from cans_client.torch._routing.layout import Layout
 
 
 class _Stiefel(BaseOptimizer):
-    @abc.abstractmethod
-    def _propose(self, step: Step, batch: Batch, x: Tensor | None) -> Tensor:
-        """Return a new stack to retract. Without points `x`, only the state is to change."""
+    _rule: stiefel_rule.Rule
 
-    def _step(self, step: Step) -> None:
+    def _step(self, deadline: Deadline) -> None:
         """A group whose rate is 0 keeps its weights, even if they are not yet initialized."""
-        starts = self._starts(step)
-        plan = step.plan()
-
-        def propose(batch: Batch) -> Tensor:
-            x = stiefel_rule.points(batch, starts) if _moves(batch.group) else None
-            return self._propose(step, batch, x)
-
-        stacks = step.gather(plan, lambda: list(map(propose, plan.batches)))
-        step.orthogonalize(step.submit(plan, stacks, lambda g: Retraction() if _moves(g) else None))
-        for batch, stack in zip(plan.batches, stacks, strict=True):
-            if _moves(batch.group):
-                step.on_commit(batch.whole.write, batch.weights, stack)
-        step.on_commit(self._placed.update, starts)
-        step.commit()
-
-    def _starts(self, step: Step) -> dict[int, Tensor]:
-        """Return where each weight starts that this optimizer has not moved yet, by its id."""
-        moving = (
-            weight for group in self.param_groups if _moves(group) for weight in group["params"]
-        )
-        new = {id(w) for w in moving if id(w) not in self._placed and w.grad is not None}
-        return stiefel_rule.starts(step, step.plan(lambda w: id(w) in new)) if new else {}
+        groups, draft, starts = self.param_groups, Draft(self.state), dict[int, Tensor]()
+        moving = (weight for group in groups if float(group["lr"]) for weight in group["params"])
+        if new := {id(w) for w in moving if id(w) not in self._placed and w.grad is not None}:
+            plan = self._planner.plan(groups, lambda weight: id(weight) in new)
+            with _retracted(plan, stiefel_rule.as_it_is, self._backend, deadline) as nearest:
+                starts = stiefel_rule.starts(nearest, draft)
+        direction = functools.partial(stiefel_rule.direction, self._rule, starts, draft)
+        with _retracted(self._planner.plan(groups), direction, self._backend, deadline) as points:
+            stiefel_rule.prepare(points, draft)
+        draft.apply()
+        self._placed.update(starts)
 
     def _configure(self, arguments: dict[str, Any]) -> None:
         super()._configure(arguments)
@@ -69,18 +58,15 @@ class _Stiefel(BaseOptimizer):
     def _state_type(self, weight: Tensor, key: str, stored: Tensor) -> torch.dtype:
         return torch.promote_types(weight.dtype, torch.float32)
 
-    def _check_group(self, number: int) -> None:
-        super()._check_group(number)
-        if any(map(_ranks.is_distributed, self.param_groups[number]["params"])):
+    def _check_group(self, group: Group) -> None:
+        if any(map(_ranks.is_distributed, group["params"])):
             raise ValueError("the Stiefel optimizers do not take sharded parameters")
-
-
-def _moves(group: Group) -> bool:
-    return float(group["lr"]) != 0
 
 
 class StiefelSGD(_Stiefel):
     """SGD with momentum. Its first step starts from the nearest point of the manifold."""
+
+    _rule = staticmethod(stiefel_rule.sgd)
 
     def __init__(
         self,
@@ -97,16 +83,15 @@ class StiefelSGD(_Stiefel):
         where = {"server": server, "compute": compute, "process_group": process_group}
         super().__init__(params, {"lr": lr, "momentum": momentum}, timeout=timeout, **where)
 
-    def _propose(self, step: Step, batch: Batch, x: Tensor | None) -> Tensor:
-        return stiefel_rule.sgd(step, batch, x)
-
-    def _check_group(self, number: int) -> None:
-        super()._check_group(number)
-        settings.check_not_negative(self.param_groups[number], ("lr", "momentum"))
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        settings.check_not_negative(group, ("lr", "momentum"))
 
 
 class StiefelAdam(_Stiefel):
     """Adam with one second moment for each matrix, which keeps the step in the tangent space."""
+
+    _rule = staticmethod(stiefel_rule.adam)
 
     def __init__(
         self,
@@ -124,12 +109,8 @@ class StiefelAdam(_Stiefel):
         where = {"server": server, "compute": compute, "process_group": process_group}
         super().__init__(params, {"lr": lr, "betas": betas, "eps": eps}, timeout=timeout, **where)
 
-    def _propose(self, step: Step, batch: Batch, x: Tensor | None) -> Tensor:
-        return stiefel_rule.adam(step, batch, x)
-
-    def _check_group(self, number: int) -> None:
-        super()._check_group(number)
-        group = self.param_groups[number]
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
         settings.check_not_negative(group, ("lr", "eps"))
         if not all(0 <= beta < 1 for beta in group["betas"]):
             raise ValueError(f"betas {group['betas']} must be from 0 to below 1")
@@ -151,11 +132,28 @@ def to_stiefel_(
         Layout.of(name, weight, group)
         if _ranks.is_distributed(weight):
             raise ValueError(f"{name} is sharded; pass a whole tensor")
-    choice = _backends.choose(_backends.as_client(server))
-    step = Step([group], {}, Planner(False, choice.remote, 0), choice.backend, Deadline(None))
-    plan = step.plan(lambda _: True)
-    stacks = step.gather(plan, functools.partial(stiefel_rule.copies, step, plan))
-    step.orthogonalize(step.submit(plan, stacks, lambda _: Retraction()))
-    for batch, stack in zip(plan.batches, stacks, strict=True):
-        step.on_commit(batch.whole.write, batch.weights, stack)
-    step.commit()
+    backend, remote = _backends.choose(_backends.as_client(server))
+    plan, draft = Planner(False, remote, 0).plan([group], lambda _: True), Draft({})
+    direction = functools.partial(stiefel_rule.as_it_is, may_be_zero=False)
+    with _retracted(plan, direction, backend, Deadline(None)) as points:
+        stiefel_rule.prepare(points, draft)
+    _process.uninterrupted(draft.apply)
+
+
+@contextlib.contextmanager
+def _retracted(
+    plan: Plan, direction: Callable[[Batch, FiniteCheck], Direction], backend: Backend, by: Deadline
+) -> Iterator[list[Direction]]:
+    """Yield each batch's retracted direction. If the block fails on any rank, all raise."""
+    finite = FiniteCheck()
+    with plan.ranks.together(by) as claims:
+        if plan.refusal is not None:
+            raise plan.refusal
+        directions = [direction(batch, finite) for batch in plan.batches]
+        claims.extend(jobs.claims(directions))
+        exchange = jobs.exchange(directions, backend)
+        exchange.reserve()
+    with plan.ranks.together():
+        jobs.wait(exchange, finite, by)
+        finite.settle()
+        yield directions

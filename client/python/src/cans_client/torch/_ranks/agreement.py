@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+import numpy.typing as npt
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -17,7 +20,12 @@ from cans_client.torch._ranks.spread import Spread
 
 ProcessGroup = dist.ProcessGroup | bool | None
 Team = tuple[dist.ProcessGroup, ...]  # The groups along some of a mesh's axes.
+Claim = tuple[Team, object]  # What must be the same on all ranks of the team.
 
+_MAILBOX_BYTES = 2048  # The longest error that reaches other ranks whole.
+# These keep their type on other ranks, so that all take the same branch of the trainer's handler.
+_KINDS: list[type[Exception]] = [CansError, MemoryError, torch.OutOfMemoryError]
+_ERRORS = {kind.__name__: kind for kind in (*_KINDS, *CansError.__subclasses__())}
 _DIFFERENT = (
     "the ranks have different gradients or parameters; pass the data-parallel group as "
     "process_group, or process_group=False if the ranks train apart"
@@ -27,13 +35,20 @@ _DIFFERENT = (
 class Ranks:
     """The teams that this rank is in. Without torch.distributed there are none."""
 
-    def __init__(self, process_group: ProcessGroup, remote: bool) -> None:
-        """`join` must follow for every weight, since another rank may have a gradient for it."""
+    def __init__(
+        self, process_group: ProcessGroup, remote: bool, mailboxes: dict[torch.device, Tensor]
+    ) -> None:
+        """`join` must follow for every weight, since another rank may have a gradient for it.
+
+        The ranks talk through a mailbox on each device. The caller keeps those from step to step,
+        so that a rank which is out of memory can still say so.
+        """
+        self._mailboxes = mailboxes
         # Copies get one result from a server, because its bits may depend on what else it runs.
         self._share_copies = remote if process_group is None else process_group is not False
         self._process_group = process_group
         self._plain: Team | None = None
-        self._teams: dict[Team, torch.device] = {}
+        self._teams: dict[Team, list[Tensor]] = {}  # With the mailbox for each group.
 
     @staticmethod
     def world() -> object:
@@ -60,7 +75,8 @@ class Ranks:
             # A rank whose experts got no tokens has no gradient for them.
             team = tuple(g for a, g in groups.items() if dims.get(a, expert_axes) >= expert_axes)
         for each in filter(None, (everyone, team)):
-            self._teams.setdefault(each, weight.device)
+            if each not in self._teams:
+                self._teams[each] = [self._mailbox(group, weight.device) for group in each]
         return team
 
     def spread(self, name: str, weight: Tensor, expert_axes: int) -> Spread:
@@ -76,33 +92,54 @@ class Ranks:
             return spread.of_distributed(name, weight, weight.ndim, share_copies=False)
         return spread.of_plain(weight, None)
 
-    def begin(
-        self, failure: Exception | None, work: Mapping[Team, object], deadline: Deadline
-    ) -> None:
-        """Raise on every rank, if one has failed or a team's ranks have brought different work."""
-        digests = {team: _digest(work.get(team)) for team in self._teams}
-        if self._plain and self._process_group is None:
-            roll_call.wait_for_all(digests[self._plain], deadline.remaining())
-        self.agree(failure, digests)
+    @contextlib.contextmanager
+    def together(self, first_by: Deadline | None = None) -> Iterator[list[Claim]]:
+        """If the block raises on any rank, raise on all at its end.
 
-    def agree(self, failure: Exception | None, digests: Mapping[Team, int] | None = None) -> None:
-        """Raise on every rank, if one has failed. It takes one small collective for each group."""
-        known = None if failure is None or self.alone else _portable(failure)
+        The block may add claims, and they must then be the same on all ranks of their team. The
+        first block of a step has a deadline, by which ranks that may never come must have come.
+        """
+        claims: list[Claim] = []
+        failure = None
+        try:
+            yield claims
+        except BaseException as error:  # Raised below, once the others know not to wait for us.
+            failure = error
+        digests = {team: _digest([said for t, said in claims if t == team]) for team in self._teams}
+        if first_by is not None and self._plain and self._process_group is None:
+            roll_call.wait_for_all(digests[self._plain], first_by.remaining())
+        told = self._agree(None if failure is None or self.alone else _told(failure), digests)
+        try:
+            if failure is not None:
+                raise failure
+        finally:
+            del failure  # Or else its traceback would keep the step's memory until a collection.
+        if told is not None:
+            kind, _, message = told.partition(" ")
+            raise _ERRORS[kind](message)
+
+    def _agree(self, known: str | None, digests: Mapping[Team, int]) -> str | None:
+        """Return a failure that any rank knows. It takes one small collective for each group."""
         again = []
-        for team, device in self._teams.items():
-            most = least = digests[team] if digests else 0
-            for group in team:
+        for team, mailboxes in self._teams.items():
+            most = least = digests[team]
+            for group, mailbox in zip(team, mailboxes, strict=True):
                 flags = [len(self._teams) > 1, most, -least]
-                known, (several, most, least) = _pool(group, device, known, flags)
+                known, (several, most, least) = _pool(group, mailbox, known, flags)
                 least = -least
-                again += [(group, device)] * several
+                again += [(group, mailbox)] * several
             if most != least:
-                known = known or CansError(_DIFFERENT)
+                known = known or f"CansError {_DIFFERENT}"
         # What one team has found must reach the ranks of the teams that came before it.
-        for group, device in dict.fromkeys(again):
-            known, _ = _pool(group, device, known, [])
-        if error := failure or known:
-            raise error
+        for group, mailbox in dict(again).items():
+            known, _ = _pool(group, mailbox, known, [])
+        return known
+
+    def _mailbox(self, group: dist.ProcessGroup, device: torch.device) -> Tensor:
+        device = spread.collective_device(group, device)
+        if device not in self._mailboxes:
+            self._mailboxes[device] = torch.empty(_MAILBOX_BYTES, dtype=torch.uint8, device=device)
+        return self._mailboxes[device]
 
     def _plain_team(self) -> Team:
         if self._plain is None:
@@ -117,18 +154,25 @@ class Ranks:
 
 
 def _pool(
-    group: dist.ProcessGroup, device: torch.device, known: CansError | None, numbers: Iterable[int]
-) -> tuple[CansError | None, list[int]]:
-    """Return a failure that any rank of the group knows, and the largest of each number."""
-    device = spread.collective_device(group, device)
-    flags = torch.tensor([known is not None, *numbers], dtype=torch.int64, device=device)
-    dist.all_reduce(flags, dist.ReduceOp.MAX, group)
-    failed, *largest = flags.tolist()
-    if failed:
-        errors: list[Any] = [None] * group.size()
-        dist.all_gather_object(errors, known, group)
-        known = next(error for error in errors if error is not None)
-    return known, largest
+    group: dist.ProcessGroup, mailbox: Tensor, known: str | None, numbers: Iterable[int]
+) -> tuple[str | None, list[int]]:
+    """Return the first failure that a rank of the group knows, and the largest of each number."""
+
+    def largest(values: npt.NDArray[Any]) -> list[int]:
+        given = torch.from_numpy(values)
+        shared = mailbox[: given.nbytes].view(given.dtype).copy_(given)
+        dist.all_reduce(shared, dist.ReduceOp.MAX, group)
+        return shared.tolist()
+
+    own = 0 if known is None else group.size() - group.rank()
+    first, *pooled = largest(np.array([own, *numbers], np.int64))
+    if first:
+        text = known.encode(errors="replace") if known and own == first else b""
+        padded = bytearray(text[:_MAILBOX_BYTES].ljust(_MAILBOX_BYTES, b"\0"))
+        known = (
+            bytes(largest(np.frombuffer(padded, np.uint8))).rstrip(b"\0").decode(errors="ignore")
+        )
+    return known, pooled
 
 
 def _digest(description: object) -> int:
@@ -138,6 +182,9 @@ def _digest(description: object) -> int:
     )
 
 
-def _portable(error: Exception) -> CansError:
-    kind = type(error) if isinstance(error, CansError) else CansError
-    return kind(f"on rank {dist.get_rank()}: {error}")
+def _told(error: BaseException) -> str:
+    """Return the name of the error that the other ranks are to raise, and its message."""
+    kind = type(error).__name__
+    if _ERRORS.get(kind) is type(error):
+        return f"{kind} on rank {dist.get_rank()}: {error}"
+    return f"CansError on rank {dist.get_rank()}: {kind}: {error}"

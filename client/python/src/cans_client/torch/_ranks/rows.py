@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,21 +33,30 @@ def zeros_by_expert(weight: Any, expert_axes: int, length: int) -> Tensor:  # no
     return made.to(weight.device)  # It was moved to the mesh's, which an offloaded weight has left.
 
 
-def add_up(shares: Sequence[Tensor], routes: Sequence[Route]) -> None:
-    """Replace each with its sum over the ranks that hold pieces of its matrices.
+class RowSums:
+    """Sums over the ranks that hold pieces of the same matrices, with their memory made ahead."""
 
-    Those that take the same way to their owners share one collective at each hop.
-    """
-    together: dict[tuple[int, int], tuple[dist.ProcessGroup, list[Tensor]]] = {}
-    for share, route in zip(shares, routes, strict=True):
-        for level, hop in enumerate(route.hops):
-            if hop.dim is not None and route.bucket is not None:
-                together.setdefault((route.bucket[0], level), (hop.group, []))[1].append(share)
-    for group, members in map(together.__getitem__, sorted(together)):
-        device = collective_device(group, members[0].device)
-        flat = torch.cat([each.flatten() for each in members]).to(device)
-        dist.all_reduce(flat, group=group)
-        for each, total in zip(
-            members, torch.split(flat, [m.numel() for m in members]), strict=True
-        ):
-            each.copy_(total.view(each.shape))
+    def __init__(self, wanted: Sequence[tuple[Sequence[int], torch.device, Route]]) -> None:
+        """Take the shape of each, and its weights' device and route."""
+        together: dict[tuple[int, torch.device], list[int]] = {}
+        for i, (_, device, route) in enumerate(wanted):
+            together.setdefault(
+                (-1 if route.bucket is None else route.bucket[0], device), []
+            ).append(i)
+        self._collectives: list[tuple[Tensor, dist.ProcessGroup]] = []
+        shares = {}
+        # Those that take the same way to their owners share one collective at each hop.
+        for (_, device), members in sorted(together.items(), key=lambda item: item[0][0]):
+            groups = [hop.group for hop in wanted[members[0]][2].hops if hop.dim is not None]
+            sizes = [math.prod(wanted[i][0]) for i in members]
+            where = collective_device(groups[0], device) if groups else device
+            flat = torch.zeros(sum(sizes), dtype=torch.float32, device=where)
+            self._collectives += [(flat, group) for group in groups]
+            for i, share in zip(members, flat.split_with_sizes(sizes), strict=True):
+                shares[i] = share.view(*wanted[i][0])
+        self.values = [shares[i] for i in range(len(wanted))]  # This rank's shares, then the sums.
+
+    def add_up(self) -> None:
+        """Every rank that has one of the sums must call it."""
+        for flat, group in self._collectives:
+            dist.all_reduce(flat, group=group)

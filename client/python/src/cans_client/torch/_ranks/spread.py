@@ -76,8 +76,13 @@ def of_distributed(name: str, weight: Any, expert_axes: int, share_copies: bool)
         return Spread((), tuple(map(range, local(weight).shape)))
     axes = [axis for axis in range(mesh.ndim) if mesh.size(axis) > 1]
     for axis in axes:
-        if placements[axis].is_partial() or mesh.get_group(axis).rank() != coordinate[axis]:
+        if placements[axis].is_partial():
             raise CansError(f"{name}: placements {placements} on {mesh} are not supported")
+        if mesh.get_group(axis).rank() != coordinate[axis]:
+            raise CansError(
+                f"{name}: the ranks of its mesh, {mesh.mesh.tolist()}, are not in ascending order "
+                f"along axis {axis}; build the mesh with them in that order"
+            )
     dims = cut_dims(weight)
     indices: list[range | tuple[int, ...]] = list(map(range, weight.shape))
     hops = []

@@ -42,13 +42,19 @@ class Router:
         self.overrides = dict(overrides or {})
         self._settings = {"muon": muon_settings, "adamw": adamw_settings}
 
-    def whole_model(self, model: nn.Module, reasons: dict[str, str]) -> list[Group]:
-        """Return the groups of its trainable parameters, and record why each is in its own."""
-        found = [each for each in self._survey(model).values() if each.weight.requires_grad]
+    def whole_model(
+        self, model: nn.Module, reasons: dict[str, str]
+    ) -> tuple[list[Group], dict[str, Group]]:
+        """Return the groups of its trainable parameters, and the settings of all by their names.
+
+        It records why each has those.
+        """
+        found = list(self._survey(model).values())
         for pattern in self.overrides:
             if not any(_matches(each, pattern) for each in found):
-                raise ValueError(f"the override {pattern!r} matches no trainable parameter")
-        return self._sort(found, reasons)
+                raise ValueError(f"the override {pattern!r} matches no parameter")
+        routes = {each.name: self._route(each, reasons)[1] for each in found}
+        return self._sort([each for each in found if each.weight.requires_grad], reasons), routes
 
     def added(
         self, model: nn.Module | None, given: Group, number: int, reasons: dict[str, str]
@@ -92,21 +98,24 @@ class Router:
             survey[id(weight)] = _Found(name, weight, found[name], tuple(aliases))
         return survey
 
+    def _route(self, found: _Found, reasons: dict[str, str]) -> tuple[str | None, Group]:
+        """Return the override that counts for it, if any, and its settings."""
+        pattern = next((p for p in self.overrides if _matches(found, p)), None)
+        given = {} if pattern is None else self.overrides[pattern]
+        settings: Group = {"algorithm": given} if isinstance(given, str) else dict(given)
+        if settings.setdefault("algorithm", "muon" if found.role.muon else "adamw") != "adamw":
+            settings.setdefault("layout", found.role.layout)
+        reasons[found.name] = found.role.reason if pattern is None else f"the override {pattern!r}"
+        return pattern, settings
+
     def _sort(self, found: Sequence[_Found], reasons: dict[str, str]) -> list[Group]:
         groups: dict[object, Group] = {}
         for each in found:
-            pattern = next((p for p in self.overrides if _matches(each, p)), None)
-            given = {} if pattern is None else self.overrides[pattern]
-            settings: Group = {"algorithm": given} if isinstance(given, str) else dict(given)
-            algorithm = settings.setdefault("algorithm", "muon" if each.role.muon else "adamw")
+            pattern, settings = self._route(each, reasons)
+            algorithm = settings["algorithm"]
             allowed = self._settings.get(algorithm, settings)  # A wrong algorithm is refused later.
             if unknown := settings.keys() - {"algorithm", *allowed}:
                 raise ValueError(f"{each.name} goes to {algorithm}, which has no {min(unknown)!r}")
-            if algorithm != "adamw":
-                settings.setdefault("layout", each.role.layout)
-            reasons[each.name] = (
-                each.role.reason if pattern is None else f"the override {pattern!r}"
-            )
             group = groups.setdefault(
                 (pattern, algorithm, settings.get("layout")), {"params": [], **settings}
             )
@@ -115,8 +124,10 @@ class Router:
         return sorted(groups.values(), key=lambda group: group["algorithm"] == "adamw")
 
 
-def regrouped(ours: Sequence[Group], saved: Sequence[Group]) -> list[Group] | None:
-    """Return our parameters in a checkpoint's groups, if it has the same ones in other places."""
+def regrouped(
+    ours: Sequence[Group], saved: Sequence[Group], frozen: Mapping[str, Tensor]
+) -> list[Group] | None:
+    """Return the parameters in a checkpoint's groups, if those differ and name no stranger."""
 
     def listed(groups: Sequence[Group]) -> list[list[str]]:
         return [list(map(names.comparable, each.get("param_names", ()))) for each in groups]
@@ -129,8 +140,10 @@ def regrouped(ours: Sequence[Group], saved: Sequence[Group]) -> list[Group] | No
     }
     same_sizes = [len(each["params"]) for each in saved] == list(map(len, there))
     unique = len(entries) == sum(map(len, here))
-    flat = sorted(name for each in there for name in each)
-    if here == there or not (same_sizes and unique and flat == sorted(entries)):
+    entries |= {names.comparable(name): [name, weight] for name, weight in frozen.items()}
+    flat = [name for each in there for name in each]
+    known = len(set(flat)) == len(flat) and entries.keys() >= set(flat)
+    if here == there or not (same_sizes and unique and known):
         return None
     return [
         {

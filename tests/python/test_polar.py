@@ -97,6 +97,14 @@ def test_h_is_finite_wherever_the_true_one_is(kind, dtype, side):
     assert np.isposinf(tall.real).all()
 
 
+@pytest.mark.parametrize("kind", [np.asarray, torch.from_numpy])
+def test_h_of_long_columns_of_equal_entries(kind):
+    a = np.full((20000, 4), 0.3, np.float32)
+    h = np.asarray(polar(kind(a))[1])
+    assert h.dtype == np.float32
+    np.testing.assert_allclose(h, 0.3 * 5000**0.5, rtol=2e-6)
+
+
 def test_a_zero_matrix_gets_scipys_factor():
     for dtype in (float, complex):
         u, h = polar(np.zeros((3, 2), dtype))

@@ -104,5 +104,6 @@ def budget(a, y, dtype, report):
     above, below, added = _allowance(report.precision, report.delta)
     rounding = (1 + report.delta) * roundoff(dtype)
     at_most("largest value", after[0] - 1 - report.delta, above + rounding)
-    promised = after[before > (report.interval[0] + added) * scaled(report.scale)]
+    scale = report.scale + 256 * math.ulp(0)  # Among the subnormal numbers it is rounded too.
+    promised = after[before > (report.interval[0] + added) * scaled(scale)]
     at_most("least value", 1 - report.delta - promised.min(initial=1), below + rounding)

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 GPT2 = [(2304, 768), (768, 768), (3072, 768), (768, 3072)] * 12
 LARGE = [(4096, 4096)] * 4 + [(11008, 4096)] * 3
 
-_ALLOCATIONS = ("empty", "empty_like", "empty_strided", "new_empty")
+_ALLOCATIONS = ("empty", "empty_like", "empty_strided", "new_empty", "resize_")
 
 
 class Operations(TorchDispatchMode):
@@ -34,8 +34,8 @@ class Operations(TorchDispatchMode):
             self._note(storage)
         if function.is_view or name in _ALLOCATIONS or name == "_unsafe_view" or not written:
             return result
-        if name == "copy_":
-            read = read[1:]
+        if name in ("copy_", "_foreach_copy_"):
+            read = read[len(written) :]
         distinct = {_place(each): each for each in read}.values()
         self.counts["bytes"] += sum(each.nbytes for each in (*distinct, *written))
         self.counts["gemms" if name.endswith("mm") else "kernels"] += 1

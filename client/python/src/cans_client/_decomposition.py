@@ -17,6 +17,8 @@ SIDES = ("right", "left")
 
 _MATRIX = 2
 _BAND = 128  # Rows of H that are computed together.
+# A narrow product adds its terms one by one, and in f32 the roundings of alike ones would add up.
+_LONGEST_NARROW_SUM, _F64_BYTES = 1024, 8
 _MOST_ROUNDS = 8
 _BACKWARD_ERROR = {32: 1e-5, 64: 1e-12}  # Of U, by the type's bits. H inherits it.
 # A retraction is the polar factor, with no last measurement where a bound makes that needless. In
@@ -117,6 +119,10 @@ def _hermitian_factor(a: Matrices, u: Matrices, side: str) -> Matrices:
     """Return UᴴA or AUᴴ, which is Hermitian but for rounding. A large one takes half the work."""
     left, right = (_adjoint(u), a) if side == "right" else (a, _adjoint(u))
     order = left.shape[-2]
+    if order <= 2 * _BAND and left.shape[-1] > _LONGEST_NARROW_SUM and a.real.itemsize < _F64_BYTES:
+        xp = _library(a)
+        a, u = (xp.asarray(x, dtype=xp.promote_types(x.dtype, xp.float64)) for x in (a, u))
+        return xp.asarray(_hermitian_factor(a, u, side), dtype=left.dtype)
     if order <= 2 * _BAND:
         half = left @ right
         half *= 0.5

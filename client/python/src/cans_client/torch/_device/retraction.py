@@ -36,6 +36,15 @@ def attempt(stack: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
     return x, torch.linalg.matrix_norm(error) <= tolerance
 
 
+def _polished(x: Tensor) -> Tensor:
+    """Take one Newton-Schulz step, from a Gram matrix whose large part has exact sums."""
+    unit = 2.0 ** math.ceil(math.log2(torch.finfo(x.dtype).eps) / 2 + 1)
+    high = (x / unit).round() * unit
+    error, low = high.mT @ high, x - high
+    error.diagonal(0, 1, 2).sub_(1)
+    return x - x @ (error + high.mT @ low + low.mT @ x) / 2
+
+
 def by_svd(stack: Tensor) -> tuple[Tensor, int]:
     """Return the factors, and how many matrices are zero. Those stay zero, and NaN stays NaN."""
     dtype = stack.dtype
@@ -44,5 +53,5 @@ def by_svd(stack: Tensor) -> tuple[Tensor, int]:
     largest = stack.abs().amax((1, 2), keepdim=True)
     usable = largest.isfinite() & (largest > 0)
     u, _, vt = torch.linalg.svd(torch.where(usable, stack / largest, 0), full_matrices=False)
-    near = interpreter.run_as_given(u @ vt, [_NEWTON_SCHULZ])
+    near = _polished(u @ vt) if stack.shape[1] >= stack.shape[2] else _polished((u @ vt).mT).mT
     return torch.where(usable, near, stack).to(dtype), int((largest == 0).sum())

@@ -23,7 +23,7 @@ from cans_client.torch._optimizers.draft import Draft
 from cans_client.torch._optimizers.finite import FiniteCheck, largest
 from cans_client.torch._optimizers.jobs import Direction, How
 from cans_client.torch._optimizers.plan import Batch
-from cans_client.torch._optimizers.slices import Scratch, Slice, Source
+from cans_client.torch._optimizers.slices import Scratch, Slice, Source, types_of
 
 Factor = float | Tensor  # A tensor is broadcast against a stack.
 
@@ -179,7 +179,7 @@ def prepare_momentum(direction: Direction, scratch: Scratch) -> MomentumUpdate:
     share, dtype = 1 - float(direction.batch.group["momentum"]), momenta[0].dtype
     if good is not None:
         dtype = torch.promote_types(dtype, torch.float32)  # A narrower one would round the share.
-    elif all(each.dtype == dtype for each in (*momenta, *direction.gradients)):
+    elif types_of(momenta + direction.gradients) == {dtype}:
         return MomentumUpdate(direction, share)
     return MomentumUpdate(
         direction,

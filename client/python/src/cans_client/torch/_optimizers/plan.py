@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,6 +27,7 @@ _DEVICE_ELEMENTS, _REMOTE_ELEMENTS, _CPU_ELEMENTS = 1 << 26, 1 << 18, 1 << 19
 _KEPT_PLANS = (
     4  # A delayed step needs three when the set of gradients has changed, and a flush one.
 )
+_KIND = operator.attrgetter("shape", "dtype", "device")
 _TYPES = (torch.bfloat16, torch.float16, torch.float32, torch.float64, torch.cfloat, torch.cdouble)
 
 
@@ -146,22 +148,7 @@ class Planner:
         self, groups: Sequence[Group], chosen: Callable[[Tensor], bool] = has_gradient
     ) -> Plan:
         """Return the plan for the chosen weights. Looking at each is all that a known one costs."""
-        key = (
-            Ranks.world(),
-            [
-                (
-                    id(group),
-                    group["layout"],
-                    repr(group["splits"]),
-                    is_elementwise(group),
-                    [
-                        (id(weight), chosen(weight), _description(weight))
-                        for weight in group["params"]
-                    ],
-                )
-                for group in groups
-            ],
-        )
+        key = Ranks.world(), [_key_of(group, chosen) for group in groups]
         for known, plan in self._kept:
             if known == key:
                 return plan
@@ -189,7 +176,7 @@ class Planner:
                 continue
             (weight,), batch.route = batch.weights, route
             own = None if batch.group is batch.host else repr(batch.group)
-            key = id(batch.host), own, _description(weight), route
+            key = id(batch.host), own, _KIND(weight), _spread_of(weight), route
             last = growing.get(key)
             if last is None or (len(last.weights) + 1) * weight.numel() > self._limit(weight):
                 growing[key] = batch
@@ -229,9 +216,15 @@ def name_of(groups: Sequence[Group], number: int, index: int) -> str:
     return str(names[index]) if index < len(names) else f"param_groups[{number}][{index}]"
 
 
-def _description(weight: Any) -> tuple[object, ...]:  # noqa: ANN401 (a Tensor or a DTensor)
-    spread = (weight.device_mesh, weight.placements) if _ranks.is_distributed(weight) else None
-    return weight.shape, weight.dtype, weight.device, spread
+def _key_of(group: Group, chosen: Callable[[Tensor], bool]) -> tuple[object, ...]:
+    """Return all that a plan depends on. A step on many small weights feels a loop in Python."""
+    facts = [list(map(fact, group["params"])) for fact in (id, chosen, _KIND)]
+    spreads = [_spread_of(weight) for weight in filter(_ranks.is_distributed, group["params"])]
+    return id(group), group["layout"], repr(group["splits"]), is_elementwise(group), facts, spreads
+
+
+def _spread_of(weight: Any) -> object:  # noqa: ANN401 (a Tensor or a DTensor)
+    return (weight.device_mesh, weight.placements) if _ranks.is_distributed(weight) else None
 
 
 def _batch_of_one(place: int, name: str, weight: Tensor, host: Group, ranks: Ranks) -> Batch:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -35,7 +36,8 @@ class Slice:
 
     def within(self, room: Tensor) -> Tensor:
         """Return a stack of its shape, on the memory of a room from `Scratch`."""
-        return room[: math.prod(self.shape)].view(self.shape)
+        size = math.prod(self.shape)
+        return (room if room.numel() == size else room[:size]).view(self.shape)
 
     def read(self, source: Source, room: Tensor | None = None) -> Tensor:
         """Return its share as a stack: a copy in the room, or else a view where it can be one."""
@@ -47,7 +49,7 @@ class Slice:
         if room is None:  # torch.stack would make a view of each.
             return torch.cat(own).view(self.shape) if own[0].ndim else torch.stack(own)
         stack = self.within(room)
-        if own[0].ndim and all(each.dtype == room.dtype and not each.is_conj() for each in own):
+        if own[0].ndim and types_of(own) == {room.dtype} and not room.is_complex():
             torch.cat(own, out=stack.flatten(0, 1))
         else:  # Slower, but torch.cat would convert each through new memory.
             torch._foreach_copy_(stack.unbind(), own)
@@ -62,6 +64,11 @@ class Slice:
     def _own(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         own = list(tensors[self.members])
         return own if self.run is None else [own[0][self.run]]
+
+
+def types_of(tensors: Sequence[Tensor]) -> set[torch.dtype]:
+    """Return those that occur. It spares a step on many small weights a loop in Python."""
+    return set(map(operator.attrgetter("dtype"), tensors))
 
 
 def cut(count: int, shape: Sequence[int], device: torch.device, apart: bool = False) -> list[Slice]:
@@ -96,7 +103,7 @@ class Scratch:
         key = number, dtype, like.device
         if key not in self._rooms:
             self._rooms[key] = like.new_empty(size, dtype=dtype)
-        elif len(self._rooms[key]) < size:
+        elif self._rooms[key].numel() < size:
             self._rooms[key].resize_(size)  # Those who have it already get the new memory too.
         return self._rooms[key]
 
@@ -105,6 +112,6 @@ class Scratch:
     ) -> Tensor | None:
         """Return the room in which to read the tensors in that type, or None if views will do."""
         single = not slices or slices[0].shape[0] == 1
-        if single and all(each.dtype == dtype for each in tensors):
+        if single and types_of(tensors) == {dtype}:
             return None
         return self.room(number, slices, tensors[0], dtype)

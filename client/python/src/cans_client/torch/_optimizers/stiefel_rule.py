@@ -14,6 +14,7 @@ from cans_client.torch._optimizers.draft import Draft
 from cans_client.torch._optimizers.finite import FiniteCheck
 from cans_client.torch._optimizers.jobs import Direction
 from cans_client.torch._optimizers.plan import Batch
+from cans_client.torch._optimizers.slices import Slice
 
 # Takes a batch, the stack of its gradients, and that of its points. Without points only the state
 # is to change. It returns a new stack to retract.
@@ -29,7 +30,12 @@ def direction(
     """Return the points that are to be retracted. `starts` stand in for weights, by their ids."""
     gradients, x = batch.gradients({}), None
     if float(batch.rate()) != 0:
-        x = _wide(batch, [starts.get(id(weight), weight) for weight in batch.weights])
+        x = _wide(
+            batch,
+            [starts.get(id(weight), weight) for weight in batch.weights]
+            if starts
+            else batch.weights,
+        )
     stack = rule(batch, _wide(batch, gradients), x, draft, finite).contiguous()
     finite.add(batch.names, stack, "the weight or its gradient")
     return Direction(batch, stack, None if x is None else _RETRACT, gradients=gradients)
@@ -131,7 +137,7 @@ def _second_moments(batch: Batch, gradient: Tensor, beta2: float, draft: Draft) 
     shared = [i for i, each in enumerate(kept) if isinstance(each, float)]
     for i in shared:  # A stored float stands for all of its weight's matrices.
         kept[i], squares[i] = squares.new_full((count,), kept[i]), squares[i].sum()
-    second = torch.stack(kept).lerp_(squares, 1 - beta2)
+    second = Slice(batch.whole.members, squares.shape).read(kept).lerp(squares, 1 - beta2)
     draft.copy(kept, second)
     if shared:
         now = [float(second[i, 0]) if i in shared and count > 1 else v for i, v in enumerate(kept)]
@@ -151,7 +157,11 @@ def _make_tangent(batch: Batch, point: Tensor, direction: Tensor) -> None:
 
 
 def _wide(batch: Batch, tensors: list[Tensor]) -> Tensor:
-    return batch.whole.read(tensors).to(torch.promote_types(batch.weights[0].dtype, torch.float32))
+    stack, dtype = (
+        batch.whole.read(tensors),
+        torch.promote_types(batch.weights[0].dtype, torch.float32),
+    )
+    return stack if stack.dtype == dtype else stack.to(dtype)
 
 
 def _zeros(weight: Tensor) -> Tensor:

@@ -55,11 +55,6 @@ class Ranks:
         """Return what changes when torch.distributed starts or ends."""
         return dist.group.WORLD if dist.is_available() else None
 
-    @property
-    def alone(self) -> bool:
-        """Whether no other rank takes part."""
-        return not self._teams
-
     def join(self, weight: Any, expert_axes: int) -> Team:  # noqa: ANN401 (a Tensor or a DTensor)
         """Return the team in which either all have a gradient for the weight, or none has."""
         if self.world() is None:
@@ -100,6 +95,9 @@ class Ranks:
         first block of a step has a deadline, by which ranks that may never come must have come.
         """
         claims: list[Claim] = []
+        if not self._teams:
+            yield claims
+            return
         failure = None
         try:
             yield claims
@@ -108,7 +106,7 @@ class Ranks:
         digests = {team: _digest([said for t, said in claims if t == team]) for team in self._teams}
         if first_by is not None and self._plain and self._process_group is None:
             roll_call.wait_for_all(digests[self._plain], first_by.remaining())
-        told = self._agree(None if failure is None or self.alone else _told(failure), digests)
+        told = self._agree(None if failure is None else _told(failure), digests)
         try:
             if failure is not None:
                 raise failure

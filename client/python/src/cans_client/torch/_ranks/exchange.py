@@ -61,6 +61,8 @@ class Exchange:
 
     def reserve(self, to_start: bool = False) -> None:
         """Allocate. A started exchange holds all its buckets at once, and any other holds two."""
+        if not self._shards:
+            return
         if self._call is None:
             self._buckets = self._lay_out(len(self._shards) if to_start else 2)
         legs = [leg for bucket in self._buckets for leg in bucket.legs]
@@ -78,7 +80,9 @@ class Exchange:
 
     def wait(self, deadline: Deadline) -> None:
         """Return once every stack holds its result, whether or not it was started."""
-        if self._call is None:
+        if self._call is None and not self._shards:
+            _run(self._submit(self._unshared), deadline)
+        elif self._call is None:
             self._run_in_turn(deadline)
         else:
             with self._keeping_failure():

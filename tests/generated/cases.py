@@ -9,7 +9,7 @@ from generated import checkpoints, models
 
 _SHARED = {
     "dtype": [torch.float32, torch.bfloat16, torch.float16, torch.float64],
-    "gradient type": [None, torch.float32, torch.bfloat16],
+    "gradient type": [None, *[torch.float32, torch.bfloat16] * hasattr(torch.Tensor, "grad_dtype")],
     "strides": ["contiguous", "reversed"],
     "gradients": ["all", "some missing", "a step without", "one NaN"],
     "rate": ["number", "tensor", "scheduled"],

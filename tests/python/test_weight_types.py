@@ -63,6 +63,9 @@ def test_equal_weights_are_rounded_independently():
     assert torch.linalg.matrix_norm(down, 2).max() < 10  # Independent entries give 8.
 
 
+@pytest.mark.skipif(
+    not hasattr(torch.Tensor, "grad_dtype"), reason="PyTorch 2.9 has no such weight"
+)
 def test_a_bf16_weight_with_an_f32_gradient_in_a_second_group():
     first, second = weights((8, 4), (8, 4))
     narrow = nn.Parameter(second.detach().bfloat16())

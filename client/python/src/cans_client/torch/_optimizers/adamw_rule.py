@@ -100,7 +100,8 @@ def prepare(
 
     # The kernel walks the four tensors' memory in step, whatever their strides.
     uniform = all(t.dtype == like.dtype and t.is_contiguous() for each in operands for t in each)
-    stochastic, lr = rounding.is_stochastic(batch), batch.rate()
+    stochastic = rounding.is_stochastic(batch)
+    lr = 0.0 if like.is_meta else batch.rate()  # There, PyTorch 2.9's kernel takes no tensor.
     in_place = fused and uniform and not (stochastic or like.is_complex())
     tiny = like.is_cpu and like.numel() <= _UNFUSED_ELEMENTS and like.dtype == wide and not is_cut
     fused = fused and not (in_place and tiny and good is None and has_values(like))

@@ -275,6 +275,19 @@ TEST_P(Accuracy, RetractsFromInsideTheManifold) {
   EXPECT_LE(result.report.matmuls, 3);
 }
 
+TEST_P(Accuracy, LongColumnsOfEqualEntriesAreMeasuredTruly) {
+  Dense a = Constant(14597, 2, 6.84);
+  a(0, 0) = a(1, 1) = 13.68;
+  for (const DType dtype : {DType::kF32, DType::kF64}) {
+    const auto [tensor, report] = Run(ToTensor(a, dtype));
+    EXPECT_TRUE(report.converged) << Name(dtype);
+    // In f64 the reference's own sums would be too coarse to judge it.
+    if (dtype == DType::kF32) {
+      EXPECT_LE(Norm(GramError(ToDense(tensor))), *report.tolerance);
+    }
+  }
+}
+
 CANS_ON_EVERY_BACKEND(Accuracy);
 
 }  // namespace

@@ -41,13 +41,22 @@ void CudaWorkspace::Upload(Matrix out, const HostMatrices& source, const Scaling
   });
 }
 
+// The terms of XᵀX in one call. A narrow matrix has the tightest tolerance, and if its entries are
+// alike, a longer sum would misstate its residual. With many more rows, the calls' own sum would.
+static int64_t RunOf(const Layout& layout) {
+  constexpr int64_t kNarrow = 32, kShortRun = 128, kManyRows = 1 << 16;
+  const bool short_runs =
+      layout.precision >= Precision::kF32 && layout.cols <= kNarrow && layout.rows <= kManyRows;
+  return short_runs ? kShortRun : TermsPerCall(layout.precision);
+}
+
 void CudaWorkspace::Multiply(Matrix a, Matrix b, const Update& update) {
   if (update.compensated) return Unsupported();
   Do([&]() -> absl::Status {
     const bool square = !IsTall(update.out);
     const DeviceMatrices left = square ? arena_.View(a).Transposed() : arena_.View(a);
     const int64_t block = !square ? 0 : (IsTall(a) ? layout_.gram_block : layout_.square_block);
-    const int64_t run = square ? TermsPerCall(layout_.precision) : left.cols;
+    const int64_t run = square ? RunOf(layout_) : left.cols;
     CANS_ASSIGN_OR_RETURN(const Prediction prediction, check_.Predict(left, b, update));
 
     // cuBLAS has one alpha and one beta for the whole batch, and one type for its addend and its

@@ -77,6 +77,7 @@ class _Trial:
         for step in range(STEPS):
             if step == saved_at and self.case["checkpoint"] != "none":
                 self._resume()
+                earlier = None  # A checkpoint may have rounded the state.
             gradients, rates = self._give_gradients(step), self._set_rates(step)
             if step == self.seed % 2 and fault_count != 0:
                 arguments = earlier, fault_count, self.seed, self.shared

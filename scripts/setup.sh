@@ -50,13 +50,13 @@ install_python() {
   unset PYTHONDONTWRITEBYTECODE
 }
 
-# A Python environment of its own, by its name and its packages.
+# A Python environment of its own, by its name, its interpreter and its packages.
 install_environment() {
-  local root=$CACHE/$1
-  shift
+  local root=$CACHE/$1 python=$2
+  shift 2
   [[ $(cat "$root/installed.txt" 2>/dev/null) == "$*" ]] && return
   echo "Installing into $root: $*" >&2
-  [[ -x $root/bin/pip ]] || /usr/bin/python3 -m venv "$root"
+  [[ -x $root/bin/pip ]] || "$python" -m venv "$root"
   "$root/bin/pip" install -q --no-compile "$@" >&2
   echo "$*" >"$root/installed.txt"
 }

@@ -536,6 +536,15 @@ def format_3s_checkpoint_of_two_ranks_goes_on_with_four():
     stored.assert_within_rounding(whole(model.parameters()), starts, expected)
 
 
+@case
+def heads_that_straddle_the_shards_give_the_unsharded_result():
+    plain, mesh = weights((18, 8)), init_device_mesh("cpu", (4,))
+    params = [nn.Parameter(spread(plain[0], mesh, [Shard(0)]))]
+    train_sharded(Muon([{"params": params, "num_heads": 3}]), params, range(2))
+    train(Muon([{"params": plain, "splits": [6, 6, 6]}]), plain, range(2))
+    assert_same(whole(params), whole(plain))
+
+
 def main():
     for function in [each for each in CASES if each.__name__ in sys.argv[3:]] or CASES:
         function()

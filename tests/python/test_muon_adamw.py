@@ -11,7 +11,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 
 from cans_client import InvalidArgumentError
-from cans_client.torch import Muon, MuonAdamW, split_parameters
+from cans_client.torch import Muon, MuonAdamW, MuonAdamWFactory, split_parameters
 from support.training import assert_same, snapshot, train
 
 
@@ -123,7 +123,8 @@ def test_overrides_and_the_description():
             MuonAdamW(make_model(), overrides=wrong)
 
 
-def test_the_hugging_face_trainer_trains_and_resumes(tmp_path):
+@pytest.mark.parametrize("by_factory", [False, True])
+def test_the_hugging_face_trainer_trains_and_resumes(tmp_path, by_factory):
     def fit(folder, resume=None):
         torch.manual_seed(0)
         sizes = {
@@ -132,7 +133,6 @@ def test_the_hugging_face_trainer_trains_and_resumes(tmp_path):
             "num_hidden_layers": 1,
             "num_attention_heads": 2,
         }
-        model = hf.LlamaForCausalLM(hf.LlamaConfig(vocab_size=20, **sizes))
         text = [
             {"input_ids": list(range(i, i + 8)), "labels": list(range(i, i + 8))} for i in range(8)
         ]
@@ -145,11 +145,21 @@ def test_the_hugging_face_trainer_trains_and_resumes(tmp_path):
             report_to=[],
             disable_tqdm=True,
         )
-        trainer = hf.Trainer(
-            model, arguments, train_dataset=text, optimizers=(MuonAdamW(model, 0.02, 0.02), None)
-        )
+        config = hf.LlamaConfig(vocab_size=20, **sizes)
+        if by_factory:
+            pair = MuonAdamWFactory, {"lr": 0.02, "adamw_lr": 0.02}
+            given = {
+                "model_init": lambda: hf.LlamaForCausalLM(config),
+                "optimizer_cls_and_kwargs": pair,
+            }
+        else:
+            model = hf.LlamaForCausalLM(config)
+            given = {"model": model, "optimizers": (MuonAdamW(model, 0.02, 0.02), None)}
+        trainer = hf.Trainer(args=arguments, train_dataset=text, **given)
         trainer.train(resume_from_checkpoint=resume)
-        return parameters(model), [entry["loss"] for entry in trainer.state.log_history[:-1]]
+        return parameters(trainer.model), [
+            entry["loss"] for entry in trainer.state.log_history[:-1]
+        ]
 
     whole, losses = fit("first")
     assert losses[-1] < 0.7 * losses[0]

@@ -15,7 +15,17 @@ def routed(model, **options):
     groups, rest = split_parameters(model, by="role", **options)
     found = {name: group["layout"] for group in groups for name, _ in group["params"]}
     assert len(found) + len(rest) == sum(w.requires_grad for w in model.parameters())
+    halves = [{"params": list(model.parameters())[start::2]} for start in (0, 1)]
+    whole, given = MuonAdamW(model, **options), MuonAdamW(halves, roles_from=model, **options)
+    assert routes(whole) == {
+        name: how for name, how in routes(given).items() if model.get_parameter(name).requires_grad
+    }
     return found
+
+
+def routes(optimizer):
+    groups = optimizer.param_groups
+    return {name: (g["algorithm"], g["layout"]) for g in groups for name in g["param_names"]}
 
 
 def module(**members):

@@ -4,13 +4,14 @@ from cans_client import _released
 from cans_client.torch import _upgrades
 from cans_client.torch._function import orthogonalize
 from cans_client.torch._optimizers.muon import Muon
-from cans_client.torch._optimizers.muon_adamw import MuonAdamW
+from cans_client.torch._optimizers.muon_adamw import MuonAdamW, MuonAdamWFactory
 from cans_client.torch._optimizers.stiefel import StiefelAdam, StiefelSGD, to_stiefel_
 from cans_client.torch._routing.split import split_parameters
 
 __all__ = [
     "Muon",
     "MuonAdamW",
+    "MuonAdamWFactory",
     "StiefelAdam",
     "StiefelSGD",
     "orthogonalize",

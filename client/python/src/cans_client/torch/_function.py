@@ -11,14 +11,19 @@ from cans_client._client import Client, shared_client
 from cans_client._errors import InvalidArgumentError
 from cans_client._jobs import Backend, Deadline, Job, run, wrap
 from cans_client.torch import _backends
+from cans_client.torch._device.backend import MAX_SERVED_STEPS
 from cans_client.torch._optimizers.finite import FiniteCheck
 from cans_client.torch._optimizers.jobs import budget
 
 _MATRIX = 2
 
 
-def orthogonalize(x: Tensor, epsilon: float | Tensor = 1e-7) -> Tensor:
-    """Return `x` with the singular values of each matrix moved to within 0.1 of 1.
+def orthogonalize(
+    x: Tensor, epsilon: float | Tensor = 1e-7, *, ns_steps: int = 5, delta: float = 0.1
+) -> Tensor:
+    """Return `x` with the singular values of each matrix moved to within `delta` of 1.
+
+    That holds for the values that `ns_steps` polynomials would reach, as in `Muon`.
 
     The result has the shape, type and device of `x`, and no gradient. Leading dimensions are a
     batch. A matrix whose Frobenius norm is under `epsilon` comes out smaller, in proportion. It
@@ -31,28 +36,34 @@ def orthogonalize(x: Tensor, epsilon: float | Tensor = 1e-7) -> Tensor:
         raise InvalidArgumentError(f"x is a {kind} tensor; pass a dense one")
     if x.ndim < _MATRIX or not x.is_floating_point():
         raise InvalidArgumentError(f"x is {x.dtype} {list(x.shape)}, not a real matrix")
-    result: Tensor = _operator(x.detach(), torch.as_tensor(epsilon, dtype=torch.float64))
+    min_norm = torch.as_tensor(epsilon, dtype=torch.float64)
+    result: Tensor = _operator(x.detach(), min_norm, ns_steps, delta)
     return result
 
 
 # As an operator, it can stand inside a function that torch.compile takes whole.
 @torch.library.custom_op("cans::orthogonalize", mutates_args=())
-def _operator(x: Tensor, epsilon: Tensor) -> Tensor:
+def _operator(x: Tensor, epsilon: Tensor, ns_steps: int = 5, delta: float = 0.1) -> Tensor:
     min_norm = float(epsilon)
     if not 0 <= min_norm < float("inf"):
         raise InvalidArgumentError(f"epsilon {min_norm} needs to be finite and not negative")
+    if not (ns_steps > 0 and 0 < delta < 1):
+        raise InvalidArgumentError(
+            f"ns_steps {ns_steps} needs to be above 0, and delta {delta} between 0 and 1"
+        )
+    options = budget(min_norm, steps=min(ns_steps, MAX_SERVED_STEPS), delta=delta)
     result = x.clone(memory_format=torch.contiguous_format)
     if result.numel() > 0:
         array, finite = wrap(result), FiniteCheck()
         finite.add(["x"], result[None], "it")
-        job = Job("x", budget(min_norm), array, array)
+        job = Job("x", options, array, array)
         run(_backend(shared_client(None)).submit([job]), Deadline(None))
         finite.settle()
     return result
 
 
 @_operator.register_fake
-def _(x: Tensor, epsilon: Tensor) -> Tensor:
+def _(x: Tensor, epsilon: Tensor, ns_steps: int = 5, delta: float = 0.1) -> Tensor:
     return x.new_empty(x.shape)
 
 

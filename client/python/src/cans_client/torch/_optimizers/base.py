@@ -124,7 +124,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
 
     def _settings_of(self, group: Group) -> set[str]:
         """Return the keys that mean something in that group."""
-        return set(self.defaults)
+        return {*self.defaults, "num_heads"}
 
     def _check(self, number: int) -> None:
         group = self.param_groups[number]

@@ -23,6 +23,7 @@ from cans_client.torch._optimizers.plan import Group, Plan, has_gradient
 from cans_client.torch._optimizers.settings import VARIANTS
 from cans_client.torch._optimizers.slices import Scratch
 from cans_client.torch._ranks import Exchange, ProcessGroup, is_distributed
+from cans_client.torch._routing.groups import algorithm_of
 
 _Update = muon_rule.MomentumUpdate | muon_rule.WeightUpdate | adamw_rule.AdamWUpdate | Draft
 
@@ -35,8 +36,9 @@ class Muon(BaseOptimizer):
     """A drop-in for `torch.optim.Muon`, with the same arguments, update rule and checkpoints.
 
     A parameter group may also have `splits`, the output counts of the matrices in a fused weight,
-    and a `layout`, which a 3-D weight needs: "conv" for [out, in, ...], "transposed" for
-    [in, out, ...], "experts" for [..., out, in], or "experts_transposed" for [..., in, out].
+    or `num_heads` for that many equal ones. A 3-D weight needs a `layout`: "conv" for [out, in,
+    ...], "transposed" for [in, out, ...], "experts" for [..., out, in], or "experts_transposed" for
+    [..., in, out].
     """
 
     _item_size = 2
@@ -258,7 +260,9 @@ class Muon(BaseOptimizer):
         return group
 
     def _settings_of(self, group: Group) -> set[str]:
-        return {*self.defaults, *VARIANTS, "use_cans"}
+        if algorithm_of(group) not in (None, "muon"):
+            raise ValueError("this group is not for Muon; MuonAdamW takes one that is for AdamW")
+        return {*settings.MUON, "algorithm", "use_muon", "use_cans"}
 
     def _check_group(self, group: Group) -> None:
         settings.check_not_negative(group, ("lr", "weight_decay", "momentum", "eps"))

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import warnings
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor, nn
+from torch.optim.optimizer import ParamsT
 
 from cans_client.torch._optimizers import settings
 from cans_client.torch._optimizers.muon import Muon
 from cans_client.torch._optimizers.plan import Group, is_elementwise, named_weights
 from cans_client.torch._routing.frozen import Frozen, settings_of
-from cans_client.torch._routing.groups import Override, Router, regrouped
+from cans_client.torch._routing.groups import Override, Router, algorithm_of, regrouped
+from cans_client.torch._routing.names import Modules
 
 _SCHEDULED_RATES = ("initial_lr", "max_lr", "min_lr")  # What schedulers expect of every group.
 _SCHEDULED_MOMENTA = ("base_momentum", "max_momentum")
@@ -28,33 +30,41 @@ class MuonAdamW(Muon):
 
     def __init__(
         self,
-        model: nn.Module,
+        model: nn.Module | ParamsT,
         lr: float | Tensor = 0.02,
         adamw_lr: float | Tensor = 1e-3,
         *,
         adamw_betas: tuple[float, float] = (0.9, 0.999),
         adamw_eps: float = 1e-8,
         adamw_weight_decay: float = 0.01,
-        heads: Iterable[nn.Module] | None = None,
-        experts: Iterable[nn.Module] = (),
+        roles_from: nn.Module | None = None,
+        heads: Modules | None = None,
+        experts: Modules = (),
         overrides: Mapping[str, Override] | None = None,
         **muon: Any,  # noqa: ANN401
     ) -> None:
         """Route each parameter by its role. `describe` shows the outcome.
 
         Args:
-            model: It may be wrapped, or sharded already.
+            model: It may be wrapped, or sharded already. Parameters or groups may stand in its
+                place, and are taken as by `add_param_group`.
             lr: Muon's.
             adamw_lr: AdamW's, like the next three.
-            heads: The output layers, in place of those that would be guessed.
+            roles_from: The model of those parameters. A group needs this, or its `algorithm`.
+            heads: The output layers or their names, in place of those that would be guessed.
             experts: Modules whose 3-D weights are stacks of experts, besides any that are found.
             overrides: Maps patterns of parameter names, such as "*.qkv.weight", to "muon", to
                 "adamw", or to a group's settings, such as {"splits": [64, 16, 16]} or
                 {"algorithm": "adamw", "lr": 1e-4}. The first pattern that matches counts.
             muon: Any other argument of `Muon`.
         """
-        if not isinstance(model, nn.Module):
-            raise TypeError("MuonAdamW takes the model itself, and not its parameters")
+        whole = isinstance(model, nn.Module)
+        if whole and roles_from not in (None, model):
+            raise ValueError("roles_from is for parameters or groups, and this is another model")
+        if not isinstance(source := model if whole else roles_from, nn.Module | None):
+            raise TypeError(f"roles_from is a {type(source).__name__}, and not a model")
+        if source is None and (heads is not None or experts):
+            raise ValueError("heads and experts are found in a model; pass it as roles_from")
         self._adamw_defaults = {
             "lr": adamw_lr,
             "momentum": adamw_betas[0],
@@ -62,15 +72,20 @@ class MuonAdamW(Muon):
             "eps": adamw_eps,
             "weight_decay": adamw_weight_decay,
         }
-        self._router = Router(heads, experts, overrides, settings.MUON, settings.ADAMW)
-        self._model: Any = weakref.ref(model)  # For the roles of parameters that are added later.
+        self._router = Router(heads, experts, overrides, settings.MUON, settings.ADAMW, whole)
+        # For the roles of parameters that are added later.
+        self._model: Any = type(None) if source is None else weakref.ref(source)
         self._reasons: dict[str, str] = {}
         self._frozen = Frozen()
-        groups, routes = self._router.whole_model(model, self._reasons)
-        super().__init__(groups, lr, **muon)
-        rates = {"muon": lr, "adamw": adamw_lr}
-        known = {key: float(rate) for key, rate in rates.items() if settings.is_readable(rate)}
-        self._frozen = Frozen.of(model, routes, known)
+        if isinstance(model, nn.Module):
+            groups, routes = self._router.whole_model(model, self._reasons)
+            super().__init__(groups, lr, **muon)
+            rates = {"muon": lr, "adamw": adamw_lr}
+            known = {key: float(rate) for key, rate in rates.items() if settings.is_readable(rate)}
+            self._frozen = Frozen.of(model, routes, known)
+        else:
+            super().__init__(model, lr, **muon)
+        self._router.check_overrides(self._reasons)
 
     @property
     def param_groups(self) -> list[Group]:
@@ -87,8 +102,8 @@ class MuonAdamW(Muon):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group for its `algorithm`. Without one, each parameter is routed by its role.
 
-        That may add several groups. They share the given settings, and `adamw_lr` gives AdamW's a
-        rate of their own.
+        That may add several groups, which share the given settings and keys. So the group's `lr` is
+        both algorithms' rate, unless its `adamw_lr` gives AdamW another.
         """
         if not isinstance(param_group, dict):
             raise TypeError(f"param_group must be a dict, and not {type(param_group)}")
@@ -115,7 +130,7 @@ class MuonAdamW(Muon):
         rows = [("parameter", "shape", "algorithm", "why")]
         for _, name, weight, host in named_weights(self.param_groups):
             group = settings_of(host, name)
-            how = [f"{key}={group[key]}" for key in ("layout", "splits") if group[key]]
+            how = [f"{key}={group[key]}" for key in settings.MATRICES if group.get(key)]
             reason = self._reasons.get(name, "added by hand")
             shape = " x ".join(map(str, weight.shape))
             rows.append((name, shape, " ".join([group["algorithm"], *how]), reason))
@@ -125,7 +140,7 @@ class MuonAdamW(Muon):
     def __getstate__(self) -> dict[str, Any]:
         own: dict[str, Any] = {"adamw_defaults": self._adamw_defaults, "reasons": self._reasons}
         own |= {"overrides": self._router.overrides, "frozen": vars(self._frozen)}
-        return {**super().__getstate__(), **own}
+        return {**super().__getstate__(), **own, "whole_model": self._router.of_a_model}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_frozen" not in vars(self):
@@ -134,8 +149,8 @@ class MuonAdamW(Muon):
         if "adamw_defaults" in vars(self):  # It is a pickle, and has no model.
             self._adamw_defaults = vars(self).pop("adamw_defaults")
             self._reasons, self._model = vars(self).pop("reasons"), type(None)
-            overrides = vars(self).pop("overrides", {})
-            self._router = Router(None, (), overrides, settings.MUON, settings.ADAMW)
+            overrides, whole = vars(self).pop("overrides", {}), vars(self).pop("whole_model", True)
+            self._router = Router(None, (), overrides, settings.MUON, settings.ADAMW, whole)
 
     def _checked(self, group: Group) -> Group:
         """Complete and check the group that a thawed parameter would have had."""
@@ -147,7 +162,7 @@ class MuonAdamW(Muon):
         return group
 
     def _fill_in(self, group: Group) -> None:
-        if group["algorithm"] not in ("muon", "adamw"):
+        if algorithm_of(group) not in ("muon", "adamw"):
             raise ValueError(f"algorithm {group['algorithm']!r} is not 'muon' or 'adamw'")
         if group["algorithm"] == "adamw":
             if "betas" in group:
@@ -162,7 +177,7 @@ class MuonAdamW(Muon):
         like = [each for each in self.param_groups if each["algorithm"] == group["algorithm"]]
         super().add_param_group(group)
         scheduled = (like or self.param_groups)[0]
-        for key in scheduled.keys() & _SCHEDULED_RATES:
+        for key in scheduled.keys() & _SCHEDULED_RATES if "initial_lr" in scheduled else ():
             start = scheduled["initial_lr"]
             group.setdefault(key, group["lr"] * (scheduled[key] / start if start else 1))
         for key in scheduled.keys() & _SCHEDULED_MOMENTA:
@@ -192,7 +207,7 @@ class MuonAdamW(Muon):
 
     def _settings_of(self, group: Group) -> set[str]:
         own = settings.ADAMW if group["algorithm"] == "adamw" else super()._settings_of(group)
-        return {*own, "algorithm", "use_cans"}
+        return {*own, "algorithm", "use_muon", "use_cans"}
 
     def _check_group(self, group: Group) -> None:
         if not is_elementwise(group):
@@ -207,11 +222,25 @@ class MuonAdamW(Muon):
         self._check_variants(group)
 
 
+class MuonAdamWFactory:
+    """For the Hugging Face Trainer, which calls an instance once it has built the model."""
+
+    def __call__(self, model: nn.Module, **settings: Any) -> MuonAdamW:  # noqa: ANN401
+        """Return `MuonAdamW(model, **settings)`."""
+        return MuonAdamW(model, **settings)
+
+
 def _is_named(group: Group) -> bool:
     weights = group["params"]
-    return isinstance(weights, list) and all(isinstance(each, tuple) for each in weights)
+    return (
+        isinstance(weights, list)
+        and bool(weights)
+        and all(isinstance(each, tuple) for each in weights)
+    )
 
 
 def _hows(groups: list[Group]) -> dict[str, object]:
     own = {name: settings_of(host, name) for _, name, _, host in named_weights(groups)}
-    return {name: (g["algorithm"], g["layout"], g["splits"]) for name, g in own.items()}
+    return {
+        name: [g.get(key) for key in ("algorithm", *settings.MATRICES)] for name, g in own.items()
+    }

@@ -17,7 +17,7 @@ from cans_client.torch._optimizers import settings
 from cans_client.torch._optimizers.slices import Slice, cut
 from cans_client.torch._ranks import ProcessGroup, Ranks, Route, Spread, Team
 from cans_client.torch._routing.frozen import settings_of
-from cans_client.torch._routing.layout import Layout
+from cans_client.torch._routing.layout import Layout, flattened
 
 Group = dict[str, Any]
 
@@ -220,7 +220,8 @@ def _key_of(group: Group, chosen: Callable[[Tensor], bool]) -> tuple[object, ...
     """Return all that a plan depends on. A step on many small weights feels a loop in Python."""
     facts = [list(map(fact, group["params"])) for fact in (id, chosen, _KIND)]
     spreads = [_spread_of(weight) for weight in filter(_ranks.is_distributed, group["params"])]
-    return id(group), group["layout"], repr(group["splits"]), is_elementwise(group), facts, spreads
+    parts = repr(group["splits"]), group.get("num_heads")
+    return id(group), group["layout"], parts, is_elementwise(group), facts, spreads
 
 
 def _spread_of(weight: Any) -> object:  # noqa: ANN401 (a Tensor or a DTensor)
@@ -235,6 +236,8 @@ def _batch_of_one(place: int, name: str, weight: Tensor, host: Group, ranks: Ran
         if _ranks.is_distributed(weight):
             ranks.join(weight, weight.ndim)
         layout, team, spread = None, (), ranks.shard(name, weight)
+    elif weight.ndim == 1:  # It was a matrix when its group was added.
+        raise ValueError(flattened(name))
     else:
         layout = Layout.of(name, weight, group)
         team = ranks.join(weight, layout.expert_axes)

@@ -16,9 +16,16 @@ from cans_client.torch._device import has_values
 VARIANTS = {"normuon_beta": None, "cautious_decay": False, "stochastic_rounding": False}
 _COMMON = {"lr", "weight_decay", "momentum", "eps"}
 _ITERATION = {"ns_coefficients", "ns_steps", "delta", "degree"}
-MUON = {*_COMMON, *_ITERATION, *VARIANTS, "nesterov", "adjust_lr_fn", "layout", "splits"}
+MATRICES = ("layout", "splits", "num_heads")  # How a weight is read.
+MUON = {*_COMMON, *_ITERATION, *VARIANTS, *MATRICES, "nesterov", "adjust_lr_fn"}
 ADAMW = {*_COMMON, "beta2", "betas", "stochastic_rounding"}
-_SETTINGS = {*MUON, *ADAMW, "algorithm", "use_cans"}  # Of any of our optimizers' groups.
+_SETTINGS = {
+    *MUON,
+    *ADAMW,
+    "algorithm",
+    "use_muon",
+    "use_cans",
+}  # Of any of our optimizers' groups.
 # Of the optimizers themselves.
 _ARGUMENTS = frozenset(
     [
@@ -34,17 +41,35 @@ _ARGUMENTS = frozenset(
         "method",
         "overrides",
         "process_group",
+        "roles_from",
         "server",
         "timeout",
     ]
 )
 _NOT_OFFERED = ("amsgrad", "maximize", "differentiable")  # PyTorch's, which change its results.
+# Other Muons' keys that change the mathematics, by our setting that comes nearest.
+_FOREIGN = {
+    "momentum": "mu momentum_beta",
+    "weight_decay": "wd use_decoupled_wd weight_decay_method",
+    "nesterov": "use_nesterov",
+    "ns_steps": "num_ns_steps backend_steps",
+    "ns_coefficients": "coefficient_type ns_method safety_factor",
+    "adjust_lr_fn": "adjust_lr scale_mode extra_scale_factor normalize_spatial",
+    "cautious_decay": "cautious_wd",
+    "normuon_beta": "muon_beta2",
+    "layout": "flatten conv_mode",
+    "splits": "split_qkv qkv_split_shapes",
+    "algorithm": "algo use_fallback fraction rank_fraction ef_decay",
+    "lr": "muon_lr adam_lr",
+}
+_NEAREST = {key: ours for ours, keys in _FOREIGN.items() for key in keys.split()}
+_OFF_IF_FALSE = ("cautious_wd", "flatten", "split_qkv", "use_fallback")
 _OTHER_SPELLINGS = {"learningrate": "lr", "epsilon": "eps", "beta1": "betas", "beta": "betas"}
 _LIKENESS = 0.85  # One wrong letter in seven, or one too many or too few in four.
 
 
 def check_keys(group: Mapping[str, Any], own: Collection[str], defaults: Mapping[str, Any]) -> None:
-    """Raise ValueError for a setting of ours that is misplaced or misspelt.
+    """Raise ValueError for a setting that is misplaced, misspelt, or another Muon's.
 
     Any other key is the user's own.
     """
@@ -53,6 +78,8 @@ def check_keys(group: Mapping[str, Any], own: Collection[str], defaults: Mapping
             continue
         if key in _ARGUMENTS and not (key == "capturable" and not value):
             raise ValueError(f"{key!r} is an argument of the optimizer, and not a group's setting")
+        if key in _NEAREST and not (value is None or (value is False and key in _OFF_IF_FALSE)):
+            raise ValueError(f"{key!r} is another Muon's setting; our nearest is {_NEAREST[key]!r}")
         if key in _SETTINGS or key in _NOT_OFFERED:
             # A copy of another group carries its defaults along.
             if not (value is None or value is False or repr(value) == repr(defaults.get(key))):

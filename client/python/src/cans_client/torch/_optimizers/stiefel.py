@@ -122,12 +122,14 @@ def to_stiefel_(
     *,
     layout: str | None = None,
     splits: Sequence[int] | None = None,
+    num_heads: int | None = None,
     server: Server = None,
 ) -> None:
     """Replace each weight with the nearest point of the manifold. On an error, none changes."""
     listed = [weights] if isinstance(weights, Tensor) else list(weights)
     names = [f"weights[{i}]" for i in range(len(listed))]
-    group = {"params": listed, "param_names": names, "layout": layout, "splits": splits}
+    group: Group = {"params": listed, "param_names": names}
+    group |= {"layout": layout, "splits": splits, "num_heads": num_heads}
     for name, weight in zip(names, listed, strict=True):
         Layout.of(name, weight, group)
         if _ranks.is_distributed(weight):

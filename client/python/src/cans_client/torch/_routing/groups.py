@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import fnmatch
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,15 +31,17 @@ class Router:
 
     def __init__(
         self,
-        heads: Iterable[nn.Module] | None,
-        experts: Iterable[nn.Module],
+        heads: names.Modules | None,
+        experts: names.Modules,
         overrides: Mapping[str, Override] | None,
         muon_settings: Collection[str],
         adamw_settings: Collection[str],
+        of_a_model: bool,
     ) -> None:
-        """See `MuonAdamW`. The last two are the settings that each algorithm's groups take."""
-        self._heads, self._experts = None if heads is None else list(heads), list(experts)
-        self.overrides = dict(overrides or {})
+        """See `MuonAdamW`, which was given either a model or groups."""
+        self._heads = None if heads is None else names.listed("heads", heads)
+        self._experts = names.listed("experts", experts)
+        self.overrides, self.of_a_model = dict(overrides or {}), of_a_model
         self._settings = {"muon": muon_settings, "adamw": adamw_settings}
 
     def whole_model(
@@ -50,11 +52,17 @@ class Router:
         It records why each has those.
         """
         found = list(self._survey(model).values())
-        for pattern in self.overrides:
-            if not any(_matches(each, pattern) for each in found):
-                raise ValueError(f"the override {pattern!r} matches no parameter")
         routes = {each.name: self._route(each, reasons)[1] for each in found}
         return self._sort([each for each in found if each.weight.requires_grad], reasons), routes
+
+    def check_overrides(self, reasons: dict[str, str]) -> None:
+        """Refuse one that has decided nothing."""
+        for pattern in self.overrides:
+            if _by_override(pattern) not in reasons.values():
+                raise ValueError(
+                    f"the override {pattern!r} matches no parameter that an earlier override, or "
+                    "its group's algorithm, has not already decided"
+                )
 
     def added(
         self, model: nn.Module | None, given: Group, number: int, reasons: dict[str, str]
@@ -71,11 +79,25 @@ class Router:
                 name or f"param_groups[{number}][{i}]", weight
             )
             found.append(_Found(name or each.name, weight, each.role, each.aliases))
-        shared = {
-            key: value for key, value in given.items() if key not in ("params", "param_names")
-        }
-        if "algorithm" in shared or shared.get("layout") or shared.get("splits") or not found:
-            return [{"algorithm": "muon", **shared, "params": [(f.name, f.weight) for f in found]}]
+        shared = {k: v for k, v in given.items() if k not in ("params", "param_names")}
+        if not found:
+            return [
+                {
+                    **shared,
+                    "algorithm": algorithm_of(shared) or "muon",
+                    "params": [],
+                    "param_names": [],
+                }
+            ]
+        if algorithm_of(shared) or any(map(shared.get, ("layout", "splits", "num_heads"))):
+            named = [(each.name, each.weight) for each in found]
+            return [{**shared, "algorithm": algorithm_of(shared) or "muon", "params": named}]
+        unknown = [f for f in found if id(f.weight) not in known and (f.role.muon or model is None)]
+        if unknown and not self.of_a_model:
+            raise ValueError(
+                f"{unknown[0].name} has no role, and its shape does not tell an embedding from a "
+                "layer; pass its model as roles_from, or name its group's algorithm"
+            )
         groups = self._sort(found, reasons)
         algorithms = {group["algorithm"] for group in groups}
         adamw_lr = shared.pop("adamw_lr", None) if "adamw" in algorithms else None
@@ -83,9 +105,11 @@ class Router:
             own = self._settings.get(group["algorithm"], ())
             theirs = {key for each in algorithms for key in self._settings.get(each, ())}
             # One that no group takes goes to all, and is refused there.
-            group.update({k: v for k, v in shared.items() if k in own or k not in theirs})
+            taken = {k: v for k, v in shared.items() if k in own or k not in theirs}
             if adamw_lr is not None and group["algorithm"] == "adamw":
-                group["lr"] = adamw_lr
+                taken["lr"] = adamw_lr
+            # The user's overrides go before a framework's groups, but after a group added by hand.
+            group.update(taken if self.of_a_model else {**taken, **group})
         return groups
 
     def _survey(self, model: nn.Module) -> dict[int, _Found]:
@@ -103,9 +127,10 @@ class Router:
         pattern = next((p for p in self.overrides if _matches(found, p)), None)
         given = {} if pattern is None else self.overrides[pattern]
         settings: Group = {"algorithm": given} if isinstance(given, str) else dict(given)
-        if settings.setdefault("algorithm", "muon" if found.role.muon else "adamw") != "adamw":
+        settings["algorithm"] = algorithm_of(settings) or ("muon" if found.role.muon else "adamw")
+        if settings["algorithm"] != "adamw":
             settings.setdefault("layout", found.role.layout)
-        reasons[found.name] = found.role.reason if pattern is None else f"the override {pattern!r}"
+        reasons[found.name] = found.role.reason if pattern is None else _by_override(pattern)
         return pattern, settings
 
     def _sort(self, found: Sequence[_Found], reasons: dict[str, str]) -> list[Group]:
@@ -114,7 +139,8 @@ class Router:
             pattern, settings = self._route(each, reasons)
             algorithm = settings["algorithm"]
             allowed = self._settings.get(algorithm, settings)  # A wrong algorithm is refused later.
-            if unknown := settings.keys() - {"algorithm", *allowed}:
+            ours = {key for keys in self._settings.values() for key in keys}
+            if unknown := settings.keys() & ours - {*allowed}:
                 raise ValueError(f"{each.name} goes to {algorithm}, which has no {min(unknown)!r}")
             group = groups.setdefault(
                 (pattern, algorithm, settings.get("layout")), {"params": [], **settings}
@@ -122,6 +148,21 @@ class Router:
             group["params"].append((each.name, each.weight))
         # Muon's first, since loggers report the first group's rate.
         return sorted(groups.values(), key=lambda group: group["algorithm"] == "adamw")
+
+
+def algorithm_of(group: Group) -> str | None:
+    """Return the one that it names, as `algorithm` or as `use_muon`."""
+    named, use_muon = group.get("algorithm"), group.get("use_muon")
+    if use_muon not in (None, False, True):
+        raise ValueError(f"use_muon {use_muon!r} is not True or False")
+    implied = None if use_muon is None else ("muon" if use_muon else "adamw")
+    if implied and named not in (None, implied):
+        raise ValueError(f"use_muon={use_muon} contradicts algorithm {named!r}")
+    return named or implied
+
+
+def _by_override(pattern: str) -> str:
+    return f"the override {pattern!r}"
 
 
 def regrouped(

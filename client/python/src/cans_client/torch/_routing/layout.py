@@ -1,4 +1,4 @@
-"""How a parameter group's `layout` and `splits` turn a weight into matrices."""
+"""How a group's `layout`, and its `splits` or `num_heads`, turn a weight into matrices."""
 
 from __future__ import annotations
 
@@ -44,6 +44,8 @@ class Layout:
             )
         axis = _OUTPUT_AXES[layout]
         experts, rows = weight.ndim - _MATRIX if axis < 0 else 0, shape[axis]
+        if (heads := group.get("num_heads")) is not None:
+            splits = _equal_parts(name, rows, heads, splits)
         if splits is not None and not _divides(splits, rows):
             raise ValueError(f"splits {splits} must be positive and sum to {name}'s {rows} rows")
         parts = (rows,) if splits is None else tuple(map(int, splits))
@@ -72,9 +74,18 @@ class Layout:
 def flattened(name: str) -> str:
     """Return the error for a weight that has lost its shape."""
     return (
-        f"{name} has been flattened, as FullyShardedDataParallel and ZeRO-3 do, so its matrices "
-        "cannot be found; shard the model with torch.distributed.fsdp.fully_shard instead"
+        f"{name} has been flattened, as FullyShardedDataParallel and DeepSpeed's ZeRO do, so its "
+        "matrices cannot be found; shard the model with torch.distributed.fsdp.fully_shard, or "
+        "give DeepSpeed's own Muon our orthogonalize, as docs/frameworks.md shows"
     )
+
+
+def _equal_parts(name: str, rows: int, heads: object, splits: object) -> list[int]:
+    if splits is not None:
+        raise ValueError(f"{name} has both num_heads and splits; give one of them")
+    if type(heads) is not int or heads < 1 or rows % heads:
+        raise ValueError(f"num_heads {heads!r} must be a count that divides {name}'s {rows} rows")
+    return [rows // heads] * heads
 
 
 def _divides(splits: Any, rows: int) -> bool:  # noqa: ANN401 (the user's)

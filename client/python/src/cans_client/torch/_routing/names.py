@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 
 from torch import nn
 
@@ -11,6 +12,27 @@ from cans_client.torch._routing.structure import inside
 _ANYWHERE = re.compile(r"(^|(?<=\.))(_checkpoint_wrapped_module|_orig_mod|_fsdp_wrapped_module)\.")
 _SAVED_COPY = re.compile(r"modules_to_save\.[^.]+\.")  # PEFT's.
 _PARAMETRIZED = re.compile(r"(^|(?<=\.))parametrizations\.([^.]+)\.original\d*$")
+
+Modules = Iterable[nn.Module | str] | nn.Module | str  # A module may be given by its name.
+
+
+def listed(what: str, given: Modules) -> list[nn.Module | str]:
+    """Return the argument called `what` as a list, or raise TypeError."""
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not all(isinstance(each, nn.Module | str) for each in items):
+        hint = "; a count of attention heads is a group's num_heads" if what == "heads" else ""
+        raise TypeError(f"{what} takes modules or their names, and not {given!r}{hint}")
+    return items
+
+
+def modules_of(model: nn.Module, what: str, given: Modules) -> list[nn.Module]:
+    """Find each that is given by its name, with the wrappers' words or without them."""
+    items, modules = listed(what, given), dict(model.named_modules(remove_duplicate=False))
+    for path, plain in plain_paths(model).items() if items else ():
+        modules.setdefault(plain, modules[path])
+    if unknown := [each for each in items if isinstance(each, str) and each not in modules]:
+        raise ValueError(f"{what} names {unknown[0]!r}, and the model has no such module")
+    return [modules[each] if isinstance(each, str) else each for each in items]
 
 
 def plain_paths(model: nn.Module) -> dict[str, str]:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from cans_client.torch._routing import experts as mixtures
 from cans_client.torch._routing import heads as output_layers
 from cans_client.torch._routing import layout, structure
+from cans_client.torch._routing.names import Modules, modules_of
 from cans_client.torch._routing.structure import CONVOLUTIONS, EMBEDDINGS, TRANSPOSED, Node
 
 _MATRIX = 2
@@ -32,13 +33,12 @@ class Role:
     layout: str | None = None
 
 
-def roles(
-    model: nn.Module, heads: Iterable[nn.Module] | None, experts: Iterable[nn.Module]
-) -> dict[str, Role]:
+def roles(model: nn.Module, heads: Modules | None, experts: Modules) -> dict[str, Role]:
     """Return the role of each parameter, by its name in the model. `heads` replaces the guess."""
     _check_shapes(model)
     root = structure.tree(model)
-    judge = _Judge(root, ids(output_layers.find(root) if heads is None else heads), ids(experts))
+    found = output_layers.find(root) if heads is None else modules_of(model, "heads", heads)
+    judge = _Judge(root, ids(found), ids(modules_of(model, "experts", experts)))
     judge.visit(root, None)
     return {name: judge.found[id(weight)] for name, weight in model.named_parameters()}
 

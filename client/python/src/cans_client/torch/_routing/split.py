@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
 from typing import Any
 
 from torch import nn
 
+from cans_client.torch._routing.names import Modules, modules_of
 from cans_client.torch._routing.roles import Role, ids, roles
 
 _HEAD_NAMES = ("head", "lm_head", "classifier")
@@ -19,8 +19,8 @@ _AMBIGUOUS = 3
 def split_parameters(
     model: nn.Module,
     *,
-    heads: Iterable[nn.Module] | None = None,
-    experts: Iterable[nn.Module] = (),
+    heads: Modules | None = None,
+    experts: Modules = (),
     by: str = "name",
 ) -> tuple[list[dict[str, Any]], list[nn.Parameter]]:
     """Return the parameter groups for `Muon`, and the parameters for `torch.optim.AdamW`.
@@ -29,7 +29,7 @@ def split_parameters(
 
     Args:
         model: Its parameters' names appear in Muon's errors.
-        heads: The output layers, in place of those that would be guessed.
+        heads: The output layers or their names, in place of those that would be guessed.
         experts: Modules whose 3-D weights are stacks of experts, besides any that are found.
         by: "role" decides from what each module is, as `MuonAdamW` does. "name" sends to AdamW what
             has "embed" in its name, and the modules named head, lm_head or classifier, or if
@@ -38,7 +38,8 @@ def split_parameters(
     """
     if by not in ("name", "role"):
         raise ValueError(f"by {by!r} is not 'name' or 'role'")
-    heads, experts = None if heads is None else list(heads), list(experts)
+    heads = None if heads is None else modules_of(model, "heads", heads)
+    experts = modules_of(model, "experts", experts)
     weights = dict(model.named_parameters())
     chosen = {
         n: role for n, role in roles(model, heads, experts).items() if weights[n].requires_grad

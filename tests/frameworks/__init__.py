@@ -1,0 +1,1 @@
+"""Runs the recipes of docs/frameworks.md. `./run frameworks` installs the libraries."""

@@ -1,0 +1,44 @@
+"""One rank of DeepSpeed's recipe. Argument: a folder for its checkpoint."""
+
+import sys
+
+import deepspeed
+import pytest
+import torch
+
+from cans_client.torch import MuonAdamW
+from frameworks import page
+
+CONFIG = {
+    "train_micro_batch_size_per_gpu": 32,
+    "zero_optimization": {"stage": 2, "reduce_scatter": False},
+}
+
+deepspeed.init_distributed("gloo")
+x, y = (each.chunk(2)[torch.distributed.get_rank()] for each in page.examples())
+
+
+def step(engine):
+    engine.backward(loss := torch.nn.functional.mse_loss(engine(x), y))
+    engine.step()
+    return loss.item()
+
+
+whole, resumed = (
+    page.follow("DeepSpeed", model=page.perceptron(), config=CONFIG)["engine"] for _ in range(2)
+)
+with page.our_work():
+    losses = [step(whole) for _ in range(page.SAVED_AT)]
+whole.save_checkpoint(sys.argv[1])
+resumed.load_checkpoint(sys.argv[1])
+for _ in range(page.SAVED_AT, page.STEPS):
+    losses.append(step(whole))
+    step(resumed)
+page.assert_trained(losses, list(whole.parameters()), list(resumed.parameters()))
+
+model, untested = page.perceptron(), {"zero_allow_untested_optimizer": True}
+flattened, *_ = deepspeed.initialize(
+    model=model, optimizer=MuonAdamW(model), config=CONFIG | untested
+)
+with pytest.raises(ValueError, match=r"ZeRO.*frameworks\.md"):
+    step(flattened)

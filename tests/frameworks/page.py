@@ -1,0 +1,48 @@
+"""The page's recipes, and what every one of them is held to."""
+
+import contextlib
+import re
+from unittest import mock
+
+import torch
+
+from cans_client._jobs import Job
+from support.programs import ROOT
+from support.training import randn
+
+STEPS, SAVED_AT = 12, 6
+
+
+def recipes():
+    text = (ROOT / "docs/frameworks.md").read_text()
+    return dict(re.findall(r"^## (.*)\n\n```py\n((?s:.*?))```", text, re.MULTILINE))
+
+
+def follow(title, **names):
+    """Run a recipe, given the names that are the reader's own. Return all of its names."""
+    exec(recipes()[title], names)
+    return names
+
+
+@contextlib.contextmanager
+def our_work():
+    """Fail unless one of our backends finishes a job meanwhile."""
+    with mock.patch.object(Job, "finish", autospec=True, side_effect=Job.finish) as finish:
+        yield
+    assert finish.called, "our code did none of the orthogonalizing"
+
+
+def perceptron():
+    torch.manual_seed(0)
+    layers = [torch.nn.Linear(16, 32), torch.nn.Linear(32, 32), torch.nn.Linear(32, 4)]
+    return torch.nn.Sequential(layers[0], torch.nn.Tanh(), layers[1], torch.nn.Tanh(), layers[2])
+
+
+def examples():
+    x = randn(64, 16, seed=0)
+    return x, (x @ randn(16, 4, seed=1)).tanh()
+
+
+def assert_trained(losses, weights, resumed_weights):
+    assert losses[-1] < 0.9 * losses[0]
+    torch.testing.assert_close(resumed_weights, weights, rtol=0, atol=0)

@@ -11,7 +11,7 @@ from frameworks import page
 
 CONFIG = {
     "train_micro_batch_size_per_gpu": 32,
-    "zero_optimization": {"stage": 2, "reduce_scatter": False},
+    "zero_optimization": {"stage": 2},
 }
 
 deepspeed.init_distributed("gloo")
@@ -19,9 +19,11 @@ x, y = (each.chunk(2)[torch.distributed.get_rank()] for each in page.examples())
 
 
 def step(engine):
+    """Return the mean of the ranks' losses."""
     engine.backward(loss := torch.nn.functional.mse_loss(engine(x), y))
     engine.step()
-    return loss.item()
+    torch.distributed.all_reduce(total := loss.detach().clone())
+    return total.item() / 2
 
 
 whole, resumed = (

@@ -44,5 +44,5 @@ def examples():
 
 
 def assert_trained(losses, weights, resumed_weights):
-    assert losses[-1] < 0.9 * losses[0]
+    assert losses[-1] < 0.9 * losses[0], losses
     torch.testing.assert_close(resumed_weights, weights, rtol=0, atol=0)

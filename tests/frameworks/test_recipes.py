@@ -151,7 +151,7 @@ def test_optax(server, monkeypatch):
     monkeypatch.setenv("CANS_SERVER", server.address)
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     jax, optax, optimizer = load("jax"), load("optax"), page.follow("optax")["optimizer"]
-    assert server.metric("cans_requests_total", operation="get_schedule") > 0
+    assert server.metric("cans_requests_total", operation="schedule") > 0
     x, y = (each.numpy() for each in page.examples())
     start = [0.3 * randn(*shape, seed=2).numpy() for shape in [(16, 16), (16, 4)]]
     gradient = jax.value_and_grad(lambda w: ((jax.numpy.tanh(x @ w[0]) @ w[1] - y) ** 2).mean())

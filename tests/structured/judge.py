@@ -64,7 +64,8 @@ def exact(a, u, dtype, plain_sums):
     error = _gram_error(u)
     at_most("residual", np.linalg.norm(error), tolerance(dtype, m, n))
     at_most("orthogonality", np.abs(np.linalg.eigvalsh(error)).max(), spectral)
-    h = u.conj().T @ a
+    # In short sums, or else the roundings of alike terms would add up in the judge itself.
+    h = np.sum([u[i : i + 128].conj().T @ a[i : i + 128] for i in range(0, len(a), 128)], axis=0)
     h = (h + h.conj().T) / 2
     at_most("backward error", np.linalg.norm(a - u @ h) / np.linalg.norm(a), backward)
     # That misses a direction whose sign has flipped. H is unique, even where U is not.

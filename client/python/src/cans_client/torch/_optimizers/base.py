@@ -14,9 +14,9 @@ from torch.optim.optimizer import ParamsT
 from cans_client import _process
 from cans_client._jobs import Deadline
 from cans_client.torch import _backends, _upgrades
-from cans_client.torch._optimizers import settings
 from cans_client.torch._optimizers.plan import Group, Planner, is_elementwise, name_of
 from cans_client.torch._ranks import Ranks
+from cans_client.torch._routing import keys
 from cans_client.torch._routing.frozen import settings_of
 from cans_client.torch._routing.layout import Layout
 
@@ -29,7 +29,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
     def __init__(self, params: ParamsT, defaults: dict[str, Any], **arguments: Any) -> None:  # noqa: ANN401
         """The `arguments` stay out of the groups: a new key there would break checkpoints."""
         self._configure({**arguments, "server": _backends.as_client(arguments["server"])})
-        settings.make_plain(defaults)
+        keys.make_plain(defaults)
         super().__init__(params, {**defaults, "layout": None, "splits": None})
         if Ranks.world() is not None:  # The first plan reserves what the ranks need to agree.
             self._planner.plan(self.param_groups)
@@ -120,7 +120,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
 
     def _check_keys(self, group: Group) -> None:
         if isinstance(group, dict):
-            settings.check_keys(group, self._settings_of(group), self.defaults)
+            keys.check_keys(group, self._settings_of(group), self.defaults)
 
     def _settings_of(self, group: Group) -> set[str]:
         """Return the keys that mean something in that group."""
@@ -128,7 +128,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
 
     def _check(self, number: int) -> None:
         group = self.param_groups[number]
-        settings.make_plain(group)
+        keys.make_plain(group)
         for i, weight in enumerate(group["params"]):
             name = name_of(self.param_groups, number, i)
             if not is_elementwise(own := settings_of(group, name)):
@@ -149,9 +149,9 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
             if "param_names" in ours or len(group.get("param_names", ())) != len(ours["params"]):
                 group.pop("param_names", None)
             groups.append(group)
-        keys = itertools.chain.from_iterable(each["params"] for each in saved)
+        ids = itertools.chain.from_iterable(each["params"] for each in saved)
         weights = itertools.chain.from_iterable(each["params"] for each in self.param_groups)
-        for key, weight in zip(keys, weights, strict=True):
+        for key, weight in zip(ids, weights, strict=True):
             tensors = {
                 name: value.to(weight.device, self._state_type(weight, name, value), copy=True)
                 for name, value in state.get(key, {}).items()

@@ -20,9 +20,9 @@ from cans_client.torch._optimizers.finite import FiniteCheck
 from cans_client.torch._optimizers.jobs import Direction
 from cans_client.torch._optimizers.muon_rule import LR_RATIOS
 from cans_client.torch._optimizers.plan import Group, Plan, has_gradient
-from cans_client.torch._optimizers.settings import VARIANTS
 from cans_client.torch._optimizers.slices import Scratch
 from cans_client.torch._ranks import Exchange, ProcessGroup, is_distributed
+from cans_client.torch._routing import keys
 from cans_client.torch._routing.groups import algorithm_of
 
 _Update = muon_rule.MomentumUpdate | muon_rule.WeightUpdate | adamw_rule.AdamWUpdate | Draft
@@ -114,12 +114,12 @@ class Muon(BaseOptimizer):
             "degree": degree,
         }
         variants = dict(
-            zip(VARIANTS, (normuon_beta, cautious_decay, stochastic_rounding), strict=True)
+            zip(keys.VARIANTS, (normuon_beta, cautious_decay, stochastic_rounding), strict=True)
         )
         super().__init__(
             params,
             defaults
-            | {key: value for key, value in variants.items() if value is not VARIANTS[key]},
+            | {key: value for key, value in variants.items() if value is not keys.VARIANTS[key]},
             server=server,
             compute=compute,
             process_group=process_group,
@@ -262,7 +262,7 @@ class Muon(BaseOptimizer):
     def _settings_of(self, group: Group) -> set[str]:
         if algorithm_of(group) not in (None, "muon"):
             raise ValueError("this group is not for Muon; MuonAdamW takes one that is for AdamW")
-        return {*settings.MUON, "algorithm", "use_muon", "use_cans"}
+        return {*keys.MUON, "algorithm", "use_muon", "use_cans"}
 
     def _check_group(self, group: Group) -> None:
         settings.check_not_negative(group, ("lr", "weight_decay", "momentum", "eps"))
@@ -296,7 +296,7 @@ class Muon(BaseOptimizer):
             raise ValueError("stochastic_rounding is for bf16 weights, and this group has f16 ones")
         if self._arguments["capturable"]:
             _check_capturable(group)
-        for key, off in VARIANTS.items():
+        for key, off in keys.VARIANTS.items():
             if key not in self.defaults and group.get(key) is off:
                 group.pop(key, None)
 

@@ -13,6 +13,7 @@ from torch.optim.optimizer import ParamsT
 from cans_client.torch._optimizers import settings
 from cans_client.torch._optimizers.muon import Muon
 from cans_client.torch._optimizers.plan import Group, is_elementwise, named_weights
+from cans_client.torch._routing import keys
 from cans_client.torch._routing.frozen import Frozen, settings_of
 from cans_client.torch._routing.groups import Override, Router, algorithm_of, regrouped
 from cans_client.torch._routing.names import Modules
@@ -72,7 +73,7 @@ class MuonAdamW(Muon):
             "eps": adamw_eps,
             "weight_decay": adamw_weight_decay,
         }
-        self._router = Router(heads, experts, overrides, settings.MUON, settings.ADAMW, whole)
+        self._router = Router(heads, experts, overrides, whole)
         # For the roles of parameters that are added later.
         self._model: Any = type(None) if source is None else weakref.ref(source)
         self._reasons: dict[str, str] = {}
@@ -130,7 +131,7 @@ class MuonAdamW(Muon):
         rows = [("parameter", "shape", "algorithm", "why")]
         for _, name, weight, host in named_weights(self.param_groups):
             group = settings_of(host, name)
-            how = [f"{key}={group[key]}" for key in settings.MATRICES if group.get(key)]
+            how = [f"{key}={group[key]}" for key in keys.MATRICES if group.get(key)]
             reason = self._reasons.get(name, "added by hand")
             shape = " x ".join(map(str, weight.shape))
             rows.append((name, shape, " ".join([group["algorithm"], *how]), reason))
@@ -150,14 +151,14 @@ class MuonAdamW(Muon):
             self._adamw_defaults = vars(self).pop("adamw_defaults")
             self._reasons, self._model = vars(self).pop("reasons"), type(None)
             overrides, whole = vars(self).pop("overrides", {}), vars(self).pop("whole_model", True)
-            self._router = Router(None, (), overrides, settings.MUON, settings.ADAMW, whole)
+            self._router = Router(None, (), overrides, whole)
 
     def _checked(self, group: Group) -> Group:
         """Complete and check the group that a thawed parameter would have had."""
         self._fill_in(group)
         self._check_keys(group)
         group = {**self.defaults, **group}
-        settings.make_plain(group)
+        keys.make_plain(group)
         self._check_group(group)
         return group
 
@@ -206,7 +207,7 @@ class MuonAdamW(Muon):
         return super()._admit(checkpoint, aside)
 
     def _settings_of(self, group: Group) -> set[str]:
-        own = settings.ADAMW if group["algorithm"] == "adamw" else super()._settings_of(group)
+        own = keys.ADAMW if group["algorithm"] == "adamw" else super()._settings_of(group)
         return {*own, "algorithm", "use_muon", "use_cans"}
 
     def _check_group(self, group: Group) -> None:
@@ -217,7 +218,7 @@ class MuonAdamW(Muon):
         settings.check_not_negative(group, list(self._adamw_defaults))
         if not max(group["momentum"], group["beta2"]) < 1:
             raise ValueError(f"betas {group['momentum'], group['beta2']} must be below 1")
-        for key in settings.VARIANTS.keys() - settings.ADAMW:
+        for key in keys.VARIANTS.keys() - keys.ADAMW:
             group.pop(key, None)  # PyTorch has copied Muon's defaults in.
         self._check_variants(group)
 
@@ -241,6 +242,4 @@ def _is_named(group: Group) -> bool:
 
 def _hows(groups: list[Group]) -> dict[str, object]:
     own = {name: settings_of(host, name) for _, name, _, host in named_weights(groups)}
-    return {
-        name: [g.get(key) for key in ("algorithm", *settings.MATRICES)] for name, g in own.items()
-    }
+    return {name: [g.get(key) for key in ("algorithm", *keys.MATRICES)] for name, g in own.items()}

@@ -1,111 +1,14 @@
-"""Checks on a parameter group's keys and numbers."""
+"""Reads and checks a parameter group's numbers, which may be tensors."""
 
 from __future__ import annotations
 
-import difflib
 import math
-import numbers
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 
 from cans_client.torch._device import has_values
-
-# A group has these keys only where they are turned on: see `BaseOptimizer`.
-VARIANTS = {"normuon_beta": None, "cautious_decay": False, "stochastic_rounding": False}
-_COMMON = {"lr", "weight_decay", "momentum", "eps"}
-_ITERATION = {"ns_coefficients", "ns_steps", "delta", "degree"}
-MATRICES = ("layout", "splits", "num_heads")  # How a weight is read.
-MUON = {*_COMMON, *_ITERATION, *VARIANTS, *MATRICES, "nesterov", "adjust_lr_fn"}
-ADAMW = {*_COMMON, "beta2", "betas", "stochastic_rounding"}
-_SETTINGS = {
-    *MUON,
-    *ADAMW,
-    "algorithm",
-    "use_muon",
-    "use_cans",
-}  # Of any of our optimizers' groups.
-# Of the optimizers themselves.
-_ARGUMENTS = frozenset(
-    [
-        "adamw_betas",
-        "adamw_eps",
-        "adamw_lr",
-        "adamw_weight_decay",
-        "capturable",
-        "compress",
-        "compute",
-        "delay",
-        "fallback",
-        "method",
-        "overrides",
-        "process_group",
-        "roles_from",
-        "server",
-        "timeout",
-    ]
-)
-_NOT_OFFERED = ("amsgrad", "maximize", "differentiable")  # PyTorch's, which change its results.
-# Other Muons' keys that change the mathematics, by our setting that comes nearest.
-_FOREIGN = {
-    "momentum": "mu momentum_beta",
-    "weight_decay": "wd use_decoupled_wd weight_decay_method",
-    "nesterov": "use_nesterov",
-    "ns_steps": "num_ns_steps backend_steps",
-    "ns_coefficients": "coefficient_type ns_method safety_factor",
-    "adjust_lr_fn": "adjust_lr scale_mode extra_scale_factor normalize_spatial",
-    "cautious_decay": "cautious_wd",
-    "normuon_beta": "muon_beta2",
-    "layout": "flatten conv_mode",
-    "splits": "split_qkv qkv_split_shapes",
-    "algorithm": "algo use_fallback fraction rank_fraction ef_decay",
-    "lr": "muon_lr adam_lr",
-}
-_NEAREST = {key: ours for ours, keys in _FOREIGN.items() for key in keys.split()}
-_OFF_IF_FALSE = ("cautious_wd", "flatten", "split_qkv", "use_fallback")
-_OTHER_SPELLINGS = {"learningrate": "lr", "epsilon": "eps", "beta1": "betas", "beta": "betas"}
-_LIKENESS = 0.85  # One wrong letter in seven, or one too many or too few in four.
-
-
-def check_keys(group: Mapping[str, Any], own: Collection[str], defaults: Mapping[str, Any]) -> None:
-    """Raise ValueError for a setting that is misplaced, misspelt, or another Muon's.
-
-    Any other key is the user's own.
-    """
-    for key, value in group.items():
-        if key in own or not isinstance(key, str):
-            continue
-        if key in _ARGUMENTS and not (key == "capturable" and not value):
-            raise ValueError(f"{key!r} is an argument of the optimizer, and not a group's setting")
-        if key in _NEAREST and not (value is None or (value is False and key in _OFF_IF_FALSE)):
-            raise ValueError(f"{key!r} is another Muon's setting; our nearest is {_NEAREST[key]!r}")
-        if key in _SETTINGS or key in _NOT_OFFERED:
-            # A copy of another group carries its defaults along.
-            if not (value is None or value is False or repr(value) == repr(defaults.get(key))):
-                raise ValueError(f"this group has no {key!r}; its settings are {sorted(own)}")
-        elif meant := _resembles(key, own):
-            raise ValueError(f"this group has no {key!r}; did you mean {meant!r}?")
-
-
-def make_plain(group: dict[str, Any]) -> None:
-    """Turn our settings into Python's own types, so that a checkpoint holds no others."""
-    for key in group.keys() & _SETTINGS:
-        group[key] = _plain(group[key])
-
-
-def _plain(value: Any) -> Any:  # noqa: ANN401 (the user's)
-    if isinstance(value, Tensor | bool | None):
-        return value
-    if hasattr(value, "tolist"):  # NumPy's numbers and arrays.
-        return value.tolist()
-    if isinstance(value, str):
-        return str.__str__(value)  # Also for a member of an enumeration.
-    if isinstance(value, Sequence):
-        return (list if type(value) is list else tuple)(map(_plain, value))
-    if isinstance(value, numbers.Real):
-        return int(value) if isinstance(value, numbers.Integral) else float(value)
-    return value
 
 
 def rate(group: Mapping[str, Any]) -> float | Tensor:
@@ -128,20 +31,3 @@ def check_not_negative(group: Mapping[str, Any], keys: Sequence[str]) -> None:
     for key in keys:
         if is_readable(group[key]) and not 0 <= group[key] < math.inf:
             raise ValueError(f"{key} must be 0 or more, not {group[key]}")
-
-
-def _resembles(key: str, own: Collection[str]) -> str | None:
-    def plain(text: str) -> str:
-        return text.lower().replace("_", "").replace("-", "").replace(" ", "")
-
-    known = {plain(each): each for each in own}
-    known |= {other: meant for other, meant in _OTHER_SPELLINGS.items() if meant in own}
-    typed = plain(key)
-    for spelling, meant in known.items():
-        swapped = sorted(typed) == sorted(spelling) and typed[0] == spelling[0]
-        near = abs(len(typed) - len(spelling)) <= 1
-        if swapped or (
-            near and difflib.SequenceMatcher(None, typed, spelling).ratio() >= _LIKENESS
-        ):
-            return meant
-    return None

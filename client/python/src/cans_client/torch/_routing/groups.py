@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import fnmatch
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
 
-from cans_client.torch._routing import names
+from cans_client.torch._routing import keys, names
 from cans_client.torch._routing.roles import Role, is_vector, roles
 
 Group = dict[str, Any]
 Override = str | Mapping[str, Any]
+
+_SETTINGS = {"muon": keys.MUON, "adamw": keys.ADAMW}
 
 
 @dataclass(frozen=True)
@@ -34,15 +36,12 @@ class Router:
         heads: names.Modules | None,
         experts: names.Modules,
         overrides: Mapping[str, Override] | None,
-        muon_settings: Collection[str],
-        adamw_settings: Collection[str],
         of_a_model: bool,
     ) -> None:
         """See `MuonAdamW`, which was given either a model or groups."""
         self._heads = None if heads is None else names.listed("heads", heads)
         self._experts = names.listed("experts", experts)
         self.overrides, self.of_a_model = dict(overrides or {}), of_a_model
-        self._settings = {"muon": muon_settings, "adamw": adamw_settings}
 
     def whole_model(
         self, model: nn.Module, reasons: dict[str, str]
@@ -102,8 +101,8 @@ class Router:
         algorithms = {group["algorithm"] for group in groups}
         adamw_lr = shared.pop("adamw_lr", None) if "adamw" in algorithms else None
         for group in groups:
-            own = self._settings.get(group["algorithm"], ())
-            theirs = {key for each in algorithms for key in self._settings.get(each, ())}
+            own = _SETTINGS.get(group["algorithm"], ())
+            theirs = {key for each in algorithms for key in _SETTINGS.get(each, ())}
             # One that no group takes goes to all, and is refused there.
             taken = {k: v for k, v in shared.items() if k in own or k not in theirs}
             if adamw_lr is not None and group["algorithm"] == "adamw":
@@ -138,9 +137,8 @@ class Router:
         for each in found:
             pattern, settings = self._route(each, reasons)
             algorithm = settings["algorithm"]
-            allowed = self._settings.get(algorithm, settings)  # A wrong algorithm is refused later.
-            ours = {key for keys in self._settings.values() for key in keys}
-            if unknown := settings.keys() & ours - {*allowed}:
+            allowed = _SETTINGS.get(algorithm, settings)  # A wrong algorithm is refused later.
+            if unknown := settings.keys() & (keys.MUON | keys.ADAMW) - {*allowed}:
                 raise ValueError(f"{each.name} goes to {algorithm}, which has no {min(unknown)!r}")
             group = groups.setdefault(
                 (pattern, algorithm, settings.get("layout")), {"params": [], **settings}

@@ -98,6 +98,7 @@ TEST_P(Integers, TakeRealUpdatesAsNearToTheirFactorsAsF32Does) {
   const std::vector<Dense> updates = RealUpdates();
   static const auto kFactors = [&] {
     std::vector<Dense> factors;
+    factors.reserve(updates.size());
     for (const Dense& update : updates) factors.push_back(Polar(update));
     return factors;
   }();

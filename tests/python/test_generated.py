@@ -7,10 +7,18 @@ import pytest
 from support.programs import ROOT, run
 
 
-@pytest.mark.parametrize("where", ["here", "ranks"])
-def test_a_cover_follows_the_reference(where):
+# On ranks the faults would take minutes. test_distributed.py has a shorter search for them.
+@pytest.mark.parametrize(("where", "faults"), [("here", 1), ("ranks", 0)])
+def test_a_cover_follows_the_reference(where, faults):
     env = {"PYTHONPATH": f"{ROOT}/tests:{ROOT}/client/python/src"}
     done = run(
-        sys.executable, "-m", "generated", "--where", where, "--faults=1", env=env, timeout=290
+        sys.executable,
+        "-m",
+        "generated",
+        "--where",
+        where,
+        f"--faults={faults}",
+        env=env,
+        timeout=290,
     )
     assert int(done.stdout.split()[2]) > 60

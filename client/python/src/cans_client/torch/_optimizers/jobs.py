@@ -170,6 +170,4 @@ def _not_converged(job: Job, names: Sequence[str]) -> NotConvergedError:
     """The job's first axis counts the weights."""
     zeros = job.input.value.flatten(-2).eq(0).all(-1).reshape(len(names), -1).any(1).tolist()
     job.name = names[zeros.index(True)] if any(zeros) else job.name
-    return NotConvergedError(
-        f"{job.name} is zero; initialize it first", checked_result(job, warn_of_zeros=False)
-    )
+    return NotConvergedError(f"{job.name} is zero; initialize it first", checked_result(job))

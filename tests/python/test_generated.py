@@ -9,6 +9,7 @@ from support.programs import ROOT, run
 
 # On ranks the faults would take minutes. test_distributed.py has a shorter search for them.
 @pytest.mark.parametrize(("where", "faults"), [("here", 1), ("ranks", 0)])
+@pytest.mark.timeout(900)  # Four ranks share two cores with another test.
 def test_a_cover_follows_the_reference(where, faults):
     env = {"PYTHONPATH": f"{ROOT}/tests:{ROOT}/client/python/src"}
     done = run(
@@ -19,6 +20,6 @@ def test_a_cover_follows_the_reference(where, faults):
         where,
         f"--faults={faults}",
         env=env,
-        timeout=290,
+        timeout=890,
     )
     assert int(done.stdout.split()[2]) > 60

@@ -21,6 +21,8 @@ endfunction()
 cans_pytest(end_to_end tests/e2e -m "not cuda")
 cans_pytest(end_to_end_cuda tests/e2e -m cuda)
 set_tests_properties(end_to_end_cuda PROPERTIES LABELS cuda)
+cans_pytest(kernels tests/kernels -m "not slow")  # Apart, since Triton is either interpreted or compiled.
+set_tests_properties(kernels PROPERTIES LABELS cuda)
 cans_pytest(python tests/python -m "not slow")
 cans_pytest(release tests/release -m "not slow")
 # The longest start first.

@@ -3,14 +3,16 @@
 import collections
 import json
 import math
+import os
 import shutil
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import torch
 
 from cans_client import Client
-from cans_client.torch import Muon
+from cans_client.torch import Muon, MuonAdamW
 from rivals import FASTEST, torch_iteration
 from stopwatch import label, table
 from support import counting, ptx
@@ -46,17 +48,20 @@ def _steps():
         for name, shapes in [
             ("GPT-2's 48 matrices", counting.GPT2),
             ("Four of 4096 × 4096, three of 11008 × 4096", counting.LARGE),
+            ("One of 4096 × 4096", [(4096, 4096)]),
         ]:
             peer = counting.of_a_step(torch.optim.Muon, shapes).counts
-            for code, make in [
-                ("`torch.optim.Muon`", torch.optim.Muon),
-                ("CANS", Muon),
-                ("`capturable=True`", lambda params: Muon(params, capturable=True)),
+            for code, make, kernels in [
+                ("`torch.optim.Muon`", torch.optim.Muon, "on"),
+                ("CANS", Muon, "on"),
+                ("`capturable=True`", lambda params: Muon(params, capturable=True), "on"),
+                ("`CANS_GPU_KERNELS=off`", Muon, "off"),
             ]:
-                each = counting.of_a_step(make, shapes).counts
+                with mock.patch.dict(os.environ, CANS_GPU_KERNELS=kernels):
+                    each = counting.of_a_step(make, shapes).counts
                 shares = (f"{each[key] / peer[key]:.2f}×" for key in ("bytes", "flops"))
                 size = f"{each['bytes'] / sum(map(math.prod, shapes)):.0f}"
-                yield name, code, size, *shares, each["gemms"] + each["kernels"]
+                yield name, code, size, *shares, counting.launches(each)
 
     header = ["Weights", "Code", "Bytes a parameter", "Bytes", "Flops", "Launches"]
     table("Counts for a whole step on f32 weights", header, rows())
@@ -65,6 +70,9 @@ def _steps():
         [(64, 2048, 7168)],
     )
     print(f"\n64 experts of 2048 × 7168 take {experts.peak / 1e9:.2f} GB of temporaries.")
+    optimizer = MuonAdamW(counting.whole_gpt2(), capturable=True, stochastic_rounding=True)
+    launches = counting.launches(counting.of_an_optimizer(optimizer).counts)
+    print(f"A capturable MuonAdamW on a bf16 GPT-2, rounding at random, takes {launches} launches.")
 
 
 def _kernel():

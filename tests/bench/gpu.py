@@ -10,11 +10,12 @@ from pathlib import Path
 
 import torch
 
+import gpu_kernels
 import gpu_steps
 from cans_client import CansError, Client
 from cans_client.torch import orthogonalize
 from rivals import FASTEST, batched_iteration, svd_polar, torch_iteration
-from stopwatch import label
+from stopwatch import label, markdown
 from support.programs import BUILD, ROOT, Server, self_test
 
 SHAPES = [(256, 128, 128), (48, 768, 768), (24, 768, 3072), (8, 2048, 2048), (4, 2048, 8192)]
@@ -45,6 +46,7 @@ class Machine:
     shapes: Sequence[tuple[int, int, int]] = tuple(SHAPES)
     rounds: int = 9
     report: Path = BUILD / "gpu-report.md"
+    stacks: Sequence[tuple[int, int]] = tuple(gpu_kernels.STACKS)
     workloads: dict[str, list[tuple[int, int]]] = dataclasses.field(
         default_factory=gpu_steps.WORKLOADS.copy
     )
@@ -102,9 +104,10 @@ def _times(machine):
     with Server(*flags, env=machine.server_env) as server, Client(server.address) as client:
         rows = [_row(machine, client, shape) for shape in machine.shapes]
         failed = server.metric("cans_failed_checks_total")
-    lines = ["| " + " | ".join(row) + " |" for row in (HEADER, ["---"] * len(HEADER), *rows)]
     legend = LEGEND.format(rounds=machine.rounds)
-    return "\n".join([legend, "", *lines, "", f"Failed checks: {failed:.0f}"]), failed == 0
+    return "\n".join(
+        [legend, "", markdown(HEADER, rows), "", f"Failed checks: {failed:.0f}"]
+    ), failed == 0
 
 
 def _sections(machine, tested):
@@ -122,6 +125,7 @@ def _sections(machine, tested):
     device = gpu_steps.Cuda(machine.torch_device)
     for title, section in [
         ("Times", lambda: _times(machine)),
+        ("Triton kernels", lambda: gpu_kernels.times(device, machine.stacks, machine.rounds)),
         ("Optimizer steps", lambda: gpu_steps.steps(device, machine.workloads, machine.rounds)),
     ]:
         try:

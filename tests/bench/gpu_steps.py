@@ -1,20 +1,27 @@
 """Whole optimizer steps on a GPU, beside torch.optim.Muon: eager, and in a CUDA graph."""
 
 import math
+import os
 import statistics
 import time
+from unittest import mock
 
 import torch
 
 from cans_client.torch import Muon
 from rivals import svd_polar
+from stopwatch import markdown
 from support import counting
 
 HEADER = ["Weights", "Optimizer", "A step", "Ratio", "Peak MB above the state", "Error"]
 LEGEND = """\
 Steps on f32 weights: the median of {rounds} rounds. The error is the first update's distance from \
 its polar factor, after the gradients have been replaced. Ours must be under {bound}."""
-WORKLOADS = {"GPT-2's 48 matrices": counting.GPT2, "Seven large ones": counting.LARGE}
+WORKLOADS = {
+    "GPT-2's 48 matrices": counting.GPT2,
+    "Seven large ones": counting.LARGE,
+    "One of 4096 × 4096": [(4096, 4096)],
+}
 
 _BOUND = 0.15  # The promise's δ, with room for the few singular values that are below it.
 
@@ -81,11 +88,12 @@ def steps(device, workloads, rounds):
     for name, shapes in workloads.items():
         for graphed, ours in ((False, "CANS"), (True, "CANS, `capturable=True`")):
             peer = None
-            for kind in ("`torch.optim.Muon`", ours):
-                seconds, peak, error = _measure(device, shapes, kind, graphed, rounds)
+            for kind, kernels in (("`torch.optim.Muon`", "on"), (ours, "on"), (ours, "off")):
+                with mock.patch.dict(os.environ, CANS_GPU_KERNELS=kernels):
+                    seconds, peak, error = _measure(device, shapes, kind, graphed, rounds)
                 peer = peer or seconds
                 right &= kind != ours or error < _BOUND
                 figures = f"{seconds * 1e3:.4g} ms", f"{peer / seconds:.2f}×", f"{peak / 1e6:.3g}"
-                rows.append([name, kind + ", in a graph" * graphed, *figures, f"{error:.3f}"])
-    lines = ["| " + " | ".join(row) + " |" for row in (HEADER, ["---"] * len(HEADER), *rows)]
-    return "\n".join([LEGEND.format(rounds=rounds, bound=_BOUND), "", *lines]), right
+                how = kind + ", in a graph" * graphed + ", kernels off" * (kernels == "off")
+                rows.append([name, how, *figures, f"{error:.3f}"])
+    return f"{LEGEND.format(rounds=rounds, bound=_BOUND)}\n\n{markdown(HEADER, rows)}", right

@@ -49,3 +49,10 @@ def table(title, header, rows):
     print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def markdown(header, rows):
+    """Return a table as text, for a report."""
+    return "\n".join(
+        f"| {' | '.join(map(str, r))} |" for r in (header, ["---"] * len(header), *rows)
+    )

@@ -65,10 +65,12 @@ def test_the_report_has_the_tests_the_times_and_the_errors(measure):
         "Self-test",
         "CUDA tests",
         "Times",
+        "Triton kernels",
         "Optimizer steps",
     ]
     steps = [row.split(" | ") for row in re.findall(r"\| Two \| (.*) \|", report)]
-    assert [row[0].count("graph") for row in steps] == [0, 0, 1, 1]
+    assert [row[0].count("graph") for row in steps] == [0, 0, 0, 1, 1, 1]
+    assert [row[0].count("kernels off") for row in steps] == [0, 0, 1] * 2
     assert all(row[3] == "2" and 0 < float(row[4]) < 0.3 for row in steps)
     assert "Simulated GPU, sm_90" in report
     assert "bug 6580689" in report

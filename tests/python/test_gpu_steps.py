@@ -10,23 +10,17 @@ import torch
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from cans_client import Client, NotConvergedError, _engine
-from cans_client._jobs import Deadline
+from cans_client import Client, NotConvergedError
 from cans_client.torch import Muon, MuonAdamW, StiefelAdam, StiefelSGD, _device, to_stiefel_
-from cans_client.torch._device import Device, interpreter, symmetric
-from cans_client.torch._optimizers.jobs import budget
+from cans_client.torch._device import interpreter
 from cans_client.torch._ranks import spread
 from support import counting
 from support.linalg import graded, orthogonality, polar
+from support.on_a_gpu import schedule_on
 from support.programs import Server
 from support.training import assert_same, randn, snapshot, train, weights
 
 VARIANTS = {"normuon_beta": 0.9, "cautious_decay": True, "stochastic_rounding": True}
-
-
-def schedule_on(device, **settings):
-    options = budget(0, **settings)
-    return Device(_engine.Engine()).schedule(options, torch.device(device), Deadline(None))
 
 
 def model_with_gradients(dtype=torch.float32):
@@ -131,10 +125,16 @@ def test_what_would_wait_is_refused_with_capturable(other):
 
 
 @pytest.mark.parametrize(
-    ("shapes", "most_bytes", "most_flops"),
-    [(counting.GPT2, 1.25, 0.67), (counting.LARGE, 1.8, 0.56)],
+    ("kernels", "shapes", "most_bytes", "most_flops"),
+    [
+        ("on", counting.GPT2, 1, 0.5),
+        ("on", counting.LARGE, 1.15, 0.5),
+        ("off", counting.GPT2, 1.25, 0.67),
+        ("off", counting.LARGE, 1.45, 0.77),  # Both triangles are computed.
+    ],
 )
-def test_the_counts_beside_pytorchs(shapes, most_bytes, most_flops):
+def test_the_counts_beside_pytorchs(monkeypatch, kernels, shapes, most_bytes, most_flops):
+    monkeypatch.setenv("CANS_GPU_KERNELS", kernels)
     theirs = counting.of_a_step(torch.optim.Muon, shapes).counts
     ours = counting.of_a_step(lambda params: Muon(params, capturable=True), shapes).counts
     assert theirs["flops"] == sum(20 * max(s) * min(s) ** 2 + 10 * min(s) ** 3 for s in shapes)
@@ -142,17 +142,23 @@ def test_the_counts_beside_pytorchs(shapes, most_bytes, most_flops):
     assert 0.4 < ours["flops"] / theirs["flops"] <= most_flops
 
 
-def test_a_stack_of_experts_is_worked_through_in_slices():
+def test_a_step_takes_few_launches():
+    assert 20 < counting.launches(counting.of_a_step(Muon, [(4096, 4096)]).counts) <= 50
+    optimizer = MuonAdamW(counting.whole_gpt2(), capturable=True, stochastic_rounding=True)
+    assert 148 < counting.launches(counting.of_an_optimizer(optimizer).counts) <= 1200
+
+
+@pytest.mark.parametrize("kernels", ["on", "off"])
+def test_a_stack_of_experts_is_worked_through_in_slices(monkeypatch, kernels):
+    monkeypatch.setenv("CANS_GPU_KERNELS", kernels)
     shape = (64, 2048, 7168)
     step = counting.of_a_step(lambda p: Muon([{"params": p, "layout": "experts"}]), [shape])
-    assert 2 * math.prod(shape) <= step.peak <= 3e9
+    assert 2 * math.prod(shape) <= step.peak <= 2.49e9
 
 
 @pytest.mark.parametrize("shape", [(3, 100, 70), (2, 40, 130), (1, 17_000, 40)])
 @pytest.mark.parametrize(("method", "allowance"), [("fastest", 0.008), ("polynomial", 0.06)])
-def test_block_triangles_keep_the_promise(monkeypatch, shape, method, allowance):
-    monkeypatch.setattr(symmetric, "_MIN_BLOCK_WORK", 1)
-    assert len(symmetric.bands(min(shape[1:]))) >= 3
+def test_stacks_keep_the_promise(shape, method, allowance):
     stack = randn(*shape, seed=0)
     result = interpreter.run_schedule(stack, schedule_on("cuda", method=method))
     assert np.linalg.norm(result.numpy() - polar(stack), 2, (1, 2)).max() < 0.1 + allowance

@@ -8,22 +8,17 @@ from cans_client import InvalidArgumentError, _engine
 from cans_client._jobs import Deadline
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client.torch import Muon
-from cans_client.torch._device import Device, interpreter, retraction, symmetric
-from cans_client.torch._optimizers.jobs import budget
-from support.linalg import gaussian, graded, polar
+from cans_client.torch._device import Device, interpreter, retraction
+from support import on_a_gpu
+from support.linalg import polar
+from support.on_a_gpu import schedule_on
 from support.programs import DATA
 from support.training import randn, train, weights
-
-GPU = torch.device("cuda")
-
-
-def on_a_gpu(options):
-    return Device(_engine.Engine()).schedule(options, GPU, Deadline(None))
 
 
 def test_a_gpu_takes_polar_switch_in_f16_where_the_promise_allows():
     def choice(**settings):
-        schedule = on_a_gpu(budget(0, **settings))
+        schedule = schedule_on("cuda", **settings)
         return schedule.method, schedule.precision
 
     assert choice() == ("polar-switch", "f16")
@@ -32,60 +27,20 @@ def test_a_gpu_takes_polar_switch_in_f16_where_the_promise_allows():
     assert choice(method="polynomial") == ("polynomial", "bf16")
 
 
-def hard_matrices(seed):
-    rng = np.random.default_rng(seed)
-    for rows, cols in [(1, 1), (2, 2), (5, 3), (17, 17), (40, 96), (300, 64), (70_000, 3)]:
-        pair = gaussian(2, cols, seed=seed)
-        signs = np.sign(gaussian(rows, 1, seed=seed))
-        yield graded((rows, cols), 10 ** rng.uniform(1, 5), seed)
-        yield np.outer(gaussian(rows, seed=seed), pair[0])
-        yield np.full((rows, cols), rng.uniform(1, 2))
-        yield np.sign(gaussian(rows, cols, seed=seed))
-        yield pair[0] + rng.uniform(2e-3, 1e-2) * signs * pair[1]
-
-
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("blocks", [False, True])
-@pytest.mark.parametrize(
-    ("method", "above", "below", "added_to_a"),
-    [("fastest", 1.103, 0.892, 2**-10), ("polynomial", 1.12, 0.84, 2**-7)],
-)
-def test_16_bits_keep_the_budget_promise(
-    monkeypatch, seed, blocks, method, above, below, added_to_a
-):
-    schedule = on_a_gpu(budget(0, method=method))
-    if blocks:
-        monkeypatch.setattr(symmetric, "_MIN_BLOCK_WORK", 1)
-    for a in hard_matrices(seed):
-        scaled = torch.from_numpy(a).float() * 10.0 ** (10 * seed - 30)
-        y = interpreter.run_schedule(scaled[None], schedule)[0]
-        before, after = (
-            np.linalg.svd(a.astype(float), compute_uv=False),
-            torch.linalg.svdvals(y.double()),
-        )
-        scale = (before**8).sum() ** (1 / 8)
-        assert after[0] <= above
-        assert after[(before > (schedule.interval[0] + added_to_a) * scale).sum() - 1] >= below
+@pytest.mark.parametrize("method", ["fastest", "polynomial"])
+def test_16_bits_keep_the_budget_promise(seed, method):
+    for a in on_a_gpu.hard_matrices(seed):
+        on_a_gpu.check_promise(a, 10.0 ** (10 * seed - 30), method, "cpu")
 
 
 @pytest.mark.parametrize("n", [2, 3, 4])
 def test_f16_keeps_it_where_polar_switch_is_most_sensitive(n):
-    rng = np.random.default_rng(n)
-    spectra = np.repeat(rng.uniform(0.01, 0.9, (20_000, 1)), n, axis=1)
-    spectra[:, 0], spectra[:, -1] = 1, rng.uniform(0.028, 0.038, 20_000)
-    u, v = np.linalg.qr(rng.standard_normal((2, 20_000, n, n)))[0]
-    stack = torch.from_numpy(u * spectra[:, None] @ v).float()
-    after = torch.linalg.svdvals(interpreter.run_schedule(stack, on_a_gpu(budget(0))))
-    assert 0.892 <= after.min() <= after.max() <= 1.103
+    on_a_gpu.check_values(on_a_gpu.at_the_peak(n, 20_000), n)
 
 
 def test_f16_keeps_it_when_repeated_entries_round_alike():
-    rng = np.random.default_rng(0)
-    spectra = np.stack([np.ones(20_000), rng.uniform(0.8, 0.9, 20_000)], axis=1)
-    u, v = np.linalg.qr(rng.standard_normal((2, 20_000, 2, 2)))[0]
-    stack = torch.from_numpy(np.tile(u * spectra[:, None] @ v, (4, 4))).float()
-    after = torch.linalg.svdvals(interpreter.run_schedule(stack, on_a_gpu(budget(0))))[:, :2]
-    assert 0.892 <= after.min() <= after.max() <= 1.103
+    on_a_gpu.check_values(on_a_gpu.with_repeated_entries(20_000), 2)
 
 
 def test_a_retraction_is_measured_truly_on_a_long_column_of_equal_entries():
@@ -100,7 +55,7 @@ def test_a_retraction_is_measured_truly_on_a_long_column_of_equal_entries():
 def test_f16_on_real_updates():
     updates = [np.load(path) for path in sorted(DATA.glob("momentum/*.npy"))]
     results = [
-        interpreter.run_schedule(torch.from_numpy(u)[None], on_a_gpu(budget(0))) for u in updates
+        interpreter.run_schedule(torch.from_numpy(u)[None], schedule_on("cuda")) for u in updates
     ]
     errors = [
         np.linalg.norm(y[0].numpy() - polar(u)) for y, u in zip(results, updates, strict=True)

@@ -1,12 +1,14 @@
 """Counts what a step asks of a device, from the operations that it dispatches."""
 
 import collections
+import importlib
 import weakref
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+from torch.utils.flop_counter import flop_registry
 
 GPT2 = [(2304, 768), (768, 768), (3072, 768), (768, 3072)] * 12
 LARGE = [(4096, 4096)] * 4 + [(11008, 4096)] * 3
@@ -15,18 +17,24 @@ _ALLOCATIONS = ("empty", "empty_like", "empty_strided", "new_empty", "resize_")
 
 
 class Operations(TorchDispatchMode):
-    """Each call is one launch, which reads its distinct operands once and writes its results."""
+    """Each call reads its distinct operands once and writes its results.
+
+    It is one launch, but for our `blend`, which takes one for each target.
+    """
 
     def __init__(self):
         super().__init__()
-        self.counts = collections.Counter()
+        self.counts, self.names = collections.Counter(), set()
         self.live, self.peak, self._storages = 0, 0, weakref.WeakSet()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, function.__name__.split(".")[0]
         result = function(*args, **kwargs)
+        self.names.add(name)
         read = _tensors([args, {key: value for key, value in kwargs.items() if key != "out"}])
         written = _tensors(result) or _tensors(args[0] if name.endswith("_") else [])
+        if name == "blend":
+            written = _tensors(args[0])
         if name.startswith("_fused_adam"):
             written += _tensors(args[2:4])
         self._storages.update(each.untyped_storage() for each in _tensors([args, kwargs]))
@@ -38,9 +46,12 @@ class Operations(TorchDispatchMode):
             read = read[len(written) :]
         distinct = {_place(each): each for each in read}.values()
         self.counts["bytes"] += sum(each.nbytes for each in (*distinct, *written))
-        self.counts["gemms" if name.endswith("mm") else "kernels"] += 1
         if name.endswith("mm"):
-            self.counts["flops"] += 2 * result.numel() * args["add" in name].shape[-1]
+            self.counts.update(gemms=1, flops=2 * result.numel() * args["add" in name].shape[-1])
+        elif formula := flop_registry.get(function.overloadpacket):
+            self.counts.update(gemms=1, flops=formula(*args, **kwargs, out_val=result))
+        else:
+            self.counts["kernels"] += len(written) if name == "blend" else 1
         return result
 
     def _note(self, storage):
@@ -61,7 +72,7 @@ class Recording(TorchDispatchMode):
         result = function(*args, **(kwargs or {}))
         reads = _tensors(args) and isinstance(result, bool | int | float)
         assert not reads, f"{function} reads a value back"
-        if function.namespace == "aten" and not function.is_view:
+        if function.namespace in ("aten", "cans") and not function.is_view:
             self._calls.append((function, args, kwargs or {}, result))
         return result
 
@@ -92,14 +103,30 @@ class HostCopies(TorchFunctionMode):
 
 def of_a_step(make, shapes):
     """Return the Operations of an optimizer's second step, on f32 weights without values."""
-    weights = [torch.nn.Parameter(torch.empty(shape, device="meta")) for shape in shapes]
-    for weight in weights:
-        weight.grad = torch.empty_like(weight)
-    optimizer = make(weights)
+    return of_an_optimizer(
+        make([torch.nn.Parameter(torch.empty(s, device="meta")) for s in shapes])
+    )
+
+
+def of_an_optimizer(optimizer):
+    for group in optimizer.param_groups:
+        for weight in group["params"]:
+            weight.grad = torch.empty_like(weight)
     optimizer.step()
     with Operations() as operations:
         optimizer.step()
     return operations
+
+
+def whole_gpt2():
+    """Return Hugging Face's GPT-2 in bf16, without values."""
+    transformers = importlib.import_module("transformers")  # It takes seconds.
+    with torch.device("meta"):
+        return transformers.GPT2LMHeadModel(transformers.GPT2Config()).bfloat16()
+
+
+def launches(counts):
+    return counts["gemms"] + counts["kernels"]
 
 
 def _tensors(tree):

@@ -41,8 +41,9 @@ def orthogonalize(
     return result
 
 
-# As an operator, it can stand inside a function that torch.compile takes whole.
-@torch.library.custom_op("cans::orthogonalize", mutates_args=())
+# As an operator, it can stand inside a function that torch.compile takes whole. It waits to learn
+# whether its input was finite, so the tag keeps it out of CUDA graphs.
+@torch.library.custom_op("cans::orthogonalize", mutates_args=(), tags=[torch.Tag.cudagraph_unsafe])
 def _operator(x: Tensor, epsilon: Tensor, ns_steps: int = 5, delta: float = 0.1) -> Tensor:
     min_norm = float(epsilon)
     if not 0 <= min_norm < float("inf"):

@@ -37,7 +37,7 @@ def tensor_polar(a: Tensor, side: str, server: Client | str | None) -> tuple[Ten
     return u.to(a.dtype), h.to(a.dtype)
 
 
-@torch.library.custom_op("cans::polar", mutates_args=())
+@torch.library.custom_op("cans::polar", mutates_args=(), tags=[torch.Tag.cudagraph_unsafe])
 def _operator(a: Tensor, side: str, target: str | None, number: int) -> tuple[Tensor, Tensor]:
     client = client_of(number) if number else shared_client(target)
     with torch.device("cpu"), torch.autocast("cpu", enabled=False):

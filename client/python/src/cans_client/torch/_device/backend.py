@@ -7,23 +7,18 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensor
 
 from cans_client._jobs import Call, Deadline, Deferred, Job, messages
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client.torch._device import interpreter, retraction
 from cans_client.torch._device.schedules import Schedules, Source
+from cans_client.torch._device.values import has_values
 
 MAX_SERVED_STEPS = 64
 
 # The entries that are worked on at a time, those of the Gram matrices counted five times over. Each
 # takes about four bytes of temporaries.
 _SLICE_ELEMENTS, _GRAM_COPIES = 3 << 26, 5
-
-
-def has_values(tensor: Tensor) -> bool:
-    """Return False for the meta and fake tensors that memory estimators step."""
-    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
 def is_servable(job: Job) -> bool:

@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from cans_client._types import Circuit, Operation, Schedule
-from cans_client.torch._device import precision, symmetric
-from cans_client.torch._device.symmetric import Strips
+from cans_client.torch._device import kernels, precision, products
+from cans_client.torch._device.products import Terms, shifted
 
 # A matrix's norm is kept under the first, so that twice that fits f16. The trace of a Gram matrix
 # is brought to the second, which keeps its diagonal among the normal numbers.
 _MAX_NORM, _TRACE = 1 << 13, 1 << 10
+_TINY = 2.0**-60  # Only a zero matrix has a smaller trace or bound. This keeps its factors finite.
 
 
 def run_schedule(
@@ -26,25 +27,26 @@ def run_schedule(
 ) -> Tensor:
     """Do what the engine's budget mode does to each matrix of a [count, rows, columns] stack."""
     dtype = precision.dtype_of(schedule, stack.device)
+    by_kernel, (m, n) = kernels.can_multiply(stack, dtype), _tall(stack).shape[1:]
     wide = torch.promote_types(torch.promote_types(dtype, torch.float32), stack.dtype)
     largest = torch.linalg.vector_norm(stack, math.inf, (1, 2), True).to(wide)
-    if (excess := math.sqrt(stack.shape[1] * stack.shape[2]) / _MAX_NORM) > 1:
+    if (excess := math.sqrt(m * n) / _MAX_NORM) > 1:
         largest = (largest * excess).clamp(max=torch.finfo(wide).max)
-    x = _tall(torch.div(stack, _or_one(largest), out=torch.empty_like(stack, dtype=dtype)))
+    x = _divided(stack, largest.masked_fill_(largest == 0, 1), dtype, by_kernel)
     with precision.whole_sums():
-        gram = symmetric.unrounded_product(x.mT, x)
-        trace = symmetric.trace(gram)
-        square: Sequence[Tensor] | None
-        square, factor = _square_and_bound(gram, _or_one(trace), x)
+        gram = products.gram(x, by_kernel)
+        trace = gram.diagonal(0, 1, 2).sum(1).view(-1, 1, 1).clamp_(min=_TINY)
+        square: Tensor | None
+        square, factor = _square_and_bound(gram, _TRACE / trace, n, dtype, by_kernel)
         for number, circuit in enumerate(schedule.circuits):
             if number > 0:
-                gram, square = symmetric.unrounded_product(x.mT, x), None
-            x = _Run(x, gram, factor, square).apply(circuit)
+                gram, square = products.gram(x, by_kernel), None
+            x = _Run(x, gram, factor, square, by_kernel).apply(circuit)
     scale = factor.sqrt()
     if min_norm > 0:
         scale = scale * (largest / min_norm * trace.sqrt()).clamp(max=1)
     out = torch.empty_like(stack) if out is None else out
-    torch.mul(x, scale, out=_tall(out))
+    torch.mul(x[:, :m, :n], scale, out=_tall(out))
     return out
 
 
@@ -57,29 +59,40 @@ def run_as_given(stack: Tensor, steps: Iterable[Sequence[float]]) -> Tensor:
     return x if stack.shape[1] >= stack.shape[2] else x.mT
 
 
-def _square_and_bound(gram: Strips, trace: Tensor, x: Tensor) -> tuple[Strips, Tensor]:
+def _divided(stack: Tensor, divisor: Tensor, dtype: torch.dtype, by_kernel: bool) -> Tensor:
+    """Return the quotients in that type, and tall. For the kernel, zeros round their sides up."""
+    count, rows, cols = stack.shape
+    multiple = kernels.MULTIPLE if by_kernel else 1
+    shape = count, rows + -rows % multiple, cols + -cols % multiple
+    x = (stack.new_empty if shape == stack.shape else stack.new_zeros)(shape, dtype=dtype)
+    torch.div(stack, divisor, out=x[:, :rows, :cols])
+    return x if rows >= cols else x.mT
+
+
+def _square_and_bound(
+    gram: Tensor, unit: Tensor, n: int, dtype: torch.dtype, by_kernel: bool
+) -> tuple[Tensor, Tensor]:
     """Return B₀², and the factor that makes B₀ of the Gram matrix, with no eigenvalue above 1.
 
-    The bound is the engine's: from the spread of the square's eigenvalues around their mean.
+    The bound is the engine's: from the spread of the square's n eigenvalues around their mean.
     """
-    n, unit = x.shape[2], _TRACE / trace
-    rounded = _rounded(gram, unit, x)
-    square = symmetric.unrounded_product(rounded, rounded)
-    mean = symmetric.trace(square) / n
-    for diagonal in symmetric.diagonals(square):
-        diagonal.sub_(mean[:, 0])
-    bound = _or_one(mean + symmetric.frobenius_norm(square) * math.sqrt((n - 1) / n))
-    for strip, diagonal in zip(square, symmetric.diagonals(square), strict=True):
-        diagonal.add_(mean[:, 0])
-        strip.div_(bound)
-    return square, unit * bound.rsqrt()
+    square = products.gram(_rounded(gram, unit, dtype).mT, by_kernel)
+    diagonal = square.diagonal(0, 1, 2)[:, :n]
+    diagonal.sub_(mean := diagonal.mean(1, keepdim=True))
+    spread = torch.linalg.matrix_norm(square, keepdim=True)
+    bound = mean[:, None].add(spread, alpha=math.sqrt((n - 1) / n)).clamp_(min=_TINY)
+    diagonal.add_(mean)
+    return square.div_(bound), unit * bound.rsqrt()
 
 
 class _Run:
     """One circuit on one stack. B[i] is a stored matrix times a number, which saves a pass."""
 
-    def __init__(self, x: Tensor, gram: Strips, factor: Tensor, square: Strips | None) -> None:
+    def __init__(
+        self, x: Tensor, gram: Tensor, factor: Tensor, square: Tensor | None, by_kernel: bool
+    ) -> None:
         self._x, self._gram, self._factor, self._square = x, gram, factor, square
+        self._by_kernel = by_kernel
         self._b: dict[int, tuple[Tensor, float]] = {}
 
     def apply(self, circuit: Circuit) -> Tensor:
@@ -90,58 +103,48 @@ class _Run:
             elif i in (1, count):  # In Polar Switch their terms cancel.
                 self._b[i] = self._rounding_only_the_sum(op)
             else:
-                self._b[i] = self._fused(op), 1
+                self._b[i] = self._quickly(op), 1
+            later = circuit.operations[i:]
+            needed = {i}.union(*((each.left, each.right, each.addend) for each in later))
+            self._b = {j: kept for j, kept in self._b.items() if j in needed}  # It saves memory.
         last, scale = self._get(count)
         return _times(self._x, last, circuit.weight * scale, circuit.linear)
 
     def _get(self, i: int) -> tuple[Tensor, float]:
         if i not in self._b:
-            self._b[0] = _rounded(self._gram, self._factor, self._x), 1
+            self._b[0] = _rounded(self._gram, self._factor, self._x.dtype), 1
         return self._b[i]
 
     def _rounding_only_the_sum(self, op: Operation) -> tuple[Tensor, float]:
         if self._square is not None and op.left == op.right == 0:
-            product, a, self._square = self._square, op.a, None
-        else:
-            (left, s), (right, t) = self._get(op.left), self._get(op.right)
-            product, a = symmetric.unrounded_product(left, right), op.a * s * t
-        for diagonal in symmetric.diagonals(product) if op.c else ():
-            diagonal.add_(op.c / a)
-        if op.addend == 0:
-            addend, b = self._gram, self._factor * (op.b / a)
-        else:
-            stored, scale = self._get(op.addend)
-            addend, b = symmetric.cut(stored), torch.full_like(self._factor, op.b * scale / a)
-        like = _square_like(self._x)
-        return symmetric.assemble(
-            like, lambda i, o: torch.addcmul(product[i], addend[i], b, out=o)
-        ), a
+            square, self._square = self._square, None
+            return products.rounded_sum(square, self._terms(op, op.a), self._x.dtype), op.a
+        (left, s), (right, t) = self._get(op.left), self._get(op.right)
+        a = op.a * s * t
+        return products.product(left, right, self._terms(op, a), self._by_kernel), a
 
-    def _fused(self, op: Operation) -> Tensor:
+    def _terms(self, op: Operation, a: float) -> Terms:
+        """Return its terms over a, with B₀ unrounded."""
+        if op.addend == 0:
+            return Terms(self._gram, self._factor, op.b / a, op.c / a)
+        addend, scale = self._get(op.addend)
+        return Terms(addend, None, op.b * scale / a, op.c / a)
+
+    def _quickly(self, op: Operation) -> Tensor:
         (left, s), (right, t), (addend, u) = map(self._get, (op.left, op.right, op.addend))
-        return _shifted(symmetric.fused_product(addend, left, right, op.b * u, op.a * s * t), op.c)
+        terms = Terms(addend, None, op.b * u, op.c)
+        return products.quick_product(left, right, op.a * s * t, terms, self._by_kernel)
 
     def _without_a_product(self, op: Operation) -> Tensor:
         (value, scale), (addend, u) = self._get(op.left), self._get(op.addend)
         value = value * scale
         if op.kind == "inverse":
-            value = torch.linalg.inv_ex(_shifted(value, op.shift)).inverse
-        return _shifted(value.mul_(op.a).add_(addend, alpha=op.b * u), op.c)
+            value = torch.linalg.inv_ex(shifted(value, op.shift)).inverse
+        return shifted(value.mul_(op.a).add_(addend, alpha=op.b * u), op.c)
 
 
-def _rounded(gram: Strips, factor: Tensor, x: Tensor) -> Tensor:
-    return symmetric.assemble(_square_like(x), lambda i, out: torch.mul(gram[i], factor, out=out))
-
-
-def _square_like(x: Tensor) -> Tensor:
-    """Return a view with the shape and type of its Gram matrices."""
-    return x[:, :1, :1].expand(-1, x.shape[2], x.shape[2])
-
-
-def _shifted(stack: Tensor, c: float) -> Tensor:
-    if c != 0:
-        stack.diagonal(0, 1, 2).add_(c)
-    return stack
+def _rounded(gram: Tensor, factor: Tensor, dtype: torch.dtype) -> Tensor:
+    return torch.mul(gram, factor, out=torch.empty_like(gram, dtype=dtype))
 
 
 def _times(x: Tensor, q: Tensor, alpha: float, beta: float) -> Tensor:
@@ -149,10 +152,6 @@ def _times(x: Tensor, q: Tensor, alpha: float, beta: float) -> Tensor:
     if x.is_contiguous():
         return torch.baddbmm(x, x, q, beta=beta, alpha=alpha)
     return torch.baddbmm(x.mT, q.mT, x.mT, beta=beta, alpha=alpha).mT
-
-
-def _or_one(divisor: Tensor) -> Tensor:
-    return torch.where(divisor == 0, 1, divisor)
 
 
 def _tall(stack: Tensor) -> Tensor:

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
+from torch import Tensor
 
 from cans_client._types import Schedule
 
+SCRAMBLER = (0x9E3779B9 | 1) - (1 << 32)  # The golden ratio's bits, as an odd and signed number.
+
+_LOW_BITS = (1 << 16) - 1
 _DTYPES = {"bf16": torch.bfloat16, "f16": torch.float16, "f32": torch.float32, "f64": torch.float64}
 _FIRST_WITH_BF16 = (8, 0)
-# Each lets cuBLAS keep sums in 16 bits.
+# Each lets cuBLAS keep sums in 16 bits. A batched product reads only the first, so where cuBLAS
+# splits its sums, nothing forbids it to join the parts in the type of the result.
 _SHORTCUTS = (
     "allow_fp16_accumulation",
     "allow_fp16_reduced_precision_reduction",
@@ -44,9 +49,18 @@ def dtype_of(schedule: Schedule, device: torch.device) -> torch.dtype:
     return torch.float64 if inverts else at_least(_DTYPES[schedule.precision], device)
 
 
+def round_at_random(wide: Tensor, hashes: Sequence[Tensor], noise: Tensor) -> None:
+    """Change f32 values to ones that bf16 holds, by each axis's hashes. `noise` is i32 scratch."""
+    noise.copy_(hashes[0])
+    for table in hashes[1:]:
+        noise.bitwise_xor_(table)
+    noise.mul_(SCRAMBLER).bitwise_right_shift_(16).bitwise_and_(_LOW_BITS)
+    wide.view(torch.int32).add_(noise).bitwise_and_(~_LOW_BITS)
+
+
 @contextlib.contextmanager
 def whole_sums() -> Iterator[None]:
-    """Have cuBLAS keep its sums in f32, and leave its settings as they were."""
+    """Turn off PyTorch's settings for sums in 16 bits, and then put them back."""
     settings = torch.backends.cuda.matmul
     allowed = [name for name in _SHORTCUTS if getattr(settings, name)]
     try:

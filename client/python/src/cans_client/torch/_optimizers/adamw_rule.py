@@ -13,10 +13,10 @@ from torch import Tensor
 from cans_client.torch._device import has_values
 from cans_client.torch._optimizers import rounding
 from cans_client.torch._optimizers.draft import Draft
-from cans_client.torch._optimizers.finite import FiniteCheck, largest
+from cans_client.torch._optimizers.finite import FiniteCheck, are_finite
 from cans_client.torch._optimizers.muon_rule import zeros_for_gradient
 from cans_client.torch._optimizers.plan import Batch
-from cans_client.torch._optimizers.slices import Scratch, Slice, cut
+from cans_client.torch._optimizers.slices import Scratch, Slice
 
 Operands = list[list[Tensor]]  # The weights, their gradients, and their two moments.
 
@@ -61,9 +61,14 @@ class AdamWUpdate:
     def _advance(self, part: Slice, operands: Operands) -> None:
         counts, (beta1, beta2, eps, decay) = list(self.counts[part.members]), self.settings
         if self.root_room is None:
-            skip = None if self.skipped is None else self.skipped[part.members.start]
-            numbers = {"lr": self.lr, "beta1": beta1, "beta2": beta2, "eps": eps}
-            _FUSED(*operands, [], counts, **numbers, weight_decay=decay, found_inf=skip)
+            numbers = {"beta1": beta1, "beta2": beta2, "eps": eps, "weight_decay": decay}
+            if self.skipped is None:
+                _FUSED(*operands, [], counts, lr=self.lr, **numbers)
+                return
+            # The kernel has one flag, to skip all that it is given.
+            for i, skip in enumerate(self.skipped[part.members]):
+                own = [[each[i]] for each in operands]
+                _FUSED(*own, [], [counts[i]], lr=self.lr, **numbers, found_inf=skip)
             return
         weights, gradients, first, second = operands
         lr, steps, room = float(self.lr), list(map(float, counts)), part.within(self.root_room)
@@ -88,11 +93,11 @@ def prepare(
     like, fused = weights[0], batch.device.type in _FUSING_DEVICES
     if finite.skips and not fused:
         raise ValueError(f"a capturable step needs AdamW's fused kernel, which {like.device} lacks")
-    if finite.skips:  # That kernel has one flag, to skip all that it is given.
-        good = torch.cat([largest(each.unsqueeze(0)) for each in gradients]).isfinite()
-        slices = cut(len(weights), like.shape, like.device, apart=True)
+    uncut = batch.one_by_one if is_cut else slices
+    if finite.skips:
+        good = torch.cat([are_finite(part.read(gradients)) for part in uncut])
     else:
-        for part in batch.one_by_one if is_cut else slices:
+        for part in uncut:
             finite.add(batch.names[part.members], part.read(gradients), "the gradient")
     old, new = draft.count(batch, torch.float32, like.device if fused else _CPU, good)
     moments = [draft.shards(batch, key, _zeros) for key in ("exp_avg", "exp_avg_sq")]
@@ -106,8 +111,9 @@ def prepare(
     tiny = like.is_cpu and like.numel() <= _UNFUSED_ELEMENTS and like.dtype == wide and not is_cut
     fused = fused and not (in_place and tiny and good is None and has_values(like))
     if in_place and fused and slices:
-        slices = [batch.whole] if good is None else batch.one_by_one
+        slices = [batch.whole]
     narrow = [i for i in _WRITTEN if stochastic and operands[i][0].dtype == torch.bfloat16]
+    tables = rounding.tables(batch, old, narrow) if narrow else []
     return AdamWUpdate(
         slices,
         operands,
@@ -119,7 +125,7 @@ def prepare(
         rooms=[
             scratch.room(i, slices, like, wide) for i in range(0 if in_place else len(operands))
         ],
-        hashes={i: rounding.tables(batch, old, i) for i in narrow},
+        hashes=dict(zip(narrow, tables, strict=True)),
         noise_room=scratch.room(0, slices, like, torch.int32) if narrow else None,
         root_room=None if fused else scratch.room(len(operands), slices, like, wide),
     )

@@ -30,7 +30,7 @@ class FiniteCheck:
         # A sum is the quickest pass there. Finite numbers can overflow it, so it only acquits.
         if stack.is_cpu and readable and math.isfinite(stack.sum().item()):
             return
-        sizes = largest(stack)
+        sizes = _largest(stack)
         if readable:
             self._waiting.setdefault(stack.device, []).append((names, what, sizes))
             if stack.is_cpu:
@@ -40,13 +40,19 @@ class FiniteCheck:
         """Raise InvalidArgumentError for the first that was not finite. It waits for devices."""
         while self._waiting:
             _, listed = self._waiting.popitem()
-            found = torch.cat([sizes for _, _, sizes in listed]).isfinite().tolist()
+            read = torch.cat([sizes for _, _, sizes in listed]).tolist()
+            found = list(map(math.isfinite, read))
             if not all(found):
                 labels = [f"{name}: {what}" for names, what, _ in listed for name in names]
                 raise InvalidArgumentError(f"{labels[found.index(False)]} holds NaN or Inf")
 
 
-def largest(stack: Tensor) -> Tensor:
+def are_finite(stack: Tensor) -> Tensor:
+    """Return whether each member is, without waiting for its device."""
+    return _largest(stack) < math.inf
+
+
+def _largest(stack: Tensor) -> Tensor:
     """Return the largest magnitude in each member, or NaN where there is one, in one pass."""
     axes = tuple(range(1, stack.ndim + 1))
     sizes: Tensor = torch.linalg.vector_norm(stack.unsqueeze(-1), math.inf, axes)

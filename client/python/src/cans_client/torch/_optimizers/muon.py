@@ -25,7 +25,13 @@ from cans_client.torch._ranks import Exchange, ProcessGroup, is_distributed
 from cans_client.torch._routing import keys
 from cans_client.torch._routing.groups import algorithm_of
 
-_Update = muon_rule.MomentumUpdate | muon_rule.WeightUpdate | adamw_rule.AdamWUpdate | Draft
+_Update = (
+    muon_rule.MomentumUpdate
+    | muon_rule.WeightUpdate
+    | muon_rule.Blend
+    | adamw_rule.AdamWUpdate
+    | Draft
+)
 
 _TORCH_COEFFICIENTS = (3.4445, -4.7750, 2.0315)
 _QUINTIC_TERMS = 3

@@ -18,9 +18,10 @@ import torch
 from torch import Tensor
 
 from cans_client.torch import _ranks
+from cans_client.torch._device import kernels
 from cans_client.torch._optimizers import jobs, rounding
 from cans_client.torch._optimizers.draft import Draft
-from cans_client.torch._optimizers.finite import FiniteCheck, largest
+from cans_client.torch._optimizers.finite import FiniteCheck, are_finite
 from cans_client.torch._optimizers.jobs import Direction, How
 from cans_client.torch._optimizers.plan import Batch
 from cans_client.torch._optimizers.slices import Scratch, Slice, Source, types_of
@@ -64,7 +65,7 @@ def _screen(direction: Direction, finite: FiniteCheck) -> None:
     if not finite.skips:
         finite.add(direction.batch.names, direction.stack, "the update")
         return
-    good = largest(direction.stack).isfinite()
+    good = are_finite(direction.stack)
     direction.good = good if direction.good is None else good & direction.good
     direction.stack.masked_fill_(~_across(direction.good, direction.stack.ndim), 0)
 
@@ -150,6 +151,37 @@ def _without_inputs(batch: Batch) -> list[int]:
 
 
 @dataclass(frozen=True)
+class Blend:
+    """T ← keep·T + take·S, by a kernel, in one pass. It can stand for either update below."""
+
+    targets: list[Tensor]
+    sources: Sequence[Tensor]
+    keep: Tensor  # For each target.
+    take: Tensor
+    hashes: list[Tensor]  # For stochastic rounding, if that is on.
+
+    def apply(self) -> None:
+        """Change the targets."""
+        kernels.blend(self.targets, self.sources, self.keep, self.take, self.hashes)
+
+
+def _as_a_blend(
+    targets: list[Tensor], source: Source, keep: Factor, take: Factor, hashes: list[Tensor]
+) -> Blend | None:
+    """Return None where the kernel does not serve."""
+    if not kernels.can_blend(targets, source, at_random=bool(hashes)):
+        return None
+    count, device = len(targets), targets[0].device
+    factors = (
+        each.flatten().to(device).expand(count).contiguous()
+        if isinstance(each, Tensor)
+        else torch.full([count], each, dtype=torch.float32, device=device)
+        for each in (keep, take)
+    )
+    return Blend(targets, list(source), next(factors), next(factors), hashes)
+
+
+@dataclass(frozen=True)
 class MomentumUpdate:
     """M ← M + share·(G − M)."""
 
@@ -173,7 +205,7 @@ class MomentumUpdate:
             part.write(momenta, momentum.lerp_(gradient, _share_of(part, self.share)))
 
 
-def prepare_momentum(direction: Direction, scratch: Scratch) -> MomentumUpdate:
+def prepare_momentum(direction: Direction, scratch: Scratch) -> MomentumUpdate | Blend:
     """Return the change that the direction has anticipated."""
     slices, momenta, good = direction.batch.slices, direction.momenta, direction.good
     share, dtype = 1 - float(direction.batch.group["momentum"]), momenta[0].dtype
@@ -181,9 +213,14 @@ def prepare_momentum(direction: Direction, scratch: Scratch) -> MomentumUpdate:
         dtype = torch.promote_types(dtype, torch.float32)  # A narrower one would round the share.
     elif types_of(momenta + direction.gradients) == {dtype}:
         return MomentumUpdate(direction, share)
+    take = _gated(share, good, direction.stack.ndim, dtype)
+    if good is not None and (
+        blend := _as_a_blend(momenta, direction.gradients, 1 - take, take, [])
+    ):
+        return blend
     return MomentumUpdate(
         direction,
-        _gated(share, good, direction.stack.ndim, dtype),
+        take,
         scratch.room_to_read(0, slices, momenta, dtype),
         scratch.room_to_read(1, slices, direction.gradients, dtype),
         None if good is None else scratch.room(1, slices, momenta[0], dtype),
@@ -224,7 +261,7 @@ class WeightUpdate:
             part.write(self.weights, w)
 
 
-def prepare(update: Direction, draft: Draft, scratch: Scratch) -> WeightUpdate:
+def prepare(update: Direction, draft: Draft, scratch: Scratch) -> WeightUpdate | Blend:
     """Return the step of a batch without a delay, once its stack holds O."""
     terms = [(update.batch.rate(), update.stack)]
     return prepare_weights(update.batch, terms, draft, scratch, good=update.good)
@@ -239,7 +276,7 @@ def prepare_weights(
     decays: bool = True,
     last_is_new: bool = True,
     good: Tensor | None = None,
-) -> WeightUpdate:
+) -> WeightUpdate | Blend:
     """Take each O with its η. Decay is cautious only if the last of them is new."""
     group, weights, slices = batch.group, batch.local(batch.weights), batch.slices
     like, wide = weights[0], torch.promote_types(weights[0].dtype, torch.float32)
@@ -250,9 +287,13 @@ def prepare_weights(
         decay = _in(wide, batch.rate()) * float(group["weight_decay"])
         decay = _gated(decay, good, like.ndim + 1, wide)
         shrink = -decay if cautious else 1 - decay
-    hashes = []
+    hashes: list[Tensor] = []
     if rounding.is_stochastic(batch):  # Muon counts its steps only for this.
-        hashes = rounding.tables(batch, draft.count(batch, torch.int64, batch.device, good)[1])
+        (hashes,) = rounding.tables(batch, draft.count(batch, torch.int64, batch.device, good)[1])
+    if len(terms) == 1 and not (cautious or isinstance(ratio, Tensor)):
+        (take, source), keep = terms[0], 1 if shrink is None else shrink
+        if blend := _as_a_blend(weights, source, keep, take, hashes):
+            return blend
     # An operation on two types takes new memory on a CPU. Elsewhere it converts as it reads.
     stacked = all(isinstance(update, Tensor) for _, update in updates)
     in_place = not like.is_cpu and (stacked or not slices or slices[0].shape[0] == 1)

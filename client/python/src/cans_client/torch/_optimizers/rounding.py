@@ -12,17 +12,18 @@ would add up along one direction of the matrix.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from cans_client.torch._device import precision
 from cans_client.torch._optimizers.plan import Batch
 from cans_client.torch._optimizers.slices import Slice
 
 # SplitMix64's constants, as signed numbers.
 _GOLDEN = 0x9E3779B97F4A7C15 - (1 << 64)
 _MIXERS = ((30, 0xBF58476D1CE4E5B9 - (1 << 64)), (27, 0x94D049BB133111EB - (1 << 64)))
-_SCRAMBLER = _GOLDEN >> 32 | 1
-_LOW_BITS = (1 << 16) - 1
 
 
 def is_stochastic(batch: Batch) -> bool:
@@ -31,24 +32,33 @@ def is_stochastic(batch: Batch) -> bool:
     return asked and batch.weights[0].dtype == torch.bfloat16
 
 
-def tables(batch: Batch, counts: Tensor, stream: int = 0) -> list[Tensor]:
-    """Return each axis's hashes, given the weights' counts. Each `stream` has bits of its own."""
-    by_count = _mix(counts.to(batch.device, torch.int64) * 4 + stream)
+def tables(batch: Batch, counts: Tensor, streams: Sequence[int] = (0,)) -> list[list[Tensor]]:
+    """Return each axis's hashes for each stream, given the weights' counts.
+
+    Each stream has bits of its own. All are hashed at once, since each operation is a launch.
+    """
+    base = counts.to(batch.device, torch.int64) * 4
+    by_count = _mix(torch.stack([base + stream for stream in streams], 1))
     # The places travel as arguments, since a CUDA graph cannot record a copy from the host.
-    seeds = _mix(torch.stack(torch._foreach_add(by_count.unbind(), batch.places)))
-    axes = range(len(batch.spread.shape))
-    seeds = seeds.view(-1, *(1 for _ in axes))
-    hashes = [_mix(_mix(seeds + axis) + batch.indices(axis) * _GOLDEN) for axis in axes]
-    return [(each >> 32).int() for each in hashes or [seeds]]
+    seeds = _mix(torch.stack(torch._foreach_add(by_count.unbind(), batch.places), 1))
+    indices = [batch.indices(axis) for axis in range(len(batch.spread.shape))]
+    if not indices:
+        return [[each] for each in (seeds >> 32).int()]
+    by_axis = _mix(seeds[..., None] + torch.arange(len(indices), device=batch.device))
+    keys = [
+        by_axis[..., i, None].add(own.flatten(), alpha=_GOLDEN) for i, own in enumerate(indices)
+    ]
+    hashes = (_mix(torch.cat(keys, 2)) >> 32).split_with_sizes([own.numel() for own in indices], 2)
+    shaped = [
+        each.int().view(*seeds.shape, *own.shape[1:])
+        for each, own in zip(hashes, indices, strict=True)
+    ]
+    return [list(each) for each in zip(*shaped, strict=True)]
 
 
 def round_at_random(wide: Tensor, part: Slice, hashes: list[Tensor], room: Tensor) -> None:
     """Change a slice in f32 to values that bf16 holds. The room is of 32-bit integers."""
-    noise = part.within(room).copy_(part.of(hashes[0]))
-    for table in hashes[1:]:
-        noise.bitwise_xor_(part.of(table))
-    noise.mul_(_SCRAMBLER).bitwise_right_shift_(16).bitwise_and_(_LOW_BITS)
-    wide.view(torch.int32).add_(noise).bitwise_and_(~_LOW_BITS)
+    precision.round_at_random(wide, [part.of(table) for table in hashes], part.within(room))
 
 
 def _mix(x: Tensor) -> Tensor:

@@ -71,14 +71,14 @@ def types_of(tensors: Sequence[Tensor]) -> set[torch.dtype]:
     return set(map(operator.attrgetter("dtype"), tensors))
 
 
-def cut(count: int, shape: Sequence[int], device: torch.device, apart: bool = False) -> list[Slice]:
-    """Return the slices of so many weights of that shape. None has two, if they are `apart`."""
+def cut(count: int, shape: Sequence[int], device: torch.device) -> list[Slice]:
+    """Return the slices of so many weights of that shape."""
     small, limit = _CPU_ELEMENTS if device.type == "cpu" else _DEVICE_ELEMENTS
     size = math.prod(shape)
     if size == 0:
         return []
     if size <= limit:
-        each = 1 if apart or size > small else limit // size
+        each = 1 if size > small else limit // size
         spans = [range(count)[i : i + each] for i in range(0, count, each)]
         return [Slice(slice(span.start, span.stop), (len(span), *shape)) for span in spans]
     rows = -(-shape[0] // min(shape[0], -(-size // limit)))

@@ -1,0 +1,114 @@
+"""Chooses between our kernels and PyTorch's operations, by shapes and devices and never by time.
+
+Tensors without values are given the kernels, so that counts and estimates are those of a GPU.
+"""
+
+from __future__ import annotations
+
+import functools
+import os
+import warnings
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from cans_client._errors import InvalidArgumentError
+from cans_client.torch._device.kernels import operators, trials
+from cans_client.torch._device.values import has_values
+
+# A product needs three tiles along its side to save a third of the work, and about one tile for
+# each of a large GPU's multiprocessors. `./run bench gpu` times the sizes around these.
+MIN_SIDE, MIN_TILES = 2 * operators.TILE + 1, 128
+# Smaller weights cost more in launches than in bytes, and narrower ones leave a tile mostly empty.
+MIN_BLENDED, MIN_WIDTH = (1 << 18) + 1, operators.BLEND_COLUMNS // 2
+
+_FIRST_CAPABILITY = (8, 0)
+_SHORT = (torch.float16, torch.bfloat16)
+_MATRIX = 2
+
+_passed: set[tuple[object, ...]] = set()  # Each trial, with its arguments.
+_failed: set[torch.device] = set()
+
+
+def can_multiply(stack: Tensor, dtype: torch.dtype) -> bool:
+    """Return whether the symmetric products for this stack, in that type, go to the kernel."""
+    count, side = len(stack), min(stack.shape[1:])
+    pays = side >= MIN_SIDE and count * operators.lower_tiles(side) >= MIN_TILES
+    return pays and dtype in _SHORT and _is_ready(stack, trials.products, dtype)
+
+
+def can_blend(
+    targets: Sequence[Tensor], sources: Tensor | Sequence[Tensor], at_random: bool
+) -> bool:
+    """Return whether `blend` takes these, which have one shape. If so, it has been compiled."""
+    like = targets[0]
+    if not _has_kernels(like.device) or like.numel() < max(MIN_BLENDED, MIN_WIDTH * len(like)):
+        return False
+    source = sources[0].dtype
+    return (
+        like.dtype in (torch.float32, *_SHORT)
+        and source in (like.dtype, torch.bfloat16)
+        and (like.ndim == _MATRIX or not at_random)
+        and all(_is_dense(each, like.dtype) for each in targets)
+        and all(_is_dense(each, source) for each in sources)
+        and _is_ready(like, trials.blends, like.dtype, source, at_random)
+    )
+
+
+def _is_dense(tensor: Tensor, dtype: torch.dtype) -> bool:
+    """A subclass, such as a quantized weight, may keep its values in any form."""
+    plain = type(tensor) in (Tensor, torch.nn.Parameter) or not has_values(tensor)
+    return plain and tensor.dtype == dtype and tensor.is_contiguous() and not tensor.is_neg()
+
+
+def _is_ready(tensor: Tensor, trial: Callable[..., None], *variant: object) -> bool:
+    """Return whether the variant may run on the tensor's device. The first call tries it there."""
+    device = tensor.device
+    if not (_has_kernels(device) and _is_turned_on()) or device in _failed:
+        return False
+    if not has_values(tensor) or (trial, device, *variant) in _passed:
+        return True
+    if _is_recording(device):  # A trial waits for its result, which a graph cannot record.
+        _warn(device, "take one step before you record a graph, so that they can be checked")
+        return False
+    try:
+        trial(device, *variant)
+    except torch.OutOfMemoryError:  # It says nothing about the kernel.
+        raise
+    except Exception as error:
+        _failed.add(device)
+        _warn(device, f"{type(error).__name__}: {error}")
+        return False
+    _passed.add((trial, device, *variant))
+    return True
+
+
+def _is_turned_on() -> bool:
+    setting = os.environ.get("CANS_GPU_KERNELS") or "on"
+    if setting not in ("on", "off"):
+        raise InvalidArgumentError(f"CANS_GPU_KERNELS={setting} is not 'on' or 'off'")
+    return setting == "on"
+
+
+@functools.cache
+def _has_kernels(device: torch.device) -> bool:
+    """They are for NVIDIA's GPUs with bf16. PyTorch calls AMD's GPUs "cuda" too."""
+    if device.type != "cuda" or torch.version.hip:
+        return device.type == "meta"
+    is_fake = not torch.cuda.is_available()
+    return is_fake or torch.cuda.get_device_capability(device) >= _FIRST_CAPABILITY
+
+
+def _is_recording(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
+def _warn(device: torch.device, reason: str) -> None:
+    warnings.warn(
+        f"CANS is using PyTorch's operations on {device} in place of its Triton kernels: {reason}. "
+        "Results differ by rounding, so if other ranks use the kernels, set CANS_GPU_KERNELS=off "
+        "on all. That also ends this warning.",
+        RuntimeWarning,
+        stacklevel=1,
+    )

@@ -1,0 +1,130 @@
+"""The kernels as PyTorch operators. `choice` says what may be given to them.
+
+Their tiles are fixed. An autotuner could choose differently on two ranks, and then their copies
+of a weight would drift apart.
+"""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.flop_counter import register_flop_formula
+
+from cans_client.torch._device.precision import SCRAMBLER
+
+MULTIPLE = 8  # Of a product's sides. A thread then moves 16 bytes at once.
+TILE = 128
+BLEND_ROWS, BLEND_COLUMNS = 8, 256
+
+_STEP = 64  # The terms that a tile adds to its sums at a time.
+_LAUNCH = {"num_warps": 8, "num_stages": 3, "enable_fp_fusion": True}
+
+
+def lower_tiles(side: int) -> int:
+    """Return how many tiles of one symmetric matrix are computed."""
+    tiles = -(-side // TILE)
+    return tiles * (tiles + 1) // 2
+
+
+@torch.library.custom_op("cans::gram", mutates_args=())
+def gram(x: Tensor) -> Tensor:
+    """Return each XᵀX in f32, for a 16-bit stack that lies by rows or by columns."""
+    out: Tensor = _empty_gram(x)
+    _product(x.mT, x.mT, None, None, out, 1, 0, 0)
+    return out
+
+
+@gram.register_fake
+def _empty_gram(x: Tensor) -> Tensor:
+    return x.new_empty((x.shape[0], x.shape[2], x.shape[2]), dtype=torch.float32)
+
+
+@torch.library.custom_op("cans::symmetric_product", mutates_args=())
+def symmetric_product(
+    left: Tensor, right: Tensor, addend: Tensor, scale: Tensor | None, a: float, b: float, c: float
+) -> Tensor:
+    """Return a·L·R + b·scale·D + c·I, rounded once to L's type. All are symmetric, and commute.
+
+    Either D has L's type, or it is f32 and comes with a scale for each matrix.
+    """
+    out = left.new_empty(left.shape)
+    _product(left.contiguous(), right.contiguous(), addend.contiguous(), scale, out, a, b, c)
+    return out
+
+
+@symmetric_product.register_fake
+def _(left: Tensor, *rest: object) -> Tensor:
+    return left.new_empty(left.shape)
+
+
+@torch.library.custom_op("cans::blend", mutates_args=["targets"])
+def blend(
+    targets: Sequence[Tensor],
+    sources: Sequence[Tensor],
+    keep: Tensor,
+    take: Tensor,
+    hashes: Sequence[Tensor],
+) -> None:
+    """Replace each T by keep·T + take·S, computed in f32. Where take is zero, S may hold NaN.
+
+    All are contiguous. Given hashes for rows and columns, bf16 matrices are rounded at random.
+    """
+    height, width = len(targets[0]), targets[0][0].numel()
+    tiles = -(-height // BLEND_ROWS) * -(-width // BLEND_COLUMNS)
+    shared = keep, take, *(hashes or (None, None))
+    constants = SCRAMBLER, BLEND_ROWS, BLEND_COLUMNS
+    with _on_the_device_of(keep):
+        for member, pair in enumerate(zip(targets, sources, strict=True)):
+            _source().blend[(tiles,)](*pair, *shared, member, height, width, *constants, **_LAUNCH)
+
+
+@register_flop_formula(torch.ops.cans.gram)
+def _gram_flops(x: Sequence[int], out_shape: object = None) -> int:
+    return _flops(x[0], x[2], x[1])
+
+
+@register_flop_formula(torch.ops.cans.symmetric_product)
+def _product_flops(left: Sequence[int], *rest: object, out_shape: object = None) -> int:
+    return _flops(*left)
+
+
+def _flops(count: int, side: int, depth: int) -> int:
+    """Tiles on the diagonal and at the edge are computed whole, and so is the last step."""
+    return 2 * count * lower_tiles(side) * TILE**2 * -(-depth // _STEP) * _STEP
+
+
+def _product(
+    left: Tensor,
+    right: Tensor,
+    addend: Tensor | None,
+    scale: Tensor | None,
+    out: Tensor,
+    *numbers: float,
+) -> None:
+    count, side, depth = left.shape
+    by_rows = left.stride(2) == 1
+    stride = left.stride(0) if count > 1 else 0
+    sizes = side, depth, left.stride(1 if by_rows else 2), stride
+    if any(size % MULTIPLE for size in sizes) or 1 not in left.stride()[1:]:
+        raise ValueError(
+            f"the sides and strides of {list(left.shape)}, {list(left.stride())} must be multiples "
+            f"of {MULTIPLE}, with one stride of 1"
+        )
+    pointers, tiles = (left, right, addend, scale, out), count * (-(-side // TILE)) ** 2
+    arguments = *pointers, *(size // MULTIPLE for size in sizes), *map(float, numbers)
+    with _on_the_device_of(out):
+        _source().product[(tiles,)](*arguments, by_rows, MULTIPLE, TILE, _STEP, **_LAUNCH)
+
+
+def _on_the_device_of(tensor: Tensor) -> torch.cuda.device:
+    """Triton launches on the current device. For the CPU, where it is interpreted, that stays."""
+    return torch.cuda.device(tensor.get_device())
+
+
+def _source() -> Any:  # noqa: ANN401 (Triton has no types)
+    """Triton is imported by the first launch."""
+    return importlib.import_module("cans_client.torch._device.kernels.source")

@@ -1,0 +1,114 @@
+"""The kernels. This is the only module that imports Triton.
+
+Triton would compile a kernel again whenever a number is 1, or a number or an address is or is not a
+multiple of 16. That is turned off, so the variant that passed its trial is the one that runs. Every
+index has 64 bits.
+"""
+
+from __future__ import annotations
+
+import triton
+import triton.language as tl
+
+
+@triton.jit(do_not_specialize=["side", "depth", "line", "stride"])
+def product(
+    left: tl.tensor,
+    right: tl.tensor,
+    addend: tl.tensor,
+    scale: tl.tensor,
+    out: tl.tensor,
+    side: tl.int64,
+    depth: tl.int64,
+    line: tl.int64,
+    stride: tl.int64,
+    a: tl.float32,
+    b: tl.float32,
+    c: tl.float32,
+    BY_ROWS: tl.constexpr,
+    MULTIPLE: tl.constexpr,
+    TILE: tl.constexpr,
+    STEP: tl.constexpr,
+) -> None:
+    """Compute a lower tile of a·L·Rᵀ + b·scale·D + c·I, and store it in both triangles.
+
+    L and R are side × depth. Their rows are `line` apart, or else their columns are, and their
+    matrices are `stride` apart. Those four numbers come divided by MULTIPLE, which shows the
+    compiler that it may move that many entries at once. Without D, the result is L·Rᵀ.
+    """
+    unit = tl.cast(MULTIPLE, tl.int64)  # Triton's interpreter does not read the annotations.
+    side, depth, line, stride = side * unit, depth * unit, line * unit, stride * unit
+    tiles = tl.cdiv(side, TILE).to(tl.int32)
+    member, place = tl.program_id(0) // (tiles * tiles), tl.program_id(0) % (tiles * tiles)
+    # Tiles that run at the same time then share their operands in the cache.
+    i, j = tl.swizzle2d(place // tiles, place % tiles, tiles, tiles, 8)
+    if j > i:
+        return
+    member = member.to(tl.int64)
+    rows = i.to(tl.int64) * TILE + tl.arange(0, TILE)[:, None]
+    cols = j.to(tl.int64) * TILE + tl.arange(0, TILE)[None, :]
+    terms = tl.arange(0, STEP).to(tl.int64)
+    if BY_ROWS:
+        left += member * stride + rows * line + terms[None, :]
+        right += member * stride + cols * line + terms[:, None]
+    else:
+        left += member * stride + rows + terms[None, :] * line
+        right += member * stride + cols + terms[:, None] * line
+
+    advance = tl.cast(STEP if BY_ROWS else STEP * line, tl.int64)
+    sums = tl.zeros((TILE, TILE), tl.float32)
+    for done in range(0, depth, STEP):
+        inside = terms < depth - done
+        x = tl.load(left, (rows < side) & inside[None, :], 0.0)
+        y = tl.load(right, (cols < side) & inside[:, None], 0.0)
+        sums = tl.dot(x, y, sums)
+        left += advance
+        right += advance
+
+    start, wanted = member * side * side, (rows < side) & (cols < side)
+    if addend is not None:
+        if scale is not None:
+            b *= tl.load(scale + member)
+        d = tl.load(addend + start + rows * side + cols, wanted, 0.0).to(tl.float32)
+        sums = a * sums + b * d + tl.where(rows == cols, c, 0.0)
+    result = sums.to(out.dtype.element_ty)
+    tl.store(out + start + rows * side + cols, result, wanted)
+    if j < i:
+        tl.store(out + start + cols * side + rows, result, wanted)
+
+
+@triton.jit(
+    do_not_specialize=["member", "height", "width"],
+    do_not_specialize_on_alignment=["target", "source", "keep", "take", "by_row", "by_column"],
+)
+def blend(
+    target: tl.tensor,
+    source: tl.tensor,
+    keep: tl.tensor,
+    take: tl.tensor,
+    by_row: tl.tensor,
+    by_column: tl.tensor,
+    member: tl.int64,
+    height: tl.int64,
+    width: tl.int64,
+    SCRAMBLER: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
+    """Replace a tile of T by keep·T + take·S. With hashes, it is rounded at random."""
+    across = tl.cdiv(width, COLUMNS).to(tl.int32)
+    rows = (tl.program_id(0) // across).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
+    cols = (tl.program_id(0) % across).to(tl.int64) * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    places, wanted = rows * width + cols, (rows < height) & (cols < width)
+    share = tl.load(take + member)
+    old = tl.load(target + places, wanted, 0.0).to(tl.float32)
+    term = tl.load(source + places, wanted, 0.0).to(tl.float32)
+    term = tl.where(share == 0, 0.0, term)  # Zero times NaN is NaN.
+    new = tl.fma(term, share, old * tl.load(keep + member))
+    if by_row is not None:  # As `precision.round_at_random` does.
+        noise = tl.load(by_row + member * height + rows, rows < height, 0)
+        noise ^= tl.load(by_column + member * width + cols, cols < width, 0)
+        noise = tl.mul(noise, SCRAMBLER, sanitize_overflow=False) >> 16 & 0xFFFF
+        bits = tl.add(new.to(tl.int32, bitcast=True), noise, sanitize_overflow=False)
+        new = (bits & -0x10000).to(tl.float32, bitcast=True)
+    tl.store(target + places, new.to(target.dtype.element_ty), wanted)

@@ -11,8 +11,6 @@
 namespace cans::wire {
 namespace {
 
-constexpr float kLargestByte = 127;
-constexpr float kLeastScale = 0x1p-120F;  // So that a subnormal gives 0, flushed or not.
 constexpr uint32_t kInfinity = 0x7f800000;
 
 template <typename E>

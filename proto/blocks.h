@@ -3,11 +3,11 @@
 
 #include "absl/status/statusor.h"
 #include "cans/types.h"
+#include "core/base/constants.h"
 #include "core/base/shape.h"
 
 namespace cans::wire {
 
-inline constexpr int64_t kBlockValues = 32;
 inline constexpr size_t kBlockBytes = 2 + kBlockValues;
 
 enum class Rounding {

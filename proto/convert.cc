@@ -133,8 +133,10 @@ std::vector<Circuit> Decode(const google::protobuf::RepeatedPtrField<v1::Circuit
 absl::Status CheckKnown(const google::protobuf::Message& message) {
   const auto& unknown = message.GetReflection()->GetUnknownFields(message);
   if (unknown.empty()) return absl::OkStatus();
-  return Invalid(message.GetDescriptor()->name(), " has field ", unknown.field(0).number(),
-                 ", which server version " CANS_VERSION " does not know");
+  return WithReason(
+      kReasonUnknownField,
+      Invalid(message.GetDescriptor()->name(), " has field ", unknown.field(0).number(),
+              ", which server version " CANS_VERSION " ", kWordsOfUnknownField));
 }
 
 }  // namespace

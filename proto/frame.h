@@ -11,15 +11,15 @@
 
 #include "absl/status/statusor.h"
 
+#include "core/base/constants.h"
+
 namespace google::protobuf {
 class MessageLite;
 }
 
 namespace cans::wire {
 
-inline constexpr size_t kChunkBytes = size_t{1} << 20;
 inline constexpr size_t kMaxMessageBytes = size_t{4} << 20;
-inline constexpr char kClientIdKey[] = "cans-client-id";
 
 // `message` is a ProcessRequest or ProcessResponse without its data. gRPC may use `data` after the
 // write returns, so it shares `owner` until it is done.

@@ -2,11 +2,9 @@
 #pragma once
 
 #include "absl/status/status.h"
+#include "core/base/constants.h"
 
 namespace cans {
-
-// Also the name of the trailing metadata that carries the mark on unary calls.
-inline constexpr char kRetryableKey[] = "cans-retryable";
 
 inline absl::Status Retryable(absl::Status status) {
   status.SetPayload(kRetryableKey, absl::Cord("1"));

@@ -61,7 +61,48 @@ install_environment() {
   echo "$*" >"$root/installed.txt"
 }
 
-# Unpacked and not installed, because installing the package would start it as a service.
+# These are unpacked and not installed, because installing them would start their services.
+install_proxies() {
+  local root=$CACHE/proxies packages=(caddy haproxy nginx tinyproxy-bin) libraries each
+  export PATH=$root/usr/bin:$root/usr/sbin:$PATH
+  apt-cache show haproxy >/dev/null 2>&1 || as_root apt-get update -qq || true
+  mapfile -t libraries < <(apt-cache depends "${packages[@]}" | sed -n 's/^ *Depends: \(lib.*\)/\1/p')
+  install_packages "${libraries[@]}"
+  [[ -x $root/usr/bin/tinyproxy ]] && return
+  mkdir -p "$root"
+  (
+    cd "$root"
+    apt-get download -qq "${packages[@]}"
+    for each in *.deb; do dpkg-deb -x "$each" .; done
+  )
+}
+
+# A root of this distribution, with systemd and what the package at $1 depends on.
+make_systemd_root() {
+  [[ $EUID == 0 ]] || return 0
+  install_packages debootstrap systemd-container
+  local root=$CACHE/systemd needed
+  needed=$(dpkg-deb -f "$1" Depends)
+  if [[ $(cat "$root/installed.txt" 2>/dev/null) != "$needed" ]]; then
+    rm -rf --one-file-system "$root"
+    debootstrap --variant=minbase --include=systemd,dbus,procps \
+      "$(sed -n 's/^VERSION_CODENAME=//p' /etc/os-release)" "$root" >/dev/null || return 0
+    chroot "$root" env DEBIAN_FRONTEND=noninteractive sh -c \
+      'apt-get update -qq && apt-get satisfy -qq -y --no-install-recommends "$0"' "$needed" >/dev/null || return 0
+    echo "$needed" >"$root/installed.txt"
+  fi
+  export SYSTEMD_ROOT=$root
+}
+
+install_api_server() {
+  local root=$CACHE/kubernetes
+  export PATH=$PATH:$root/bin
+  if ! command -v kube-apiserver >/dev/null && command -v micromamba >/dev/null; then
+    micromamba create -q -y -p "$root" -c conda-forge etcd kubernetes-server >&2 || true
+  fi
+}
+
+# Unpacked, like the proxies.
 install_prometheus() {
   local root=$CACHE/prometheus
   export PATH=$root/usr/bin:$PATH

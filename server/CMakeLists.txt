@@ -19,6 +19,6 @@ add_library(cans_server STATIC
 target_link_libraries(cans_server PUBLIC cans_scheduling cans_proto cans_settings
   PRIVATE gRPC::grpc++_reflection nlohmann_json::nlohmann_json OpenSSL::SSL prometheus-cpp::pull spdlog::spdlog)
 
-add_executable(cansd main.cc settings/flags.cc)
+add_executable(cansd main.cc supervisor.cc settings/environment.cc settings/flags.cc)
 target_link_libraries(cansd PRIVATE cans_allocator cans_server CLI11::CLI11)
 target_compile_options(cansd PRIVATE -O0)

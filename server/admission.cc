@@ -62,7 +62,9 @@ absl::Status Admission::Prepare(const v1::JobHeader& header, size_t uploads, Job
   if (!(header.timeout_seconds() >= 0))
     return Invalid("timeout ", header.timeout_seconds(), " is not zero or more");
   if (!header.GetReflection()->GetUnknownFields(header).empty()) {
-    return Invalid("the header has a field that server version " CANS_VERSION " does not know");
+    return WithReason(kReasonUnknownField,
+                      Invalid("the header has a field that server version " CANS_VERSION " ",
+                              kWordsOfUnknownField));
   }
   job.deadline = job.caller->deadline;
   if (header.timeout_seconds() > 0) {

@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include <atomic>
+#include <chrono>
 #include <csignal>
 #include <cstdio>
 
@@ -12,10 +13,30 @@
 #include "server/devices.h"
 #include "server/server.h"
 #include "server/settings/config_file.h"
+#include "server/settings/environment.h"
 #include "server/settings/flags.h"
+#include "server/supervisor.h"
 
 namespace cans::server {
 namespace {
+
+sigset_t OurSignals() {
+  sigset_t signals;
+  sigemptyset(&signals);
+  for (const int each : {SIGTERM, SIGINT, SIGHUP}) sigaddset(&signals, each);
+  return signals;
+}
+
+void HoldSignals(int how) {
+  const sigset_t signals = OurSignals();
+  sigprocmask(how, &signals, nullptr);
+}
+
+// The loader calls this before any library's constructor, and those take a tenth of a second. From
+// here on, a signal waits for the loop in Serve, on every thread.
+[[gnu::used, gnu::section(".preinit_array")]] constexpr void (*kFirstOfAll)() = [] {
+  HoldSignals(SIG_BLOCK);
+};
 
 absl::Status PrintSelfTest(const Options& options) {
   CANS_ASSIGN_OR_RETURN(const Devices devices,
@@ -40,13 +61,6 @@ absl::Status PrintSettings(const Settings& settings) {
 
 absl::Status Serve(const Settings& settings) {
   const pid_t parent = getppid();
-  // Blocked before any thread starts, so that only the loop below receives them.
-  sigset_t signals;
-  sigemptyset(&signals);
-  sigaddset(&signals, SIGTERM);
-  sigaddset(&signals, SIGINT);
-  sigaddset(&signals, SIGHUP);
-  pthread_sigmask(SIG_BLOCK, &signals, nullptr);
   std::signal(SIGPIPE, SIG_IGN);
 
   std::atomic<bool> lost = false;
@@ -58,12 +72,22 @@ absl::Status Serve(const Settings& settings) {
   CANS_ASSIGN_OR_RETURN(const std::unique_ptr<Server> server,
                         Server::Start(settings.options, device_lost));
   Log(Level::kInfo, "settings", ShowAll(settings));
+  const std::string ready =
+      absl::StrCat("READY=1\nSTATUS=Serving ", server->address(), " with ", server->Protections());
+  NotifySupervisor(ready);
   const timespec poll = {.tv_nsec = 250'000'000};
   while (!(settings.exit_with_parent && getppid() != parent)) {
-    const int signal = system::TakeSignal(signals, poll);
-    if (signal == SIGHUP) server->Reload();
+    const int signal = system::TakeSignal(OurSignals(), poll);
+    if (signal == SIGHUP) {
+      const auto now = std::chrono::steady_clock::now().time_since_epoch();
+      NotifySupervisor(
+          absl::StrCat("RELOADING=1\nMONOTONIC_USEC=", now / std::chrono::microseconds(1)));
+      server->Reload();
+      NotifySupervisor(ready);
+    }
     if (signal == SIGTERM || signal == SIGINT) break;
   }
+  NotifySupervisor("STOPPING=1\nSTATUS=Finishing the accepted jobs");
   Log(Level::kInfo, "draining");
   if (!server->Drain())
     Log(Level::kWarning, "cancelling the jobs that outlasted --shutdown-timeout");
@@ -73,6 +97,8 @@ absl::Status Serve(const Settings& settings) {
 
 int Main(const Settings& flags) {
   StartLogging(flags.log_level, flags.json_logs);
+  for (const std::string& warning : StrayVariables(flags)) Log(Level::kWarning, warning);
+  if (flags.check_config || flags.self_test) HoldSignals(SIG_UNBLOCK);
   const absl::Status status = flags.check_config
                                   ? PrintSettings(flags)
                                   : (flags.self_test ? PrintSelfTest(flags.options) : Serve(flags));

@@ -49,6 +49,16 @@ absl::Status Security::Reload() {
   return absl::OkStatus();
 }
 
+std::string Security::Describe() const {
+  const bool mutual = !options_.tls_client_ca.empty();
+  const char* transport = options_.tls_cert.empty() ? "no TLS" : (mutual ? "mutual TLS" : "TLS");
+  return absl::StrCat(transport, options_.token_file.empty() ? ", no tokens" : ", tokens");
+}
+
+bool Security::IsOpenToANetwork() const {
+  return !IsLocal(options_.listen) && options_.token_file.empty() && options_.tls_client_ca.empty();
+}
+
 std::optional<absl::Time> Security::CertificateExpiry() const {
   const std::shared_ptr<const TlsFiles> tls = secrets()->tls;
   return tls == nullptr ? std::nullopt : std::optional(tls->expiry);

@@ -22,6 +22,12 @@ class Security {
   // They refer to this object, which must outlive the gRPC server.
   std::shared_ptr<grpc::ServerCredentials> credentials() const { return credentials_; }
 
+  // What is in force, such as "TLS, tokens".
+  std::string Describe() const;
+
+  // Whether it listens beyond loopback, and asks callers for nothing.
+  bool IsOpenToANetwork() const;
+
   // Nothing without TLS.
   std::optional<absl::Time> CertificateExpiry() const;
 

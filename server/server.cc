@@ -49,6 +49,11 @@ absl::StatusOr<std::unique_ptr<Security>> Validate(const Options& options) {
     Log(Level::kError, "the certificate has expired, and clients will refuse it",
         {{"file", options.tls_cert}, {"expiry", absl::FormatTime(*expiry, absl::UTCTimeZone())}});
   }
+  if (security->IsOpenToANetwork()) {
+    Log(Level::kWarning,
+        "any client that can reach this address is served; give --token-file or --tls-client-ca",
+        {{"address", options.listen}});
+  }
   return security;
 }
 
@@ -71,10 +76,7 @@ void Configure(const Options& options, grpc::ResourceQuota& quota, grpc::ServerB
   // A small compressed message could expand without bound.
   builder.SetCompressionAlgorithmSupportStatus(GRPC_COMPRESS_GZIP, false);
   builder.SetCompressionAlgorithmSupportStatus(GRPC_COMPRESS_DEFLATE, false);
-  // Where a window starts. gRPC's probe then fits it to the link: see spill.h.
-  builder.AddChannelArgument(GRPC_ARG_HTTP2_STREAM_LOOKAHEAD_BYTES,
-                             static_cast<int>(wire::kChunkBytes));
-  builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_FRAME_SIZE, static_cast<int>(wire::kChunkBytes));
+  // Windows and frames have no setting here, since gRPC's probe of the link would override it.
   // Pings find dead peers, in both directions.
   builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIME_MS, 60'000);
   builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_PERMIT_WITHOUT_CALLS, 1);
@@ -124,6 +126,7 @@ absl::StatusOr<std::unique_ptr<Server>> Server::Start(
       {{"address", server->address_},
        {"metrics", metrics_address},
        {"health", server->health_address_},
+       {"protections", server->Protections()},
        {"backend", info.backend},
        {"devices", absl::StrJoin(info.devices, "; ")},
        {"version", info.version}});
@@ -149,6 +152,8 @@ Server::~Server() {
 std::shared_ptr<grpc::Channel> Server::InProcessChannel() {
   return grpc_->InProcessChannel(grpc::ChannelArguments());
 }
+
+std::string Server::Protections() const { return security_->Describe(); }
 
 void Server::Reload() {
   const absl::Status status = security_->Reload();

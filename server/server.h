@@ -37,6 +37,9 @@ class Server {
 
   std::shared_ptr<grpc::Channel> InProcessChannel();
 
+  // What is in force, such as "TLS, tokens".
+  std::string Protections() const;
+
   // Reads the certificate and tokens again, and logs the outcome. Calls in progress go on.
   void Reload();
 

@@ -24,7 +24,7 @@ absl::string_view Metadata(const grpc::ServerContext& context, const char* key) 
 
 std::shared_ptr<Caller> CallerOf(const grpc::ServerContext& context) {
   auto caller = std::make_shared<Caller>();
-  const absl::string_view id = Metadata(context, wire::kClientIdKey).substr(0, kMaxClientIdBytes);
+  const absl::string_view id = Metadata(context, kClientIdKey).substr(0, kMaxClientIdBytes);
   caller->client = id.empty() ? context.peer() : std::string(id);
   caller->deadline = absl::FromChrono(context.deadline());
   return caller;
@@ -32,6 +32,8 @@ std::shared_ptr<Caller> CallerOf(const grpc::ServerContext& context) {
 
 grpc::Status Reply(grpc::ServerContext& context, const absl::Status& status) {
   if (IsRetryable(status)) context.AddTrailingMetadata(kRetryableKey, "1");
+  if (const std::string reason = ReasonOf(status); !reason.empty())
+    context.AddTrailingMetadata(kReasonKey, reason);
   return {static_cast<grpc::StatusCode>(status.code()), std::string(status.message())};
 }
 
@@ -52,6 +54,22 @@ absl::Status CheckTensors(const v1::Tensor& input, const v1::Tensor* step, bool 
   }
   return WithContext("the step", CheckTensorBytes(dtype, shape, step->data().size()));
 }
+
+using RawStream = grpc::ServerReaderWriter<grpc::ByteBuffer, grpc::ByteBuffer>;
+
+class GrpcPeer final : public Peer {
+ public:
+  GrpcPeer(grpc::ServerContext& context, RawStream& stream) : context_(context), stream_(stream) {}
+
+  bool Read(grpc::ByteBuffer& message) override { return stream_.Read(&message); }
+  bool Write(const grpc::ByteBuffer& message) override { return stream_.Write(message); }
+  bool IsCancelled() const override { return context_.IsCancelled(); }
+  void Cancel() override { context_.TryCancel(); }
+
+ private:
+  grpc::ServerContext& context_;
+  RawStream& stream_;
+};
 
 class Service final : public v1::Orthogonalizer::Service {
  public:
@@ -104,7 +122,8 @@ class Service final : public v1::Orthogonalizer::Service {
   grpc::Status ProcessRaw(grpc::ServerContext* context, RawStream* stream) {
     return Counted(*context, Operation::kStream, [&]() -> absl::Status {
       CANS_ASSIGN_OR_RETURN(const auto place, pipeline_.OpenStream());
-      return ServeStream(pipeline_, *context, *stream, CallerOf(*context));
+      GrpcPeer peer(*context, *stream);
+      return ServeStream(pipeline_, peer, CallerOf(*context));
     });
   }
 

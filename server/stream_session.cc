@@ -39,11 +39,9 @@ class Outbox {
 
 class Session {
  public:
-  Session(Pipeline& pipeline, grpc::ServerContext& context, RawStream& stream,
-          std::shared_ptr<Caller> caller)
+  Session(Pipeline& pipeline, Peer& peer, std::shared_ptr<Caller> caller)
       : pipeline_(pipeline),
-        context_(context),
-        stream_(stream),
+        peer_(peer),
         caller_(std::move(caller)),
         assembler_([this](JobPtr job) { Dispatch(std::move(job)); }) {}
 
@@ -53,8 +51,8 @@ class Session {
       while (const JobPtr job = outbox_.Pop()) Answer(job);
     });
     absl::Status status;
-    for (grpc::ByteBuffer message; status.ok() && stream_.Read(&message);) status = Accept(message);
-    if (context_.IsCancelled()) caller_->cancelled = true;
+    for (grpc::ByteBuffer message; status.ok() && peer_.Read(message);) status = Accept(message);
+    if (peer_.IsCancelled()) caller_->cancelled = true;
 
     std::unique_lock lock(mutex_);
     assembler_.FailIncomplete();
@@ -69,7 +67,7 @@ class Session {
   absl::Status Accept(const grpc::ByteBuffer& message) {
     if (message.Length() >= kLargeMessageBytes && !Advancing() &&
         pipeline_.spill().ForbidsReceiving()) {
-      context_.TryCancel();
+      peer_.Cancel();
     }
     v1::ProcessRequest request;
     CANS_ASSIGN_OR_RETURN(const wire::FrameData data, wire::FrameData::Decode(message, request));
@@ -120,7 +118,7 @@ class Session {
         return Retryable(absl::ResourceExhaustedError(
             absl::StrCat("the stream has ", kMaxJobsPerStream, " unanswered jobs; try again")));
       } else {
-        context_.TryCancel();
+        peer_.Cancel();
       }
     }
     return absl::OkStatus();
@@ -154,15 +152,16 @@ class Session {
     header.set_code(answer.raw_code());
     header.set_message(std::string(answer.message()));
     header.set_retryable(IsRetryable(answer));
+    header.set_reason(ReasonOf(answer));
     header.set_bytes(total);
     if (answer.ok()) *header.mutable_report() = wire::ToProto(job->report);
     size_t offset = 0;
     do {
-      const size_t size = std::min(wire::kChunkBytes, total - offset);
+      const size_t size = std::min(kChunkBytes, total - offset);
       response.set_offset(offset);
       writing_since_ = absl::GetCurrentTimeNanos();
       const bool written =
-          stream_.Write(wire::EncodeFrame(response, {job->wire() + offset, size}, job));
+          peer_.Write(wire::EncodeFrame(response, {job->wire() + offset, size}, job));
       writing_since_ = 0;
       if (!written) return false;
       response.clear_header();
@@ -173,16 +172,15 @@ class Session {
 
   // On the watchdog's thread.
   void Check() {
-    if (context_.IsCancelled()) caller_->cancelled = true;
+    if (peer_.IsCancelled()) caller_->cancelled = true;
     const absl::Time cutoff = absl::Now() - pipeline_.options().stall_timeout;
-    if (WritingSince(cutoff)) context_.TryCancel();
+    if (WritingSince(cutoff)) peer_.Cancel();
     const std::unique_lock lock(mutex_, std::try_to_lock);
     if (lock.owns_lock() && !admitting_) assembler_.FailStalled(cutoff);
   }
 
   Pipeline& pipeline_;
-  grpc::ServerContext& context_;
-  RawStream& stream_;
+  Peer& peer_;
   const std::shared_ptr<Caller> caller_;
   Outbox outbox_;
   std::atomic<int64_t> writing_since_ = 0;  // Unix nanoseconds, or zero between writes.
@@ -196,9 +194,8 @@ class Session {
 
 }  // namespace
 
-absl::Status ServeStream(Pipeline& pipeline, grpc::ServerContext& context, RawStream& stream,
-                         std::shared_ptr<Caller> caller) {
-  return Session(pipeline, context, stream, std::move(caller)).Run();
+absl::Status ServeStream(Pipeline& pipeline, Peer& peer, std::shared_ptr<Caller> caller) {
+  return Session(pipeline, peer, std::move(caller)).Run();
 }
 
 }  // namespace cans::server

@@ -6,6 +6,10 @@ cans_test(scheduling_test core/cache_test.cc server/scheduling_test.cc server/sp
 target_link_libraries(scheduling_test PRIVATE cans_scheduling)
 add_test(NAME scheduling COMMAND scheduling_test)
 
+cans_test(stream_test server/stream_test.cc)
+target_link_libraries(stream_test PRIVATE cans_server)
+add_test(NAME stream COMMAND stream_test)
+
 cans_test(client_test client/client_test.cc)
 target_link_libraries(client_test PRIVATE cans_client cans_server)
 add_test(NAME client COMMAND client_test)
@@ -23,6 +27,7 @@ cans_pytest(end_to_end_cuda tests/e2e -m cuda)
 set_tests_properties(end_to_end_cuda PROPERTIES LABELS cuda)
 cans_pytest(kernels tests/kernels -m "not slow")  # Apart, since Triton is either interpreted or compiled.
 set_tests_properties(kernels PROPERTIES LABELS cuda)
+cans_pytest(network tests/network -m "not slow")
 cans_pytest(python tests/python -m "not slow")
 cans_pytest(release tests/release -m "not slow")
 # The longest start first.

@@ -1,5 +1,7 @@
 #include "client/cli/endpoint.h"
 
+#include <filesystem>
+
 #include "core/base/machine.h"
 #include "proto/text_file.h"
 
@@ -10,9 +12,14 @@ absl::StatusOr<Endpoint> Endpoint::Open(const Arguments& arguments) {
   endpoint.options_ = arguments.client;
   if (!arguments.client.target.empty()) {
     if (arguments.token_file.empty()) return endpoint;
+    // Each client reads it, but a pipe can be read only once.
     CANS_ASSIGN_OR_RETURN(const std::vector<std::string> tokens,
                           ReadTokenFile(arguments.token_file));
-    endpoint.options_.token = tokens.front();
+    if (std::filesystem::is_regular_file(arguments.token_file)) {
+      endpoint.options_.token_file = arguments.token_file;
+    } else {
+      endpoint.options_.token = tokens.front();
+    }
     return endpoint;
   }
   // With one caller, waiting for memory always ends, and nobody else needs protecting.

@@ -21,14 +21,14 @@ class Backoff {
     give_up_ = std::min(give_up_, now + retry_for_);
     thread_local std::minstd_rand random(std::random_device{}());
     const absl::Time next = now + pause_ * std::uniform_real_distribution(0.5, 1.0)(random);
-    pause_ = std::min(pause_ * 2, absl::Seconds(1));
+    pause_ = std::min(pause_ * 2, absl::Milliseconds(kLongestPauseMs));
     return next < give_up_ ? std::optional(next) : std::nullopt;
   }
 
  private:
   absl::Duration retry_for_;
   absl::Time give_up_;
-  absl::Duration pause_ = absl::Milliseconds(10);
+  absl::Duration pause_ = absl::Milliseconds(kFirstPauseMs);
 };
 
 }  // namespace cans::client

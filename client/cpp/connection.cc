@@ -1,47 +1,25 @@
 #include "client/cpp/connection.h"
 
 #include <grpcpp/create_channel.h>
-#include <grpcpp/security/credentials.h>
 
 #include <set>
 
 #include "absl/strings/match.h"
 #include "absl/time/clock.h"
 #include "client/cpp/backoff.h"
-#include "client/cpp/target.h"
-#include "proto/frame.h"
+#include "client/cpp/endings.h"
+#include "core/base/status.h"
 #include "proto/grpc_runtime.h"
-#include "proto/text_file.h"
 
 namespace cans::client {
 namespace {
 
-constexpr int kMaxStreams = 64;
-// Longer than the five seconds after which gRPC reads the sockets of an idle client.
-constexpr int kSilenceMs = 7000;
+constexpr int kSlowLinkMs = 300'000;
+constexpr char kUnansweredPing[] = "keepalive watchdog timeout";
 constexpr absl::Duration kPoll = absl::Milliseconds(5);
-// What gRPC itself answers when the server has no thread left to refuse with.
-constexpr char kThreadsExhausted[] = "Server Threadpool Exhausted";
-// And what it says of a stream that the server's memory quota has ended.
-constexpr char kStreamReset[] = "RST_STREAM";
 
-absl::StatusOr<std::shared_ptr<grpc::ChannelCredentials>> Credentials(
-    const std::optional<TlsOptions>& tls) {
-  if (!tls) return grpc::InsecureChannelCredentials();
-  if (tls->cert_file.empty() != tls->key_file.empty())
-    return Invalid("mutual TLS needs both a certificate and its key");
-  grpc::SslCredentialsOptions ssl;
-  for (const auto& [path, pem] : {std::pair{&tls->ca_file, &ssl.pem_root_certs},
-                                  {&tls->cert_file, &ssl.pem_cert_chain},
-                                  {&tls->key_file, &ssl.pem_private_key}}) {
-    if (path->empty()) continue;
-    CANS_ASSIGN_OR_RETURN(*pem, ReadTextFile(*path));
-    if (pem->find("-----BEGIN") == std::string::npos) return Invalid(*path, " is not a PEM file");
-  }
-  return grpc::SslCredentials(ssl);
-}
-
-grpc::ChannelArguments Arguments(const Target& target, const std::optional<TlsOptions>& tls) {
+grpc::ChannelArguments Arguments(const Target& target, const std::optional<TlsOptions>& tls,
+                                 bool slow_link) {
   grpc::ChannelArguments arguments;
   arguments.SetServiceConfigJSON(
       R"({"loadBalancingConfig": [{"round_robin": {}}], "healthCheckConfig": {"serviceName": ""}})");
@@ -49,16 +27,14 @@ grpc::ChannelArguments Arguments(const Target& target, const std::optional<TlsOp
   arguments.SetInt(GRPC_ARG_ENABLE_RETRIES, 0);
   arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);  // Each client has its own connections.
   arguments.SetInt(GRPC_ARG_INITIAL_RECONNECT_BACKOFF_MS, 100);
-  arguments.SetInt(GRPC_ARG_MAX_RECONNECT_BACKOFF_MS, 1000);
-  arguments.SetInt(GRPC_ARG_DNS_MIN_TIME_BETWEEN_RESOLUTIONS_MS, 2000);
+  arguments.SetInt(GRPC_ARG_MAX_RECONNECT_BACKOFF_MS, kLongestPauseMs);
+  arguments.SetInt(GRPC_ARG_DNS_MIN_TIME_BETWEEN_RESOLUTIONS_MS, kMinResolveMs);
   // Pings find a server that has frozen, or vanished without closing its socket. A frozen one still
   // accepts connections, which the last setting gives up on.
-  for (const char* key : {GRPC_ARG_KEEPALIVE_TIME_MS, GRPC_ARG_KEEPALIVE_TIMEOUT_MS,
-                          GRPC_ARG_MIN_RECONNECT_BACKOFF_MS}) {
-    arguments.SetInt(key, kSilenceMs);
-  }
+  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIME_MS, kSilenceMs);
+  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, slow_link ? kSlowLinkMs : kSilenceMs);
+  arguments.SetInt(GRPC_ARG_MIN_RECONNECT_BACKOFF_MS, kSilenceMs);
   arguments.SetInt(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0);
-  arguments.SetInt(GRPC_ARG_HTTP2_MAX_FRAME_SIZE, static_cast<int>(wire::kChunkBytes));
   if (target.direct) arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
   if (tls && !tls->server_name.empty()) arguments.SetSslTargetNameOverride(tls->server_name);
   return arguments;
@@ -68,60 +44,103 @@ grpc::ChannelArguments Arguments(const Target& target, const std::optional<TlsOp
 
 absl::StatusOr<std::unique_ptr<Connection>> Connection::Open(
     const ClientOptions& options, std::shared_ptr<grpc::Channel> channel) {
-  if (!IsPrintable(options.token)) return Invalid("a token must be printable ASCII without spaces");
-  if (options.streams < 0 || options.streams > kMaxStreams) {
-    return Invalid(options.streams, " streams is outside the range 0 to ", kMaxStreams);
+  if (options.streams < 0 || options.streams > kMaxClientStreams) {
+    return Invalid(options.streams, " streams is outside the range 0 to ", kMaxClientStreams);
   }
   wire::KeepGrpcRunning();
-  std::unique_ptr<Connection> connection(new Connection);
-  connection->options_ = options;
+  ClientOptions own = options;
+  std::vector<Target> targets;
   if (channel == nullptr) {
-    CANS_ASSIGN_OR_RETURN(const std::vector<Target> targets, ResolveTargets(options.target));
-    CANS_ASSIGN_OR_RETURN(const auto credentials, Credentials(options.tls));
-    for (const Target& target : targets) {
-      channel = grpc::CreateCustomChannel(target.uri, credentials, Arguments(target, options.tls));
-      connection->routes_.insert(connection->routes_.end(), target.replicas,
-                                 {channel, v1::Orthogonalizer::NewStub(channel)});
-    }
-    connection->owns_channel_ = true;
+    CANS_ASSIGN_OR_RETURN(targets, ResolveTargets(options.target));
   } else {
-    connection->options_.target = "the server";
-    connection->routes_.push_back({channel, v1::Orthogonalizer::NewStub(channel)});
+    own.target = "the server";
+    own.tls.reset();
   }
-  const int replicas = static_cast<int>(connection->routes_.size());
-  connection->streams_ = options.streams > 0 ? options.streams : std::min(replicas, kMaxStreams);
-  std::random_device random;
-  connection->turn_ = random();  // So that many clients do not all begin with one replica.
-  connection->client_id_ = absl::StrCat(absl::Hex(random()), absl::Hex(random()));
-  ClientOptions one_round = options;
-  one_round.streams = 0;
-  for (int i = replicas; i < connection->streams_ && connection->owns_channel_; i += replicas) {
-    CANS_ASSIGN_OR_RETURN(connection->others_.emplace_back(), Open(one_round, nullptr));
+  CANS_ASSIGN_OR_RETURN(const Credentials credentials, Credentials::Read(own));
+  std::unique_ptr<Connection> connection = To(own, targets, credentials);
+  if (channel != nullptr) {
+    const Route route{channel, v1::Orthogonalizer::NewStub(channel)};
+    connection->routes_ = std::make_shared<Routes>(1, route);
+  }
+  const int replicas = static_cast<int>(connection->replicas_);
+  connection->streams_ =
+      options.streams > 0 ? options.streams : std::min(replicas, kMaxClientStreams);
+  for (int i = replicas; i < connection->streams_ && channel == nullptr; i += replicas) {
+    connection->others_.push_back(To(own, targets, credentials));
     connection->others_.back()->client_id_ = connection->client_id_;
   }
   return connection;
 }
 
-void Connection::Prepare(grpc::ClientContext& context) const {
-  context.AddMetadata(wire::kClientIdKey, client_id_);
-  if (!options_.token.empty()) context.AddMetadata("authorization", "Bearer " + options_.token);
+std::unique_ptr<Connection> Connection::To(const ClientOptions& options,
+                                           const std::vector<Target>& targets,
+                                           const Credentials& credentials) {
+  std::unique_ptr<Connection> connection(new Connection);
+  connection->options_ = options;
+  connection->targets_ = targets;
+  connection->credentials_ = std::make_shared<Credentials>(credentials);
+  connection->routes_ = connection->OpenRoutes(credentials);
+  connection->replicas_ = std::max<size_t>(1, connection->routes_->size());
+  std::random_device random;
+  connection->turn_ = random();  // So that many clients do not all begin with one replica.
+  connection->client_id_ = absl::StrCat(absl::Hex(random()), absl::Hex(random()));
+  return connection;
 }
 
-absl::Status Connection::StatusOf(const grpc::Status& status,
-                                  const grpc::ClientContext& context) const {
-  if (status.ok()) return absl::OkStatus();
-  // We never cancel a call that is still wanted, so a cancellation is a server that stopped.
-  if (status.error_code() == grpc::UNAVAILABLE || status.error_code() == grpc::CANCELLED) {
-    return absl::UnavailableError(
-        absl::StrCat(options_.target, " is unavailable: ", status.error_message()));
+std::shared_ptr<const Connection::Routes> Connection::OpenRoutes(
+    const Credentials& credentials) const {
+  auto routes = std::make_shared<Routes>();
+  for (const Target& target : targets_) {
+    const auto channel = grpc::CreateCustomChannel(target.uri, credentials.ForChannels(options_),
+                                                   Arguments(target, options_.tls, slow_link_));
+    routes->insert(routes->end(), target.replicas, {channel, v1::Orthogonalizer::NewStub(channel)});
   }
-  const absl::Status result(static_cast<absl::StatusCode>(status.error_code()),
-                            status.error_message());
-  const bool full = status.error_code() == grpc::RESOURCE_EXHAUSTED &&
-                    (context.GetServerTrailingMetadata().contains(kRetryableKey) ||
-                     status.error_message() == kThreadsExhausted ||
-                     absl::StrContains(status.error_message(), kStreamReset));
-  return full ? Retryable(result) : result;
+  return routes;
+}
+
+std::shared_ptr<const Connection::Routes> Connection::routes() const {
+  const std::lock_guard lock(mutex_);
+  return routes_;
+}
+
+std::shared_ptr<const Credentials> Connection::Prepare(grpc::ClientContext& context) const {
+  const std::lock_guard lock(mutex_);
+  context.AddMetadata(kClientIdKey, client_id_);
+  if (!credentials_->token.empty())
+    context.AddMetadata("authorization", "Bearer " + credentials_->token);
+  return credentials_;
+}
+
+absl::Status Connection::StatusOf(const grpc::Status& status, const grpc::ClientContext& context,
+                                  const Credentials& shown) const {
+  const auto proxied =
+      std::ranges::find_if(targets_, [](auto& each) { return !each.proxy.empty(); });
+  absl::Status result =
+      MeaningOf(status, context, options_.target, proxied == targets_.end() ? "" : proxied->proxy);
+  if (result.ok()) NoteSuccess();
+  if (absl::StrContains(status.error_message(), kUnansweredPing)) AllowForASlowLink();
+  // A proxy may refuse a certificate with HTTP's 400, which is INTERNAL.
+  const bool for_its_token = absl::IsUnauthenticated(result);
+  if (!for_its_token && !absl::IsUnavailable(result) && !absl::IsInternal(result)) return result;
+  const std::lock_guard lock(mutex_);
+  const Credentials fresh =
+      for_its_token ? credentials_->WithNewToken(options_) : credentials_->WithNewPems(options_);
+  if (fresh != *credentials_) {
+    credentials_ = std::make_shared<Credentials>(fresh);
+    if (!for_its_token) routes_ = OpenRoutes(fresh);
+  }
+  return fresh == shown ? result : Retryable(result);
+}
+
+// On a slow link a ping waits behind the data, and gRPC does not count progress as life. A frozen
+// server greets no new connection. So if pings end two attempts in a row, they get more time.
+void Connection::AllowForASlowLink() const {
+  const int64_t now = absl::ToUnixSeconds(absl::Now());
+  int64_t since = 0;
+  // Calls that shared a connection fail together.
+  if (silent_since_.compare_exchange_strong(since, now) || now - since < kSilenceMs / 1000) return;
+  const std::lock_guard lock(mutex_);
+  if (!std::exchange(slow_link_, true)) routes_ = OpenRoutes(*credentials_);
 }
 
 absl::Status Connection::Call(
@@ -129,12 +148,12 @@ absl::Status Connection::Call(
     absl::FunctionRef<grpc::Status(Stub&, grpc::ClientContext*)> attempt) const {
   const absl::Time deadline = absl::Now() + timeout;
   Backoff backoff(options_.retry_for, deadline);
-  if (routes_.size() > 1) Reconnect(std::min(deadline, absl::Now() + absl::Seconds(1)));
+  if (replicas_ > 1) Reconnect(std::min(deadline, absl::Now() + absl::Seconds(1)));
   while (true) {
     grpc::ClientContext context;
-    Prepare(context);
+    const auto shown = Prepare(context);
     if (deadline != absl::InfiniteFuture()) context.set_deadline(absl::ToChronoTime(deadline));
-    absl::Status status = StatusOf(attempt(*NextRoute().stub, &context), context);
+    absl::Status status = StatusOf(attempt(*NextRoute().stub, &context), context, *shown);
     const std::optional<absl::Time> next = backoff.Next(status, absl::Now());
     if (!next) return status;
     if (!Reconnect(*next)) absl::SleepFor(*next - absl::Now());
@@ -142,23 +161,23 @@ absl::Status Connection::Call(
 }
 
 bool Connection::Reconnect(absl::Time deadline) const {
-  if (!owns_channel_ || AnyIn(GRPC_CHANNEL_READY)) return false;
-  if (routes_.size() == 1 && !AnyIn(GRPC_CHANNEL_TRANSIENT_FAILURE)) return false;
+  // An in-process channel has no state to ask for.
+  if (targets_.empty() || AnyIn(GRPC_CHANNEL_READY)) return false;
+  if (replicas_ == 1 && !AnyIn(GRPC_CHANNEL_TRANSIENT_FAILURE)) return false;
   for (size_t i = 0; absl::Now() < deadline && !AnyIn(GRPC_CHANNEL_READY); ++i) {
-    const absl::Time until =
-        routes_.size() == 1 ? deadline : std::min(deadline, absl::Now() + kPoll);
-    routes_[i % routes_.size()].channel->WaitForConnected(absl::ToChronoTime(until));
+    const absl::Time until = replicas_ == 1 ? deadline : std::min(deadline, absl::Now() + kPoll);
+    (*routes())[i % replicas_].channel->WaitForConnected(absl::ToChronoTime(until));
   }
   return true;
 }
 
 void Connection::AwaitReplicas() {
-  if (routes_.size() == 1) return;
+  if (replicas_ == 1) return;
   std::call_once(awaited_, [&] {
     const absl::Time deadline = absl::Now() + absl::Milliseconds(300);
     std::set<std::pair<const Stub*, std::string>> seen;
-    for (size_t i = 0; seen.size() < routes_.size() && absl::Now() < deadline; ++i) {
-      const Route& route = routes_[i % routes_.size()];
+    for (size_t i = 0; seen.size() < replicas_ && absl::Now() < deadline; ++i) {
+      const Route route = (*routes())[i % replicas_];
       if (!route.channel->WaitForConnected(absl::ToChronoTime(absl::Now() + kPoll))) continue;
       grpc::ClientContext context;
       Prepare(context);
@@ -172,17 +191,18 @@ void Connection::AwaitReplicas() {
   });
 }
 
-const Connection::Route& Connection::NextRoute() const {
-  if (routes_.size() == 1) return routes_.front();
-  for (size_t i = 0; i < routes_.size(); ++i) {
-    const Route& route = routes_[turn_++ % routes_.size()];
+Connection::Route Connection::NextRoute() const {
+  const std::shared_ptr<const Routes> all = routes();
+  if (replicas_ == 1) return all->front();
+  for (size_t i = 0; i < replicas_; ++i) {
+    const Route& route = (*all)[turn_++ % replicas_];
     if (route.channel->GetState(true) == GRPC_CHANNEL_READY) return route;
   }
-  return routes_[turn_++ % routes_.size()];
+  return (*all)[turn_++ % replicas_];
 }
 
 bool Connection::AnyIn(grpc_connectivity_state state) const {
-  return std::ranges::count(routes_, state,
+  return std::ranges::count(*routes(), state,
                             [](const Route& route) { return route.channel->GetState(true); }) > 0;
 }
 

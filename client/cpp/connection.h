@@ -7,6 +7,8 @@
 #include "absl/functional/function_ref.h"
 #include "cans/client.h"
 #include "cans/v1/orthogonalizer.grpc.pb.h"
+#include "client/cpp/credentials.h"
+#include "client/cpp/target.h"
 
 namespace cans::client {
 
@@ -22,19 +24,25 @@ class Connection {
   // For the sender with that number. Each round of the replicas has sockets of its own, since
   // streams that shared one would share a core at each end.
   Connection& ForSender(size_t number) {
-    const size_t round = number / routes_.size();
+    const size_t round = number / replicas_;
     return round == 0 || others_.empty() ? *this : *others_[round - 1];
   }
 
   // The next in turn, among those that are connected if any is.
-  grpc::Channel& NextChannel() const { return *NextRoute().channel; }
+  std::shared_ptr<grpc::Channel> NextChannel() const { return NextRoute().channel; }
   int streams() const { return streams_; }
   absl::Duration retry_for() const { return options_.retry_for; }
 
-  void Prepare(grpc::ClientContext& context) const;
+  // Returns the credentials that the call will show.
+  std::shared_ptr<const Credentials> Prepare(grpc::ClientContext& context) const;
 
-  // Of a call that has finished.
-  absl::Status StatusOf(const grpc::Status& status, const grpc::ClientContext& context) const;
+  // Of a call that has finished. If it failed, and its credentials have since been replaced in
+  // their files, the new ones are taken up and the failure is retryable.
+  absl::Status StatusOf(const grpc::Status& status, const grpc::ClientContext& context,
+                        const Credentials& shown) const;
+
+  // A job has been answered.
+  void NoteSuccess() const { silent_since_ = 0; }
 
   // Makes a unary call, and again while its failure is retryable.
   absl::Status Call(absl::Duration timeout,
@@ -54,19 +62,34 @@ class Connection {
     std::shared_ptr<Stub> stub;
   };
 
+  using Routes = std::vector<Route>;  // One for each replica. Those of one name share its channel.
+
   Connection() = default;
 
-  const Route& NextRoute() const;
+  static std::unique_ptr<Connection> To(const ClientOptions& options,
+                                        const std::vector<Target>& targets,
+                                        const Credentials& credentials);
+  std::shared_ptr<const Routes> OpenRoutes(const Credentials& credentials) const;
+  std::shared_ptr<const Routes> routes() const;
+  Route NextRoute() const;
+  void AllowForASlowLink() const;
   bool AnyIn(grpc_connectivity_state state) const;
 
   ClientOptions options_;
-  std::vector<Route> routes_;  // One for each replica. Those of one name share its channel.
+  std::vector<Target> targets_;  // None over the caller's own channel.
+  size_t replicas_ = 1;
   std::vector<std::unique_ptr<Connection>> others_;
   mutable std::atomic<size_t> turn_ = 0;
   std::string client_id_;
-  bool owns_channel_ = false;  // An in-process channel has no state to ask for.
   int streams_ = 1;
   std::once_flag awaited_;
+  // When a ping first went unanswered, in Unix seconds. Zero again once a job has succeeded.
+  mutable std::atomic<int64_t> silent_since_ = 0;
+
+  mutable std::mutex mutex_;  // Guards the two pointers and the flag.
+  mutable bool slow_link_ = false;
+  mutable std::shared_ptr<const Credentials> credentials_;
+  mutable std::shared_ptr<const Routes> routes_;
 };
 
 }  // namespace cans::client

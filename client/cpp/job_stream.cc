@@ -16,11 +16,16 @@ absl::Status ProtocolError(const char* what) {
   return absl::InternalError(absl::StrCat("the server broke the protocol: ", what));
 }
 
-// What an older server says of the field.
-absl::Status Explained(const absl::Status& refusal, const Call& call) {
-  if (!call.compress() || !absl::StrContains(refusal.message(), "does not know")) return refusal;
-  return {refusal.code(),
-          absl::StrCat(refusal.message(), "; upgrade the server, or leave compress out")};
+// Older servers give a reason only in their words.
+absl::Status StatusOfJob(const v1::ResultHeader& header, const Call& call) {
+  const bool too_old = header.reason().empty()
+                           ? absl::StrContains(header.message(), kWordsOfUnknownField)
+                           : header.reason() == kReasonUnknownField;
+  const char* advice =
+      call.compress() ? "; upgrade the server, or leave compress out" : "; upgrade the server";
+  const absl::Status status(static_cast<absl::StatusCode>(header.code()),
+                            header.message() + (too_old ? advice : ""));
+  return header.retryable() ? Retryable(status) : status;
 }
 
 // A tensor that is no stack of matrices has no blocks, and the server says so.
@@ -36,8 +41,10 @@ absl::StatusOr<Tensor> RoomForBlocks(const Tensor& tensor) {
 }  // namespace
 
 JobStream::JobStream(const Connection& connection, AttemptSink sink)
-    : connection_(connection), sink_(std::move(sink)) {
-  connection.Prepare(context_);
+    : connection_(connection),
+      sink_(std::move(sink)),
+      shown_(connection.Prepare(context_)),
+      channel_(connection.NextChannel()) {
   // As the generated stub does, but with raw buffers for messages: see proto/frame.h. Corked, so
   // that opening never waits for a connection, and can always be cancelled.
   context_.set_initial_metadata_corked(true);
@@ -45,7 +52,7 @@ JobStream::JobStream(const Connection& connection, AttemptSink sink)
                                          grpc::internal::RpcMethod::BIDI_STREAMING);
   stream_.reset(
       grpc::internal::ClientReaderWriterFactory<grpc::ByteBuffer, grpc::ByteBuffer>::Create(
-          &connection.NextChannel(), method, &context_));
+          channel_.get(), method, &context_));
   reader_ = std::thread([this] { Read(); });
 }
 
@@ -83,7 +90,7 @@ void JobStream::Send(const CallPtr& call) {
     const auto part =
         offset < each || each == 0 ? sent : std::shared_ptr<Tensor>(call, &*call->step);
     const size_t within = offset < each ? offset : offset - each;
-    const auto chunk = part->bytes().subspan(within, std::min(wire::kChunkBytes, each - within));
+    const auto chunk = part->bytes().subspan(within, std::min(kChunkBytes, each - within));
     request.set_offset(offset);
     if (!stream_->Write(wire::EncodeFrame(request, chunk, part))) {
       usable_ = false;
@@ -98,7 +105,11 @@ void JobStream::Send(const CallPtr& call) {
 void JobStream::Close() {
   const std::lock_guard writing(write_mutex_);
   usable_ = false;
-  if (!ended_) stream_->WritesDone();
+  EndWrites();
+}
+
+void JobStream::EndWrites() {
+  if (!std::exchange(writes_ended_, true)) stream_->WritesDone();
 }
 
 bool JobStream::Wanted() const {
@@ -126,7 +137,8 @@ void JobStream::Read() {
   if (!status.ok()) Cancel();
 
   const std::lock_guard writing(write_mutex_);
-  status.Update(connection_.StatusOf(stream_->Finish(), context_));
+  EndWrites();  // After a response without trailers, gRPC gives no status until then.
+  status.Update(connection_.StatusOf(stream_->Finish(), context_, *shown_));
   status.Update(absl::UnavailableError("the stream ended before the job was answered"));
   ended_ = status;
   std::unique_lock lock(mutex_);
@@ -156,10 +168,9 @@ absl::Status JobStream::Accept(const grpc::ByteBuffer& message) {
   };
   if (response.has_header()) {
     const v1::ResultHeader& header = response.header();
-    const absl::Status status(static_cast<absl::StatusCode>(header.code()), header.message());
+    const absl::Status status = StatusOfJob(header, *attempt.call);
     if (absl::IsUnavailable(status)) usable_ = false;
-    if (!status.ok())
-      return end(header.retryable() ? Retryable(status) : Explained(status, *attempt.call));
+    if (!status.ok()) return end(status);
     CANS_ASSIGN_OR_RETURN(Tensor tensor, attempt.call->compress()
                                              ? RoomForBlocks(input)
                                              : Tensor::Allocate(input.dtype(), input.shape()));
@@ -181,6 +192,7 @@ absl::Status JobStream::Accept(const grpc::ByteBuffer& message) {
       return ProtocolError("a malformed block");
     attempt.result->tensor = std::move(values);
   }
+  connection_.NoteSuccess();
   return end(*std::move(attempt.result));
 }
 

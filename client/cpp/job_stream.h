@@ -42,17 +42,21 @@ class JobStream {
   };
 
   bool IsPending(uint64_t id) const;
+  void EndWrites();  // Needs write_mutex_.
   void Read();
   absl::Status Accept(const grpc::ByteBuffer& message);
 
   const Connection& connection_;
   const AttemptSink sink_;
   grpc::ClientContext context_;
+  const std::shared_ptr<const Credentials> shown_;
+  const std::shared_ptr<grpc::Channel> channel_;
   std::unique_ptr<grpc::ClientReaderWriter<grpc::ByteBuffer, grpc::ByteBuffer>> stream_;
   std::atomic<bool> usable_ = true;
   std::atomic<bool> drained_ = false;
 
-  std::mutex write_mutex_;  // Keeps Finish apart from writes, and guards the next two.
+  std::mutex write_mutex_;  // Keeps Finish apart from writes, and guards the next three.
+  bool writes_ended_ = false;
   std::optional<absl::Status> ended_;
   uint64_t next_id_ = 1;
 

@@ -16,8 +16,6 @@
 namespace cans::client {
 namespace {
 
-constexpr char kLoopback[] = "localhost,127.0.0.0/8,::1";
-
 std::string HostOf(absl::string_view host) {
   return absl::AsciiStrToLower(absl::StripSuffix(absl::StripPrefix(host, "["), "]"));
 }
@@ -57,18 +55,52 @@ int CountAddresses(const std::string& host) {
   return static_cast<int>(v4.empty() ? v6.size() : v4.size());
 }
 
+// Like gRPC, it passes over a proxy that is not plain HTTP. It leaves out the password.
+std::string DescribeProxy() {
+  for (const std::string& variable :
+       std::vector<std::string>(absl::StrSplit(kProxyVariables, ','))) {
+    const char* value = std::getenv(variable.c_str());
+    if (value == nullptr) continue;
+    absl::string_view url = value;
+    if (!absl::ConsumePrefix(&url, "http://")) break;
+    url = url.substr(url.rfind('@') + 1);
+    return absl::StrCat("the proxy ", url.substr(0, url.find('/')), ", from ", variable);
+  }
+  return "";
+}
+
+std::string WithAPort(std::string entry) {
+  if (absl::StrContains(entry, ':') && ParseAddress(entry)) entry = absl::StrCat("[", entry, "]");
+  const bool has_one = absl::StrContains(entry, ':') && !entry.ends_with(']');
+  return has_one ? entry : absl::StrCat(entry, ":", kDefaultPort);
+}
+
+// Returns whether there was one. A host may be called dns.
+bool RemoveScheme(absl::string_view& list) {
+  const absl::string_view rest = list.substr(list.find(':') + 1);
+  uint32_t port = 0;
+  const bool dns = absl::StartsWith(list, "dns:") &&
+                   !absl::SimpleAtoi(rest.substr(0, rest.find_first_of(", ")), &port);
+  if (!dns && !absl::StartsWith(list, "ipv4:") && !absl::StartsWith(list, "ipv6:")) return false;
+  list = rest.substr(std::min(rest.find_first_not_of('/'), rest.size()));
+  return true;
+}
+
 absl::StatusOr<Target> ResolveName(const std::string& entry) {
   const size_t colon = entry.rfind(':');
   uint32_t port = 0;
-  if (colon == std::string::npos || colon == 0 ||
+  if (colon == std::string::npos || colon == 0 || absl::StrContains(entry, '/') ||
       !absl::SimpleAtoi(entry.substr(colon + 1), &port) || port == 0 || port > 65535) {
     return Invalid("server \"", entry, "\" is not HOST:PORT or unix:PATH");
   }
-  bool direct = IsExemptFromProxy(entry, kLoopback);
-  for (const char* variable : {"no_proxy", "NO_PROXY"}) {
-    if (const char* list = std::getenv(variable)) direct |= IsExemptFromProxy(entry, list);
+  bool direct = IsExemptFromProxy(entry, kNeverProxied);
+  for (const absl::string_view variable : absl::StrSplit(kNoProxyVariables, ',')) {
+    if (const char* list = std::getenv(std::string(variable).c_str()))
+      direct |= IsExemptFromProxy(entry, list);
   }
-  return Target{"dns:///" + entry, CountAddresses(HostOf(entry.substr(0, colon))), direct};
+  const std::string proxy = direct ? "" : DescribeProxy();  // It looks the name up for us.
+  const int replicas = proxy.empty() ? CountAddresses(HostOf(entry.substr(0, colon))) : 1;
+  return Target{"dns:///" + entry, replicas, direct, proxy};
 }
 
 }  // namespace
@@ -78,15 +110,15 @@ absl::StatusOr<std::vector<Target>> ResolveTargets(const std::string& target) {
   if (own_resolver || target.starts_with("xds:")) return std::vector<Target>{{target}};
   if (target.starts_with("unix:") || target.starts_with("unix-abstract:"))
     return std::vector<Target>{{target, 1, true}};
-  absl::string_view list = absl::StripPrefix(target, "dns:///");
-  if (absl::ConsumePrefix(&list, "ipv4:") || absl::ConsumePrefix(&list, "ipv6:"))
-    list = absl::StripPrefix(list, "///");
+  absl::string_view list = target;
+  const bool had_a_scheme = RemoveScheme(list);
   const std::set<std::string> entries =
       absl::StrSplit(list, absl::ByAnyChar(", "), absl::SkipEmpty());
   if (entries.empty()) return Invalid("the server's address is empty");
   std::vector<Target> targets;
   for (const std::string& entry : entries) {
-    CANS_ASSIGN_OR_RETURN(targets.emplace_back(), ResolveName(entry));
+    CANS_ASSIGN_OR_RETURN(targets.emplace_back(),
+                          ResolveName(had_a_scheme ? WithAPort(entry) : entry));
   }
   return targets;
 }

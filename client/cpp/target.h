@@ -13,6 +13,7 @@ struct Target {
   std::string uri;
   int replicas = 1;     // Its addresses, as far as is known now.
   bool direct = false;  // No proxy is to be used.
+  std::string proxy;    // Describes the one that gRPC will use, if any.
 };
 
 absl::StatusOr<std::vector<Target>> ResolveTargets(const std::string& target);

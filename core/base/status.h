@@ -6,6 +6,7 @@
 #include "absl/status/status.h"
 #include "absl/status/statusor.h"
 #include "absl/strings/str_cat.h"
+#include "core/base/constants.h"
 
 #define CANS_RETURN_IF_ERROR(expression)                                    \
   do {                                                                      \
@@ -24,6 +25,17 @@ namespace cans {
 template <typename... Parts>
 absl::Status Invalid(const Parts&... parts) {
   return absl::InvalidArgumentError(absl::StrCat(parts...));
+}
+
+// Gives an error one of the reasons of constants.h, for a client to act on.
+inline absl::Status WithReason(absl::string_view reason, absl::Status status) {
+  status.SetPayload(kReasonKey, absl::Cord(reason));
+  return status;
+}
+
+// Empty if it has none.
+inline std::string ReasonOf(const absl::Status& status) {
+  return std::string(status.GetPayload(kReasonKey).value_or(absl::Cord()));
 }
 
 // Returns `status` with "context: " before its message, if it is an error and there is a context.

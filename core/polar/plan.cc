@@ -279,7 +279,8 @@ absl::StatusOr<Plan> MakePlan(const Request& request, const BackendTraits& trait
     return Invalid("precision ideal is for schedule queries; compute in bf16, f32 or f64");
   }
   if (precision != Precision::kAuto && traits.Speed(precision) == 0) {
-    return Invalid("this device cannot compute in ", Name(precision), "; use precision auto");
+    return WithReason(kReasonPrecision,
+                      Invalid(kWordsOfPrecision, " ", Name(precision), "; use precision auto"));
   }
   const Method method = std::visit([](const auto& o) { return o.method; }, request.options);
   CANS_RETURN_IF_ERROR(CheckRequestable(method));
@@ -330,7 +331,7 @@ double ToleranceFloor(Precision precision, int64_t rows, int64_t cols) {
   // sums, which have up to `rows` terms, add more than that.
   double units = 2.5 * root;
   if (precision >= Precision::kF32) {
-    units = (precision == Precision::kF32 ? 16 : 64) * (root + 4) +
+    units = (precision == Precision::kF32 ? kRoundoffsInF32 : kRoundoffsInF64) * (root + 4) +
             std::sqrt(static_cast<double>(rows)) / 4;
   }
   // Two digits, so that a caller can copy the floor from a message and have it accepted.

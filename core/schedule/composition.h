@@ -8,12 +8,12 @@
 
 #include "absl/functional/function_ref.h"
 #include "cans/types.h"
+#include "core/base/constants.h"
 #include "core/schedule/polynomial.h"
 #include "core/schedule/rational.h"
 
 namespace cans {
 
-inline constexpr int kMaxSteps = 64;
 inline constexpr double kMinRatio = 1e-30;  // The smallest a/b that a composition starts from.
 
 // Names a composition on [lower, 1]. Exactly one of lower, steps and delta is zero: the unknown.

@@ -4,6 +4,7 @@
 #include <algorithm>
 
 #include "cans/types.h"
+#include "core/base/constants.h"
 #include "core/base/status.h"
 
 namespace cans {
@@ -33,7 +34,7 @@ constexpr PrecisionLimits LimitsOf(Precision precision) {
       return {0x1p-8, 1e-2, 1e-2, 2e-2, 5};
     case Precision::kF16:
     case Precision::kTF32:
-      return {0x1p-11, 5e-3, 1e-2, 3e-3, 5};
+      return {0x1p-11, 5e-3, 1e-2, kMinDeltaInF16, kMaxDegreeInF16};
     case Precision::kF32:
       return {0x1p-24, 2e-3, 2e-2, 1e-5, 9, 9e-4};
     case Precision::kF64:

@@ -40,6 +40,9 @@ struct ClientOptions {
   // That carry jobs, each on a connection of its own. Zero: one for each address found on
   // connecting.
   int streams = 0;
+  // In place of `token`: a file whose first token is sent. If a server refuses that, the file is
+  // read again. So are the TLS files, if a call finds no server.
+  std::string token_file;
 };
 
 struct CallOptions {

@@ -6,15 +6,12 @@
 #include "core/base/machine.h"
 #include "proto/text_file.h"
 #include "server/settings/config_file.h"
+#include "server/settings/environment.h"
 
 namespace cans::server {
 namespace {
 
 constexpr int kUsageError = 2;
-
-std::string VariableOf(const std::string& name) {
-  return "CANSD_" + absl::AsciiStrToUpper(absl::StrReplaceAll(name, {{"-", "_"}}));
-}
 
 // The file that a flag names, or else its variable.
 absl::Status ReadConfigFile(const std::string& name, const std::optional<std::string>& flag,
@@ -76,6 +73,7 @@ class CommandLine {
 
   absl::StatusOr<Settings> Resolve() const {
     Settings settings{.options = {.memory_budget = 0}};
+    UseCredentialsOfTheUnit(settings.options);
     CANS_RETURN_IF_ERROR(ReadConfigFile("defaults", defaults_, settings));
     CANS_RETURN_IF_ERROR(ReadConfigFile("config", config_, settings));
     for (const Setting& setting : AllSettings()) {

@@ -11,11 +11,21 @@ def make_authority(folder, name):
     run("openssl", "req", "-x509", *_NEW_KEY, "-subj", f"/CN={name}", *files, cwd=folder)
 
 
-def issue(folder, authority, name, hosts="DNS:localhost,IP:127.0.0.1", days=2):
+def issue(
+    folder,
+    authority,
+    name,
+    hosts="DNS:localhost,IP:127.0.0.1",
+    days=2,
+    *,
+    extension=None,
+    signer=None,
+):
     """Write NAME.pem and NAME.key, and return cansd's flags for them."""
-    subject = ["-subj", f"/CN={name}", "-addext", f"subjectAltName={hosts}"]
+    subject = ["-subj", f"/CN={name}", "-addext", extension or f"subjectAltName={hosts}"]
     request = run("openssl", "req", *_NEW_KEY, *subject, "-keyout", f"{name}.key", cwd=folder)
-    signer = ["-CA", f"{authority}-ca.pem", "-CAkey", f"{authority}-ca.key"]
+    certificate, key = signer or (f"{authority}-ca.pem", f"{authority}-ca.key")
+    signer = ["-CA", certificate, "-CAkey", key]
     terms = ["-copy_extensions", "copy", "-days", days, "-out", f"{name}.pem"]
     run("openssl", "x509", "-req", *signer, *terms, cwd=folder, input=request.stdout)
     return [f"--tls-cert={folder}/{name}.pem", f"--tls-key={folder}/{name}.key"]

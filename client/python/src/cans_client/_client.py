@@ -58,7 +58,8 @@ class Client:
                 engine in this process. If a CANSD_* variable is set, or the package was built
                 without the engine, a private cansd is started from PATH instead.
             tls: True trusts the system's authorities. By default, the CANS_TLS* variables.
-            token: A bearer token. By default, the first line of the file CANS_TOKEN_FILE.
+            token: A bearer token. By default, the first in the file CANS_TOKEN_FILE, which is read
+                again if a server refuses it.
             retry_for: Seconds to go on resending a call that finds the servers down or full.
             streams: How many streams share one call's matrices. By default, one for each address.
         """
@@ -76,8 +77,8 @@ class Client:
             in_process = _engine.AVAILABLE and not private_server.is_configured()
             self._open(Settings(None, None, None, retry_for, streams, in_process))
         else:
-            secrets = credentials.tls(tls), credentials.token(token)
-            self._open(Settings(target, *secrets, retry_for, streams))
+            secure, (token, path) = credentials.tls(tls), credentials.token(token)
+            self._open(Settings(target, secure, token, retry_for, streams, token_file=path))
 
     def orthogonalize(
         self,
@@ -293,8 +294,9 @@ def checked_result(job: Job, warn_of_zeros: bool = True) -> Result[Any]:
     result = job.result()
     name, report = job.name or "the tensor", result.report
     if report.unconverged_matrices > report.zero_matrices:
-        cause = f"residual {report.residual:.3g} is above tolerance {report.tolerance:.3g}"
-        if (report.residual or 0) <= (report.tolerance or 0):
+        residual, tolerance = report.residual or 0, report.tolerance or 0
+        cause = f"residual {residual:.3g} is above tolerance {tolerance:.3g}"
+        if residual <= tolerance:
             cause = f"the projected sum is too small for {report.precision}"
         raise NotConvergedError(f"{name}: it did not converge: {cause}", result)
     if warn_of_zeros and not report.converged:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+from cans_client._proto import constants
 from cans_client._types import Result
 
 
 class CansError(Exception):
     """The base of every error here."""
+
+    _reason = ""
 
 
 class InvalidArgumentError(CansError, ValueError):
@@ -52,6 +55,10 @@ _BY_GRPC_CODE: dict[int, type[CansError]] = {
     14: UnavailableError,
     16: AuthenticationError,
 }
+_BY_WORDS = {
+    constants.WORDS_OF_UNKNOWN_FIELD: constants.REASON_UNKNOWN_FIELD,
+    constants.WORDS_OF_PRECISION: constants.REASON_PRECISION,
+}
 
 
 def named(name: str, error: CansError) -> CansError:
@@ -59,6 +66,13 @@ def named(name: str, error: CansError) -> CansError:
     return type(error)(f"{name}: {error}") if name else error
 
 
-def from_code(code: int, message: str) -> CansError:
-    """Return the exception for a gRPC status."""
-    return _BY_GRPC_CODE.get(code, CansError)(message)
+def from_code(code: int, message: str, reason: str) -> CansError:
+    """Return the exception for a gRPC status. Older servers give a reason only in their words."""
+    error = _BY_GRPC_CODE.get(code, CansError)(message)
+    error._reason = reason or next((r for words, r in _BY_WORDS.items() if words in message), "")
+    return error
+
+
+def reason_of(error: CansError) -> str:
+    """Return the reason that a server gave for programs to act on, or an empty string."""
+    return error._reason

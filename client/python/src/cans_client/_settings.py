@@ -17,3 +17,4 @@ class Settings:
     retry_for: float
     streams: int | None
     in_process: bool = False  # Without a target: the engine, and not a private server.
+    token_file: str | None = None  # Where the token came from, and where its successor will be.

@@ -11,6 +11,7 @@ from cans_client._process.fork import (
     is_a_fork,
 )
 from cans_client._process.fork_guard import no_fork
+from cans_client._process.linux import as_a_file, undelivered
 from cans_client._process.signals import interruptible, uninterrupted
 from cans_client._process.threads import (
     all_cores,
@@ -24,6 +25,7 @@ from cans_client._process.threads import (
 __all__ = [
     "PerProcess",
     "all_cores",
+    "as_a_file",
     "at_exit",
     "before_exit",
     "close_in_children",
@@ -35,5 +37,6 @@ __all__ = [
     "no_fork",
     "spawn",
     "trainer_threads",
+    "undelivered",
     "uninterrupted",
 ]

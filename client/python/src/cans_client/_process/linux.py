@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+import fcntl
 import os
 import re
+import sys
+import termios
+from collections.abc import Iterator
 from pathlib import Path
 
 _FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among the flags of proc(5).
@@ -31,6 +36,20 @@ def thread_exists(thread: int) -> bool:
     except OSError:
         return False
     return True
+
+
+@contextlib.contextmanager
+def as_a_file(text: str) -> Iterator[str]:
+    """Yield a path from which this process can read the text. It is never on a disk."""
+    with open(os.memfd_create("cans"), "w", encoding="utf-8") as file:
+        file.write(text)
+        file.flush()
+        yield f"/proc/self/fd/{file.fileno()}"
+
+
+def undelivered(descriptor: int) -> int:
+    """Return how many of the bytes that a socket has taken its peer has yet to acknowledge."""
+    return int.from_bytes(fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
 
 
 def own_cores() -> set[int]:

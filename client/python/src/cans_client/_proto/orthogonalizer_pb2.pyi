@@ -309,18 +309,20 @@ class Report(_message.Message):
     def __init__(self, steps: _Optional[int] = ..., matmuls: _Optional[int] = ..., scale: _Optional[float] = ..., interval: _Optional[_Union[Interval, _Mapping]] = ..., delta: _Optional[float] = ..., tolerance: _Optional[float] = ..., residual: _Optional[float] = ..., converged: bool = ..., unconverged_matrices: _Optional[int] = ..., zero_matrices: _Optional[int] = ..., precision: _Optional[_Union[Precision, str]] = ..., backend: _Optional[str] = ..., batch_size: _Optional[int] = ..., queue_seconds: _Optional[float] = ..., compute_seconds: _Optional[float] = ..., method: _Optional[_Union[Method, str]] = ..., integer_matrices: _Optional[int] = ...) -> None: ...
 
 class ResultHeader(_message.Message):
-    __slots__ = ["bytes", "code", "message", "report", "retryable"]
+    __slots__ = ["bytes", "code", "message", "reason", "report", "retryable"]
     BYTES_FIELD_NUMBER: _ClassVar[int]
     CODE_FIELD_NUMBER: _ClassVar[int]
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
     REPORT_FIELD_NUMBER: _ClassVar[int]
     RETRYABLE_FIELD_NUMBER: _ClassVar[int]
     bytes: int
     code: int
     message: str
+    reason: str
     report: Report
     retryable: bool
-    def __init__(self, code: _Optional[int] = ..., message: _Optional[str] = ..., retryable: bool = ..., report: _Optional[_Union[Report, _Mapping]] = ..., bytes: _Optional[int] = ...) -> None: ...
+    def __init__(self, code: _Optional[int] = ..., message: _Optional[str] = ..., retryable: bool = ..., report: _Optional[_Union[Report, _Mapping]] = ..., bytes: _Optional[int] = ..., reason: _Optional[str] = ...) -> None: ...
 
 class RetractOptions(_message.Message):
     __slots__ = ["method", "precision", "project", "step_size", "tolerance"]

@@ -9,14 +9,15 @@ import numpy as np
 import numpy.typing as npt
 
 from cans_client._jobs import Array, Bytes
+from cans_client._proto import constants
 
 Floats = npt.NDArray[np.float32]
 
-_VALUES = 32
+_VALUES = constants.BLOCK_VALUES
 _BLOCK = np.dtype([("scale", "<u2"), ("bytes", "i1", _VALUES)])
 _AT_A_TIME = 1 << 12  # Blocks. Their values then stay in the cache.
-_LARGEST_BYTE = 127
-_LEAST_SCALE = np.float32(2.0**-120)  # So that a subnormal gives 0, flushed or not.
+_LARGEST_BYTE = constants.LARGEST_BYTE
+_LEAST_SCALE = np.float32(constants.LEAST_SCALE)
 _INFINITY, _NAN_SCALE = 0x7F800000, 0x7FC0
 _STORED = {"bfloat16": np.uint16, "float16": np.float16, "float32": np.float32}
 

@@ -16,9 +16,9 @@ from collections.abc import Callable, Iterator
 import hpack
 
 from cans_client._rpc.framing import Pieces
-from cans_client._rpc.wire import SILENCE_SECONDS, Wire
+from cans_client._rpc.wire import SILENCE_SECONDS, Wire, within
 
-_DATA, _HEADERS, _RESET, _SETTINGS, _PING, _GOAWAY, _WINDOW, _CONTINUATION = 0, 1, 3, 4, 6, 7, 8, 9
+_DATA, _HEADERS, _, _RESET, _SETTINGS, _PUSH, _PING, _GOAWAY, _WINDOW, _CONTINUATION = range(10)
 _END_STREAM, _ACK, _END_HEADERS, _PADDED, _PRIORITY = 1, 1, 4, 8, 32
 _ENABLE_PUSH, _INITIAL_WINDOW, _MAX_FRAME = 2, 4, 5
 
@@ -31,6 +31,21 @@ _BUFFER_BYTES = 1 << 16  # For small reads.
 _MAX_PIECES = 512  # In one system call.
 _FILLING_SECONDS = 1e-3  # Then a frame goes, and travels while the next messages are made.
 _SHORT_QUEUE = 3  # Pieces. No more is queued, since our answers to pings wait behind it.
+_MAX_QUEUE = 1 << 12  # Only a peer that asks for answers, and reads none, makes it so long.
+_MAX_HEADER_BYTES = 1 << 16
+_PING_BYTES = 1 << 8  # At most, with TLS.
+_CODES = """NO_ERROR PROTOCOL_ERROR INTERNAL_ERROR FLOW_CONTROL_ERROR SETTINGS_TIMEOUT STREAM_CLOSED
+FRAME_SIZE_ERROR REFUSED_STREAM CANCEL COMPRESSION_ERROR CONNECT_ERROR ENHANCE_YOUR_CALM
+INADEQUATE_SECURITY HTTP_1_1_REQUIRED""".split()  # noqa: SIM905 (a list would take 16 lines)
+
+
+class StreamResetError(OSError):
+    """The peer ended the stream, and gave a code."""
+
+    def __init__(self, code: int) -> None:
+        """Keep the code's name."""
+        self.name = _name_of(code)
+        super().__init__(f"it reset the stream, with {self.name}")
 
 
 class Connection:
@@ -40,29 +55,34 @@ class Connection:
     _glance: Callable[[], float]
     _data_left: int  # Of the DATA frame that is being read.
 
-    def __init__(self, wire: Wire) -> None:
-        """Greet the server, and wait for its settings."""
-        self._wire = wire
-        self._decoder = hpack.Decoder()
+    def __init__(self, wire: Wire, ping_after: float) -> None:
+        """Greet the server, and wait for its settings. It is pinged after so long a silence."""
+        self._wire, self.ping_after = wire, ping_after
+        self.used, self.pings_too_often = False, False
+        self._padding, self._farewell = 0, ""  # Of the last frame, and still unread; of a GOAWAY.
+        self._decoder = hpack.Decoder(_MAX_HEADER_BYTES)
         self._buffer = memoryview(bytearray(_BUFFER_BYTES))
         self._unread = self._buffer[:0]
         self._unsent: collections.deque[bytes | memoryview] = collections.deque([_PREFACE])
         self._window, self._initial_window, self._frame_bytes = _FIRST_WINDOW, _FIRST_WINDOW, 0
         self._consumed = collections.Counter[int]()  # Of our windows, by stream.
         self._stream, self._retired = -1, False
-        self._begin(None, lambda: SILENCE_SECONDS)
+        self._begin(None, within(SILENCE_SECONDS))
         self._ended = True
         settings = _ENABLE_PUSH, 0, _INITIAL_WINDOW, _LARGEST, _MAX_FRAME, _FRAME_BYTES
         self._queue(_SETTINGS, 0, 0, struct.pack(">HIHIHI", *settings))
         self._queue(_WINDOW, 0, 0, struct.pack(">I", _LARGEST - _FIRST_WINDOW))
-        self._pinged = True  # The greeting asks for an answer as a ping does.
-        while not self._frame_bytes:
-            self._take_frame()
+        try:
+            while not self._frame_bytes:
+                self._take_frame()
+        except BaseException:
+            wire.close()
+            raise
 
     def open(self, headers: bytes, body: Iterator[Pieces], glance: Callable[[], float]) -> None:
         """Begin a stream. `glance` says how long to wait at a time, or raises to end the wait."""
         del self._consumed[self._stream]
-        self._stream += 2
+        self._stream, self.used = self._stream + 2, True
         self._begin(body, glance)
         starts = range(0, len(headers), self._frame_bytes)
         for at in starts:
@@ -88,25 +108,28 @@ class Connection:
         self._data_left -= count
         return self._read(count)
 
-    def rest(self) -> None:
-        """Let go of the last call, and so of its matrices."""
-        self._glance = lambda: SILENCE_SECONDS
-        if self._body is not None:  # The server answered before the request's end.
-            self._body, self._retired = None, True
-            self._unframed.clear()
-            self._unsent.clear()
+    def rest(self) -> bool:
+        """Let go of the last call, and return whether it could take another."""
+        self._glance = _never_wait
+        if not self.used:
+            return True
+        # The server may answer before the request's end.
+        all_sent = self._body is None and self._request_left <= 0
+        return all_sent and self._ended and not (self._data_left or self._retired)
 
     def is_ready(self) -> bool:
         """Take in what came while it was idle, and return whether it can open another stream."""
-        if not self._ended or self._retired or self._stream + 2 > _LARGEST:
-            return False
-        self._heard_at = time.monotonic()
         try:
-            while self._unread or self._refill():
-                self._take_frame()
+            for _ in range(_MAX_PIECES):
+                if not (self._unread or self._refill()):
+                    return not self._retired and self._stream + 2 <= _LARGEST
+                if count := min(self._padding, len(self._unread)):
+                    self._unread, self._padding = self._unread[count:], self._padding - count
+                else:
+                    self._take_frame()
         except OSError:
-            return False
-        return not self._retired
+            pass
+        return False
 
     def close(self) -> None:
         """End the connection, and so any stream on it."""
@@ -117,10 +140,14 @@ class Connection:
         self._body, self._glance = body, glance
         self._unframed: collections.deque[bytes | memoryview] = collections.deque()
         self._stream_window = self._initial_window
-        self._data_left, self._padding, self._ended = 0, 0, False
-        self._heard_at, self._pinged = time.monotonic(), False
+        self._data_left, self._ended = 0, False
+        self._request_left = 0  # The pieces in the queue, up to the request's last.
+        self._heard_at = time.monotonic()
+        self._pinged_at: int | None = None  # What the wire had delivered, if a ping is unanswered.
 
     def _queue(self, kind: int, flags: int, stream: int, payload: bytes) -> None:
+        if len(self._unsent) > _MAX_QUEUE:
+            raise ConnectionError("it asks for answers, and reads none")
         self._unsent.append(_FRAME.pack(len(payload) << 8 | kind, flags, stream) + payload)
 
     def _frame_body(self) -> None:
@@ -148,6 +175,7 @@ class Connection:
             size, flags = allowed - room, _END_STREAM * (self._body is None)
             self._window, self._stream_window = self._window - size, self._stream_window - size
             self._unsent += [_FRAME.pack(size << 8 | _DATA, flags, self._stream), *pieces]
+            self._request_left = len(self._unsent)
 
     def _send(self) -> bool:
         """Return whether anything went."""
@@ -158,6 +186,8 @@ class Connection:
             piece = self._unsent.popleft()
             if len(piece) > left:
                 self._unsent.appendleft(memoryview(piece)[left:])
+            else:
+                self._request_left -= 1
             left = max(0, left - len(piece))
         return sent > 0
 
@@ -174,25 +204,33 @@ class Connection:
                 room, self._unread = room[count:], self._unread[count:]
                 continue
             seconds = self._glance()
-            sent = self._send()
-            if len(room) >= _BUFFER_BYTES:
-                count = self._wire.receive(room)
-                room = room[count:]
-            else:
-                count = self._refill()
+            try:
+                if len(room) >= _BUFFER_BYTES:
+                    sent, count = self._send(), self._wire.receive(room)
+                    room = room[count:]
+                else:
+                    sent, count = self._send(), self._refill()
+            except ConnectionResetError as error:
+                raise ConnectionResetError(f"{error}{self._farewell}") from None
             if count:
-                self._heard_at, self._pinged = time.monotonic(), False
+                self._heard_at, self._pinged_at = time.monotonic(), None
             elif not sent and not self._ping_if_silent():
                 self._wire.wait(bool(self._unsent), seconds)
 
     def _ping_if_silent(self) -> bool:
-        """Pings find a server that has frozen, or vanished with its socket open."""
-        if time.monotonic() - self._heard_at < SILENCE_SECONDS:
+        """Pings find a server that has frozen, or vanished with its socket open.
+
+        On a slow link a ping waits behind the request. While that moves, the server is alive.
+        """
+        allowed = self.ping_after if self._pinged_at is None else SILENCE_SECONDS
+        if time.monotonic() - self._heard_at < allowed:
             return False
-        if self._pinged:
+        delivered = self._wire.delivered()
+        if self._pinged_at is None:
+            self._queue(_PING, 0, 0, bytes(8))
+        elif delivered <= self._pinged_at + _PING_BYTES:
             raise TimeoutError("it has gone silent")
-        self._heard_at, self._pinged = time.monotonic(), True
-        self._queue(_PING, 0, 0, bytes(8))
+        self._heard_at, self._pinged_at = time.monotonic(), delivered
         return True
 
     def _read(self, count: int) -> bytes:
@@ -232,8 +270,13 @@ class Connection:
             if kind == _DATA and ours:
                 self._data_left = length
             elif kind == _HEADERS:
-                fields = self._read_headers(length, flags)
-                self.headers.update(fields if ours else ())
+                fields = dict(self._read_headers(length, flags))
+                if ours and not fields.get(":status", "").startswith("1"):  # Those only inform.
+                    if self.headers and not flags & _END_STREAM:
+                        raise ConnectionError("it sent trailers that do not end the stream")
+                    self.headers.update(fields)
+            elif kind in (_PUSH, _CONTINUATION):
+                raise ConnectionError("it sent headers that belong to no response")
             else:
                 self._take_control(kind, flags, stream, self._read(length))
         except (struct.error, hpack.HPACKError) as error:
@@ -242,13 +285,15 @@ class Connection:
             self._ended = True
 
     def _read_headers(self, length: int, flags: int) -> list[tuple[str, str]]:
-        block = self._read(length)[5 if flags & _PRIORITY else 0 :]
-        while not flags & _END_HEADERS:
+        block = bytearray(self._read(length)[5 if flags & _PRIORITY else 0 :])
+        while not flags & _END_HEADERS and len(block) <= _MAX_HEADER_BYTES:
             length, kind, flags, _ = self._read_frame_head()
-            if kind != _CONTINUATION or len(block) > _FRAME_BYTES:
+            if kind != _CONTINUATION:
                 raise ConnectionError("it sent headers that do not end")
             block += self._read(length)
-        fields = self._decoder.decode(block, raw=True)
+        if len(block) > _MAX_HEADER_BYTES:
+            raise ConnectionError("it sent over 64 KiB of headers")
+        fields = self._decoder.decode(bytes(block), raw=True)
         return [(key.decode("latin-1"), value.decode("latin-1")) for key, value in fields]
 
     def _take_control(self, kind: int, flags: int, stream: int, payload: bytes) -> None:
@@ -263,14 +308,27 @@ class Connection:
             initial = settings.get(_INITIAL_WINDOW, self._initial_window)
             self._stream_window += initial - self._initial_window
             self._initial_window = initial
-            self._frame_bytes = max(settings.get(_MAX_FRAME, self._frame_bytes), 1 << 14)
+            allowed = settings.get(_MAX_FRAME, self._frame_bytes)
+            self._frame_bytes = min(max(allowed, 1 << 14), (1 << 24) - 1)
             self._queue(_SETTINGS, _ACK, 0, b"")
         elif kind == _GOAWAY:
-            self._retired = True
-            last, _ = struct.unpack_from(">II", payload)
-            if last & _LARGEST < self._stream and not self._ended:
-                raise ConnectionResetError("it takes no more calls on this connection")
-        elif kind == _RESET and stream == self._stream and not self._ended:
-            raise ConnectionAbortedError(
-                f"it reset the stream, with code {int.from_bytes(payload, 'big')}"
+            last, code = struct.unpack_from(">II", payload)
+            words = payload[8:108].decode(errors="replace")
+            self._retired, self._farewell = (
+                True,
+                f", after a GOAWAY with {_name_of(code)} {words!r}",
             )
+            self.pings_too_often |= words == "too_many_pings"
+            if last & _LARGEST < self._stream and not self._ended:
+                raise ConnectionResetError(f"it takes no more calls here{self._farewell}")
+        elif kind == _RESET and stream == self._stream and not self._ended:
+            raise StreamResetError(*struct.unpack(">I", payload))
+
+
+def _name_of(code: int) -> str:
+    return _CODES[code] if code < len(_CODES) else f"code {code}"
+
+
+def _never_wait() -> float:
+    """An idle connection that has only part of a frame is not worth waiting for."""
+    raise BlockingIOError

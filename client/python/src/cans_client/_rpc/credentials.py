@@ -1,17 +1,84 @@
-"""A client's TLS settings and token, from its arguments or else the environment."""
+"""A client's TLS settings and token: from its arguments or the environment, and then from files."""
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 import ssl
+import threading
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from cans_client import _process
 from cans_client._errors import InvalidArgumentError
+from cans_client._rpc import certificates
+from cans_client._settings import Settings
 from cans_client._types import Tls
 
 _VARIABLES = [f"CANS_TLS_{name}" for name in ("CA", "CERT", "KEY", "SERVER_NAME")]
+
+
+@dataclass(frozen=True)
+class Secrets:
+    """What the files held at one moment."""
+
+    token: str | None = field(repr=False)
+    pems: certificates.Pems | None
+    context: ssl.SSLContext | None = field(compare=False)
+
+
+class Credentials:
+    """Reads the files at the first call, and again only when a server has refused what they held.
+
+    So a file may change before the servers have learned of its new contents. Thread-safe.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        """Nothing is read yet."""
+        self._settings = settings
+        self.known: Secrets | None = None  # Those in use.
+        self._first_reading = _process.PerProcess(threading.Lock)
+        self._paths: dict[str | os.PathLike[str], Path] = {}  # As they were before any chdir.
+        self._piped: dict[Path, str] = {}  # A pipe can be read only once.
+
+    def current(self) -> Secrets:
+        """Return those in use. The first call may wait for a pipe."""
+        if self.known is None:
+            with self._first_reading.get():
+                self.known = self.known or self._read(self._settings.token)
+        return self.known
+
+    def are_newer_than(self, refused: Secrets, for_its_token: bool) -> bool:
+        """Read the files again. One that is missing or half written changes nothing."""
+        with contextlib.suppress(InvalidArgumentError):
+            token, path = self.current().token, self._settings.token_file
+            if for_its_token and path and os.path.isfile(path):
+                token = _first_token(path)
+            fresh = self._read(token)
+            if fresh != self.known:
+                self.known = fresh
+        return self.known != refused
+
+    def _read(self, token: str | None) -> Secrets:
+        if (given := self._settings.tls) is None:
+            return Secrets(token, None, None)
+        if (given.cert_file is None) != (given.key_file is None):
+            raise InvalidArgumentError("mutual TLS needs both a certificate and its key")
+        authorities = given.ca_file or os.environ.get("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH")
+        pems = certificates.Pems(*map(self._pem, (authorities, given.cert_file, given.key_file)))
+        if self.known is not None and pems == self.known.pems:
+            return Secrets(token, pems, self.known.context)
+        return Secrets(token, pems, certificates.context(pems))
+
+    def _pem(self, name: str | os.PathLike[str] | None) -> certificates.Pem | None:
+        if not name:
+            return None
+        path = self._paths.setdefault(name, Path(name).absolute())
+        text = self._piped[path] if path in self._piped else read_file(path)
+        if not path.is_file():
+            self._piped[path] = text
+        return certificates.Pem(os.fspath(name), text)
 
 
 def tls(given: Tls | bool | None) -> Tls | None:
@@ -29,42 +96,11 @@ def tls(given: Tls | bool | None) -> Tls | None:
     return None
 
 
-def context(settings: Tls) -> ssl.SSLContext:
-    """Read the files. The server's certificate and its name are always checked."""
-    if (settings.cert_file is None) != (settings.key_file is None):
-        raise InvalidArgumentError("mutual TLS needs both a certificate and its key")
-    authorities = settings.ca_file or os.environ.get("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH")
-    reading = authorities
-    try:
-        with _process.no_fork():
-            made = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-            made.set_alpn_protocols(["h2"])
-            if authorities:
-                made.load_verify_locations(cadata=re.sub(r"[^\0-~]", "", read_file(authorities)))
-            else:
-                made.load_default_certs()
-            if settings.cert_file is not None and settings.key_file is not None:
-                reading = f"{settings.cert_file} with {settings.key_file}"
-                for path in (settings.cert_file, settings.key_file):
-                    read_file(path)  # For its errors, which say more than OpenSSL's.
-                made.load_cert_chain(settings.cert_file, settings.key_file, password="")
-    except InvalidArgumentError:
-        raise
-    except (ssl.SSLError, ValueError) as error:
-        raise InvalidArgumentError(f"{reading}: it is not usable PEM: {error}") from None
-    return made
-
-
-def token(given: str | None) -> str | None:
-    """Return the token. In a file, a # at the start of a line or after a space begins a comment."""
+def token(given: str | None) -> tuple[str | None, str | None]:
+    """Return the token, and the file that it came from, if any."""
     if given is None and (path := os.environ.get("CANS_TOKEN_FILE")):
-        lines = (re.sub(r"(^|\s)#.*", "", line).strip() for line in read_file(path).split("\n"))
-        given = next(filter(None, lines), None)
-        if given is None:
-            raise InvalidArgumentError(f"{path}: it holds no token")
-    if given is not None and not all("!" <= character <= "~" for character in given.strip()):
-        raise InvalidArgumentError("a token must be printable ASCII without spaces")
-    return given and given.strip()
+        return _first_token(path), os.path.abspath(path)
+    return given and _printable(given.strip()), None
 
 
 def read_file(path: str | os.PathLike[str]) -> str:
@@ -78,3 +114,17 @@ def read_file(path: str | os.PathLike[str]) -> str:
             f"{path}: it is not UTF-8 text, and may be UTF-16; save it as UTF-8"
         )
     return text.lstrip("\ufeff")
+
+
+def _first_token(path: str) -> str:
+    """A # at the start of a line or after a space begins a comment."""
+    lines = (re.sub(r"(^|\s)#.*", "", line).strip() for line in read_file(path).split("\n"))
+    if (first := next(filter(None, lines), None)) is None:
+        raise InvalidArgumentError(f"{path}: it holds no token")
+    return _printable(first)
+
+
+def _printable(token: str) -> str:
+    if not all("!" <= character <= "~" for character in token):
+        raise InvalidArgumentError("a token must be printable ASCII without spaces")
+    return token

@@ -10,8 +10,14 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from cans_client import _process
-from cans_client._errors import CansError, DeadlineExceededError
+from cans_client._errors import (
+    CansError,
+    DeadlineExceededError,
+    ResourceExhaustedError,
+    UnavailableError,
+)
 from cans_client._jobs import Deadline
+from cans_client._proto import constants
 
 _T = TypeVar("_T")
 
@@ -28,6 +34,11 @@ class TryAgainError(Exception):
         """Take what the caller gets if there is no other attempt."""
         super().__init__(error)
         self.error = error
+
+
+def unavailable(server: str, cause: object) -> TryAgainError:
+    """Return the failure of an attempt that found no server."""
+    return TryAgainError(UnavailableError(f"{server} is unavailable: {cause}"))
 
 
 class Patience:
@@ -76,7 +87,7 @@ class Backoff:
     def reset(self) -> None:
         """Start the retry period afresh, because the call has made progress."""
         self._give_up = self._patience.deadline.at
-        self._pause = 0.01
+        self._pause = constants.FIRST_PAUSE_MS / 1000
 
     def wait_or_raise(self, error: CansError) -> None:
         """Sleep until the next attempt, or raise the last one's error if there is to be none."""
@@ -85,5 +96,33 @@ class Backoff:
         pause = self._pause * _jitter.uniform(0.5, 1)
         if now + pause >= self._give_up:
             raise error from None
-        self._pause = min(2 * self._pause, 1.0)
+        self._pause = min(2 * self._pause, constants.LONGEST_PAUSE_MS / 1000)
         self._patience.sleep(pause)
+
+
+def in_background(
+    work: Callable[[], _T], answers: queue.SimpleQueue[tuple[_T] | Exception]
+) -> None:
+    """Start work that may block. Its result or its error is put in the queue."""
+
+    def answer() -> None:
+        try:
+            answers.put((work(),))
+        except Exception as error:
+            answers.put(error)
+
+    try:
+        _process.spawn(answer)
+    except ResourceExhaustedError:  # As in an exit handler, on some versions of Python.
+        answer()
+
+
+def wait_for(work: Callable[[], _T], patience: Patience) -> _T:
+    """Do work that may block, but wait for it no longer than the call lasts."""
+    answers: queue.SimpleQueue[tuple[_T] | Exception] = queue.SimpleQueue()
+    in_background(work, answers)
+    answer = patience.get(answers)
+    assert answer is not None
+    if isinstance(answer, Exception):
+        raise answer
+    return answer[0]

@@ -21,6 +21,8 @@ _STOP_SECONDS = 5
 _MAX_SOCKET_FOLDER = 70  # A socket's path has about 100 bytes.
 # These would lock our own client out.
 _FOREIGN_SETTINGS = ("CANSD_TLS_", "CANSD_TOKEN_FILE", "CANSD_CONFIG", "CANSD_DEFAULTS")
+# These are for the trainer, if systemd runs it.
+_OF_SYSTEMD = ("CREDENTIALS_DIRECTORY", "NOTIFY_SOCKET")
 
 
 def is_configured() -> bool:
@@ -35,7 +37,8 @@ def is_installed() -> bool:
 
 def _environment() -> dict[str, str]:
     """Keep the server to this trainer's share of the machine, unless its settings say otherwise."""
-    env = {k: v for k, v in os.environ.items() if not k.startswith(_FOREIGN_SETTINGS)}
+    left_out = _FOREIGN_SETTINGS + _OF_SYSTEMD
+    env = {k: v for k, v in os.environ.items() if not k.startswith(left_out)}
     if threads := _process.trainer_threads():
         env.setdefault("CANSD_THREADS", str(threads))
     torch = sys.modules.get("torch")

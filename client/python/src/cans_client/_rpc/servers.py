@@ -8,16 +8,30 @@ import functools
 import threading
 from collections.abc import Callable, Sequence
 
+from google.protobuf.message import DecodeError
+
 from cans_client import _process
+from cans_client._errors import (
+    AuthenticationError,
+    CansError,
+    DeadlineExceededError,
+    InvalidArgumentError,
+    ResourceExhaustedError,
+)
 from cans_client._jobs import Call, Deadline, Job, messages
 from cans_client._proto import orthogonalizer_pb2 as pb
-from cans_client._rpc import framing, stream
-from cans_client._rpc.attempt import Response, attempt, broken
+from cans_client._rpc import framing, stream, target
 from cans_client._rpc.call import RemoteCall
-from cans_client._rpc.patience import Backoff, Patience, TryAgainError
+from cans_client._rpc.credentials import Credentials
+from cans_client._rpc.patience import Backoff, Patience, TryAgainError, wait_for
+from cans_client._rpc.replica import Receive, Send, T
 from cans_client._rpc.replicas import Replicas
+from cans_client._rpc.response import broken
+from cans_client._rpc.through_grpcio import ThroughGrpcio
 from cans_client._settings import Settings
 from cans_client._types import Schedule, ServerInfo
+
+_SERVICE = "/cans.v1.Orthogonalizer/"
 
 
 class Servers:
@@ -25,8 +39,11 @@ class Servers:
 
     def __init__(self, settings: Settings) -> None:
         """Without a target it starts a private server."""
-        self._settings = settings
-        self._replicas = _process.PerProcess(functools.partial(Replicas, settings))
+        self._settings, self._credentials = settings, Credentials(settings)
+        kind = ThroughGrpcio if target.needs_grpcio(settings.target or "") else Replicas
+        self._replicas: _process.PerProcess[Replicas | ThroughGrpcio] = _process.PerProcess(
+            functools.partial(kind, settings, self._credentials)
+        )
         self._closed = threading.Event()
 
     def without_retries(self) -> Servers:
@@ -41,13 +58,13 @@ class Servers:
 
     def schedule(self, request: pb.GetScheduleRequest, deadline: Deadline) -> Schedule:
         """See `Service`."""
-        answer = self._ask("GetSchedule", request.SerializeToString(), deadline)
-        return messages.schedule(pb.GetScheduleResponse.FromString(answer))
+        question, parse = request.SerializeToString(), pb.GetScheduleResponse.FromString
+        return messages.schedule(self._ask("GetSchedule", question, parse, deadline))
 
     def info(self, deadline: Deadline) -> ServerInfo:
         """See `Service`."""
-        answer = self._ask("GetServerInfo", b"", deadline)
-        return messages.server_info(pb.GetServerInfoResponse.FromString(answer))
+        parse = pb.GetServerInfoResponse.FromString
+        return messages.server_info(self._ask("GetServerInfo", b"", parse, deadline))
 
     def close(self) -> None:
         """See `Service`."""
@@ -76,43 +93,54 @@ class Servers:
         return shares
 
     def send(self, jobs: Sequence[Job], patience: Patience) -> None:
-        """Send the jobs on one stream, and those that are left on another, until all are done."""
-        backoff = Backoff(patience, self._settings.retry_for)
+        """Send the jobs on one stream, and those that are left on another, until all are done.
+
+        A full server reads the jobs that it refuses. So after a refusal a stream carries only as
+        many as the last one had answered, and then each carries twice as many.
+        """
+        backoff, most = Backoff(patience, self._settings.retry_for), len(jobs)
         while jobs:
-            refused: set[int] = set()
-            requests = functools.partial(stream.requests, jobs, refused)
-            receive = functools.partial(stream.receive, jobs, refused)
+            sent, refused = jobs[:most], set[int]()
+            requests = functools.partial(stream.requests, sent, refused)
+            receive = functools.partial(stream.receive, sent, refused)
             try:
-                patience.glance()
-                attempt(
-                    self._replicas.get(), self._settings, patience, "Process", requests, receive
-                )
-                return
+                self._attempt(patience, "Process", requests, receive)
+                backoff.reset()
+                jobs, most = jobs[most:], 2 * most
             except TryAgainError as failure:
                 left = [job for job in jobs if not job.done]
+                if isinstance(failure.error, ResourceExhaustedError):
+                    most = max(1, len(jobs) - len(left))
                 if len(left) < len(jobs):
                     backoff.reset()
                 elif left:
                     backoff.wait_or_raise(failure.error)
                 jobs = left
 
-    def _ask(self, method: str, request: bytes, deadline: Deadline) -> bytes:
+    def _ask(
+        self, method: str, request: bytes, parse: Callable[[bytes], T], deadline: Deadline
+    ) -> T:
         patience = self.patience(deadline)
         backoff = Backoff(patience, self._settings.retry_for)
         requests = [framing.message(request)].__iter__
         while True:
             try:
-                patience.glance()
-                return attempt(
-                    self._replicas.get(), self._settings, patience, method, requests, _one_answer
-                )
+                return self._attempt(patience, method, requests, lambda r: parse(r.only_message()))
             except TryAgainError as failure:
                 backoff.wait_or_raise(failure.error)
 
-
-def _one_answer(response: Response) -> bytes:
-    length = response.next_length()
-    answer = response.read(length or 0)
-    if length is None or response.next_length() is not None:
-        raise broken("a question did not get one answer")
-    return answer
+    def _attempt(self, patience: Patience, method: str, send: Send, receive: Receive[T]) -> T:
+        """If it fails, and the token or the certificates have been replaced, it is made again."""
+        while True:
+            patience.glance()
+            secrets = self._credentials.known or wait_for(self._credentials.current, patience)
+            try:
+                return self._replicas.get().attempt(patience, _SERVICE + method, send, receive)
+            except DecodeError:
+                raise broken("a message that does not parse") from None
+            except (InvalidArgumentError, DeadlineExceededError):
+                raise
+            except (CansError, TryAgainError) as error:
+                for_its_token = isinstance(error, AuthenticationError)
+                if not self._credentials.are_newer_than(secrets, for_its_token):
+                    raise

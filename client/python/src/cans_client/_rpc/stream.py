@@ -10,13 +10,13 @@ import numpy as np
 
 from cans_client import _errors
 from cans_client._jobs import Job, messages
+from cans_client._proto import constants
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client._rpc import blocks, framing
-from cans_client._rpc.attempt import Response, broken
 from cans_client._rpc.framing import Pieces
 from cans_client._rpc.patience import TryAgainError
+from cans_client._rpc.response import Response, broken
 
-_CHUNK_BYTES = 1 << 20
 _SMALL_BYTES = 1 << 15  # Copying a message of this size costs less than taking it apart by hand.
 _HEAD_BYTES = 1 << 10  # Enough for the fields that come before a large message's data.
 
@@ -64,7 +64,8 @@ def _chunks(job: Job) -> Iterator[memoryview]:
         yield from blocks.pack(job.input)
         return
     for part in (each.bytes().data for each in (job.input, job.step) if each is not None):
-        yield from (part[at : at + _CHUNK_BYTES] for at in range(0, len(part), _CHUNK_BYTES))
+        size = constants.CHUNK_BYTES
+        yield from (part[at : at + size] for at in range(0, len(part), size))
 
 
 def _is_compressed(job: Job) -> bool:
@@ -81,9 +82,7 @@ def receive(jobs: Sequence[Job], refused: set[int], response: Response) -> None:
             raise broken("an answer to no job")
         job, header = jobs[answer.id], answer.header
         if header.code != 0:
-            too_old = _is_compressed(job) and "does not know" in header.message
-            advice = "; upgrade the server, or leave compress out" * too_old
-            error = _errors.from_code(header.code, header.message + advice)
+            error = _error_of(job, header)
             if header.retryable:
                 left = error
                 refused.add(answer.id)
@@ -105,6 +104,14 @@ def receive(jobs: Sequence[Job], refused: set[int], response: Response) -> None:
             del downloads[answer.id]
     if not all(job.done for job in jobs):
         raise TryAgainError(left)
+
+
+def _error_of(job: Job, header: pb.ResultHeader) -> _errors.CansError:
+    error = _errors.from_code(header.code, header.message, header.reason)
+    if _errors.reason_of(error) == constants.REASON_UNKNOWN_FIELD:
+        advice = "; upgrade the server" + ", or leave compress out" * _is_compressed(job)
+        error.args = (header.message + advice,)
+    return error
 
 
 def _await_end(response: Response) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ipaddress
 import os
+import re
 import socket
 import urllib.parse
 from dataclasses import dataclass
@@ -11,9 +12,29 @@ from typing import Any
 
 from cans_client import _process
 from cans_client._errors import InvalidArgumentError
+from cans_client._proto import constants
 
-_LOOPBACK = "localhost,127.0.0.0/8,::1"
 _MAX_PORT = 65535
+
+
+@dataclass(frozen=True)
+class Proxy:
+    """One that takes CONNECT."""
+
+    url: urllib.parse.SplitResult
+    variable: str
+
+    @property
+    def location(self) -> tuple[str | None, int]:
+        """Its host and port."""
+        return self.url.hostname, self.url.port or constants.DEFAULT_PORT
+
+    def blamed(self, cause: object) -> OSError:
+        """Return the error for its failure. It leaves out the password."""
+        return ConnectionError(
+            f"the proxy {self.url.netloc.rpartition('@')[2]}, from {self.variable}, failed: "
+            f"{cause}; {constants.CURE_OF_DEAD_PROXY}"
+        )
 
 
 @dataclass(frozen=True)
@@ -23,7 +44,7 @@ class Name:
     host: str
     port: int = 0
     path: str | None = None  # Of a Unix socket.
-    proxy: urllib.parse.SplitResult | None = None
+    proxy: Proxy | None = None
 
     @property
     def authority(self) -> str:
@@ -41,30 +62,34 @@ class Address:
     location: Any
 
 
+def needs_grpcio(target: str) -> bool:
+    """Return whether only gRPC's own resolvers can look it up."""
+    return re.match(r"xds:|dns://[^/]", target) is not None
+
+
 def parse(target: str) -> list[Name]:
-    """Take unix:PATH, HOST:PORT, or a comma-separated list of those."""
-    if target.startswith("unix-abstract:"):
-        return [Name("localhost", path="\0" + target.removeprefix("unix-abstract:"))]
-    if target.startswith("unix:"):
-        path = target.removeprefix("unix:").removeprefix("//")
-        return [Name("localhost", path=urllib.parse.unquote(path))]
-    for scheme in ("dns:///", "ipv4:///", "ipv6:///", "ipv4:", "ipv6:"):
-        target = target.removeprefix(scheme)
-    entries = sorted(set(target.replace(",", " ").split()))
+    """Take HOST:PORT, a comma-separated list of them, or a form from "gRPC Name Resolution"."""
+    if unix := re.match(r"(unix-abstract:)|unix:(//)?", target):
+        path = urllib.parse.unquote(target[unix.end() :], errors="surrogateescape")
+        return [Name("localhost", path="\0" * bool(unix[1]) + path)]
+    # A host may be called dns.
+    scheme = re.match(r"dns:(?!\d+(?:$|[, ]))/*|ipv[46]:/*", target)
+    entries = sorted(set(target[scheme.end() if scheme else 0 :].replace(",", " ").split()))
     if not entries:
         raise InvalidArgumentError("the server's address is empty")
-    return [_name(entry) for entry in entries]
+    return [_name(_with_a_port(entry) if scheme else entry) for entry in entries]
 
 
 def resolve(name: Name) -> list[Address]:
     """Ask the system. It raises OSError, and may take seconds."""
     if name.path is not None:
         return [Address(name, socket.AF_UNIX, name.path)]
-    host, port = (
-        (name.proxy.hostname, name.proxy.port or 443) if name.proxy else (name.host, name.port)
-    )
-    with _process.no_fork():
-        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    host, port = name.proxy.location if name.proxy else (name.host, name.port)
+    try:
+        with _process.no_fork():
+            found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    except OSError as error:
+        raise name.proxy.blamed(error) if name.proxy else error from None
     return [Address(name, family, location) for family, _, _, _, location in found]
 
 
@@ -89,6 +114,12 @@ def is_exempt_from_proxy(entry: str, exempt: str) -> bool:
     return False
 
 
+def _with_a_port(entry: str) -> str:
+    if entry.count(":") > 1 and not entry.startswith("["):
+        entry = f"[{entry}]" if _network(entry) else entry
+    return f"{entry}:{constants.DEFAULT_PORT}" if ":" not in entry or entry[-1] == "]" else entry
+
+
 def _name(entry: str) -> Name:
     host, _, port = entry.rpartition(":")
     try:
@@ -101,16 +132,17 @@ def _name(entry: str) -> Name:
     return Name(host.strip("[]"), int(port), proxy=_proxy(entry))
 
 
-def _proxy(entry: str) -> urllib.parse.SplitResult | None:
+def _proxy(entry: str) -> Proxy | None:
     """Read the variables that gRPC reads. Like it, pass over a proxy that is not plain HTTP."""
-    lists = [os.environ.get(name, "") for name in ("no_grpc_proxy", "no_proxy", "NO_PROXY")]
-    if is_exempt_from_proxy(entry, ",".join([_LOOPBACK, *lists])):
+    lists = [os.environ.get(name, "") for name in constants.NO_PROXY_VARIABLES.split(",")]
+    if is_exempt_from_proxy(entry, ",".join([constants.NEVER_PROXIED, *lists])):
         return None
-    for variable in ("grpc_proxy", "https_proxy", "http_proxy"):
+    for variable in constants.PROXY_VARIABLES.split(","):
         if variable in os.environ:
             try:
                 url = urllib.parse.urlsplit(os.environ[variable])
-                return url if url.scheme == "http" and url.hostname and url.port != 0 else None
+                usable = url.scheme == "http" and url.hostname and url.port != 0
+                return Proxy(url, variable) if usable else None
             except ValueError as error:
                 raise InvalidArgumentError(f"{variable} is not a URL: {error}") from None
     return None

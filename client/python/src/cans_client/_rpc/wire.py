@@ -7,13 +7,19 @@ import contextlib
 import select
 import socket
 import ssl
+import time
 import urllib.parse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cans_client import _process
-from cans_client._rpc.target import Address, Name
+from cans_client._errors import InvalidArgumentError
+from cans_client._proto import constants
+from cans_client._rpc import certificates
+from cans_client._rpc.target import Address, Name, Proxy
 
-SILENCE_SECONDS = 7.0  # For a peer to say anything, when it has been asked to.
+SILENCE_SECONDS = (
+    constants.SILENCE_MS / 1000
+)  # For a peer to say anything, when it has been asked to.
 
 _MAX_PROXY_REPLY = 1 << 14
 _TLS_BYTES = 1 << 18  # Encrypted at a time.
@@ -26,14 +32,20 @@ class Wire:
         """Take a connected socket."""
         endpoint.setblocking(False)
         self._socket = endpoint
-        self._poll = select.poll()
+        self._poll, self._sent = select.poll(), 0
 
     def send(self, pieces: Sequence[bytes | memoryview]) -> int:
         """Return how many of their bytes were taken."""
         try:
-            return self._socket.sendmsg(pieces, (), socket.MSG_NOSIGNAL) if pieces else 0
+            count = self._socket.sendmsg(pieces, (), socket.MSG_NOSIGNAL) if pieces else 0
         except BlockingIOError:
             return 0
+        self._sent += count
+        return count
+
+    def delivered(self) -> int:
+        """Return a count of bytes that grows as the peer's machine takes what was sent."""
+        return self._sent - _process.undelivered(self._socket.fileno())
 
     def receive(self, room: memoryview) -> int:
         """Return how many bytes have been put there."""
@@ -61,14 +73,19 @@ class _TlsWire(Wire):
     """The cipher works on memory, so that the socket is used as it is without TLS."""
 
     def __init__(self, endpoint: socket.socket, context: ssl.SSLContext, host: str) -> None:
+        glance, named = within(SILENCE_SECONDS), certificates.as_address(host) is None
         self._socket = endpoint
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._unsent, self._room = memoryview(b""), memoryview(bytearray(_TLS_BYTES))
         with _process.no_fork():
-            self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
+            said = host.removesuffix(".") if named else None
+            self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=said)
         while not self._shake_hands():
+            endpoint.settimeout(glance())
             endpoint.sendall(self._outgoing.read(), socket.MSG_NOSIGNAL)
             self._incoming.write(self._room[: super().receive(self._room)])
+        with _process.no_fork():
+            certificates.check_name(self._tls.getpeercert() or {"subject": ()}, host)
         endpoint.sendall(self._outgoing.read(), socket.MSG_NOSIGNAL)
         super().__init__(endpoint)
 
@@ -114,36 +131,64 @@ class _TlsWire(Wire):
         return False
 
 
+def within(seconds: float) -> Callable[[], float]:
+    """Return what gives the seconds that are left, and raises once they are over."""
+    until = time.monotonic() + seconds
+
+    def glance() -> float:
+        if (left := until - time.monotonic()) <= 0:
+            raise TimeoutError("it has gone silent")
+        return left
+
+    return glance
+
+
 def dial(address: Address, tls: ssl.SSLContext | None, server_name: str | None) -> Wire:
     """Connect. It blocks, but not for long if the peer is silent."""
     with _process.no_fork():
         endpoint = _process.close_in_children(socket.socket(address.family))
     try:
         endpoint.settimeout(SILENCE_SECONDS)
-        endpoint.connect(address.location)
         if address.family != socket.AF_UNIX:
             endpoint.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if address.name.proxy is not None:
-            _tunnel(endpoint, address.name, address.name.proxy)
+        if (proxy := address.name.proxy) is None:
+            endpoint.connect(address.location)
+        else:
+            try:
+                endpoint.connect(address.location)
+                _tunnel(endpoint, address.name, proxy)
+            except OSError as error:
+                raise proxy.blamed(error) from None
         if tls is None:
             return Wire(endpoint)
-        return _TlsWire(endpoint, tls, server_name or address.name.host)
+        return _TlsWire(endpoint, tls, _expected_host(server_name or address.name.authority))
     except BaseException:
         endpoint.close()
         raise
 
 
-def _tunnel(endpoint: socket.socket, name: Name, proxy: urllib.parse.SplitResult) -> None:
+def _expected_host(name: str) -> str:
+    """Return it in ASCII, without any port or brackets."""
+    if name.startswith("[") or name.count(":") == 1:
+        name = name[1:].partition("]")[0] if name.startswith("[") else name.partition(":")[0]
+    with _process.no_fork(), contextlib.suppress(UnicodeError):
+        if name and not name.startswith(".") and "\0" not in name:
+            return name.encode("idna").decode()
+    raise InvalidArgumentError(f"the server name {name!r} is not a host's name")
+
+
+def _tunnel(endpoint: socket.socket, name: Name, proxy: Proxy) -> None:
     lines = [f"CONNECT {name.authority} HTTP/1.1", f"Host: {name.authority}"]
-    if login := urllib.parse.unquote_to_bytes(proxy.netloc.rpartition("@")[0]):
+    if login := urllib.parse.unquote_to_bytes(proxy.url.netloc.rpartition("@")[0]):
         lines.append(f"Proxy-Authorization: Basic {base64.b64encode(login).decode()}")
     endpoint.sendall("\r\n".join([*lines, "", ""]).encode(), socket.MSG_NOSIGNAL)
-    reply = b""
+    reply, glance = b"", within(SILENCE_SECONDS)
     # A byte at a time, since the server's first words may follow at once.
     while not reply.endswith(b"\r\n\r\n") and len(reply) < _MAX_PROXY_REPLY:
+        endpoint.settimeout(glance())
         if not (byte := endpoint.recv(1)):
             break
         reply += byte
     status = reply.partition(b"\r\n")[0].decode(errors="replace")
     if not status.partition(" ")[2].startswith("2"):
-        raise ConnectionRefusedError(f"the proxy {proxy.hostname} answered {status!r}")
+        raise ConnectionRefusedError(f"it answered {status!r}")

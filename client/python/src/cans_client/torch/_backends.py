@@ -9,8 +9,14 @@ from collections.abc import Callable, Sequence
 
 from cans_client import _engine
 from cans_client._client import Client, has_a_server, names_a_server, on_a_server, service_of
-from cans_client._errors import DeadlineExceededError, InvalidArgumentError, UnavailableError
+from cans_client._errors import (
+    DeadlineExceededError,
+    InvalidArgumentError,
+    UnavailableError,
+    reason_of,
+)
 from cans_client._jobs import Backend, Call, Deadline, Job, Options, run
+from cans_client._proto import constants
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client._rpc import Servers
 from cans_client.torch import _device
@@ -103,7 +109,7 @@ class _InBf16:
         try:
             self._call.wait(deadline)
         except InvalidArgumentError as error:
-            if "cannot compute in bf16" not in str(error):
+            if reason_of(error) != constants.REASON_PRECISION:
                 raise
             self._backend.lacks_bf16 = True
             run(self._backend.submit([job for job in self._jobs if not job.done]), deadline)

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from cans_client._jobs import Call, Deadline, Deferred, Job, messages
 from cans_client._proto import orthogonalizer_pb2 as pb
+from cans_client._proto.constants import MAX_STEPS
 from cans_client.torch._device import interpreter, retraction
 from cans_client.torch._device.schedules import Schedules, Source
 from cans_client.torch._device.values import has_values
-
-MAX_SERVED_STEPS = 64
 
 # The entries that are worked on at a time, those of the Gram matrices counted five times over. Each
 # takes about four bytes of temporaries.
@@ -24,7 +23,7 @@ _SLICE_ELEMENTS, _GRAM_COPIES = 3 << 26, 5
 def is_servable(job: Job) -> bool:
     """Return whether a server or the engine could do it."""
     steps = _custom_steps(job)
-    return has_values(job.input.value) and (steps is None or 0 < len(steps) <= MAX_SERVED_STEPS)
+    return has_values(job.input.value) and (steps is None or 0 < len(steps) <= MAX_STEPS)
 
 
 def suits_the_engine(job: Job) -> bool:

@@ -12,6 +12,7 @@ import math
 import torch
 from torch import Tensor
 
+from cans_client._proto.constants import ROUNDOFFS_IN_F32, ROUNDOFFS_IN_F64
 from cans_client._types import Schedule
 from cans_client.torch._device import interpreter, precision
 
@@ -31,7 +32,9 @@ def attempt(stack: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
     error = x.mT @ x if x.shape[1] == m else x @ x.mT
     # A product adds its terms in order, and alike ones round alike. A reduction adds them in pairs.
     error.diagonal(0, 1, 2).copy_(x.square().sum(1 if x.shape[1] == m else 2) - 1)
-    roundoffs = (64 if double else 16) * (math.sqrt(n) + 4) + math.sqrt(m) / 4
+    roundoffs = (ROUNDOFFS_IN_F64 if double else ROUNDOFFS_IN_F32) * (math.sqrt(n) + 4) + math.sqrt(
+        m
+    ) / 4
     tolerance = roundoffs * torch.finfo(stack.dtype).eps / 2
     return x, torch.linalg.matrix_norm(error) <= tolerance
 

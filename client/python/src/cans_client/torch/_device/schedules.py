@@ -10,11 +10,9 @@ import torch
 from cans_client._errors import InvalidArgumentError
 from cans_client._jobs import Deadline, Options, messages
 from cans_client._proto import orthogonalizer_pb2 as pb
+from cans_client._proto.constants import MAX_DEGREE_IN_F16, MIN_DELTA_IN_F16
 from cans_client._types import Schedule
 from cans_client.torch._device import precision, retraction
-
-_MIN_DELTA_IN_F16 = 0.003
-_MAX_DEGREE_IN_F16 = 5
 
 
 class Source(Protocol):
@@ -55,7 +53,7 @@ def requests(options: Options, device: torch.device) -> list[pb.GetScheduleReque
         query = None, budget.steps, budget.delta, budget.degrees, name, method
         return messages.schedule_request(*query)
 
-    fits_f16 = budget.delta >= _MIN_DELTA_IN_F16 and max(budget.degrees) <= _MAX_DEGREE_IN_F16
+    fits_f16 = budget.delta >= MIN_DELTA_IN_F16 and max(budget.degrees) <= MAX_DEGREE_IN_F16
     if fastest and fits_f16 and precision.has_f16(device):
         return [ask("f16", True)]
     if precision.has_bf16(device):

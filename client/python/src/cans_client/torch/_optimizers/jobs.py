@@ -15,9 +15,9 @@ from torch import Tensor
 from cans_client._client import checked_result
 from cans_client._errors import NotConvergedError
 from cans_client._jobs import Backend, Deadline, Job, Options, messages, wrap
+from cans_client._proto.constants import MAX_STEPS
 from cans_client.torch import _ranks
 from cans_client.torch._device import has_values
-from cans_client.torch._device.backend import MAX_SERVED_STEPS
 from cans_client.torch._optimizers.finite import FiniteCheck
 from cans_client.torch._optimizers.plan import Batch, Group
 from cans_client.torch._ranks.checksum import checksum
@@ -48,7 +48,7 @@ def for_muon(batch: Batch, stack: Tensor, how: How) -> Direction:
     if steps == 0 or not group["use_cans"]:
         given = () if group["use_cans"] else explicit_steps(group)
         return Direction(batch, stack, _as_given(given), min_norm=eps)
-    steps = min(steps, MAX_SERVED_STEPS)  # They already lift every value that a float can hold.
+    steps = min(steps, MAX_STEPS)  # They already lift every value that a float can hold.
     degrees = tuple(messages.degree_list(group["degree"]))
     asked = {"steps": steps, "delta": group["delta"], "degree": degrees}
     return Direction(batch, stack, budget(eps, **asked, method=how[0], compress=how[1]))

@@ -1,0 +1,30 @@
+"""Generated from core/base/constants.h, which explains them."""
+
+MAX_STEPS = 64
+MIN_DELTA_IN_F16 = 0.003
+MAX_DEGREE_IN_F16 = 5
+ROUNDOFFS_IN_F32 = 16
+ROUNDOFFS_IN_F64 = 64
+BLOCK_VALUES = 32
+LARGEST_BYTE = 127
+LEAST_SCALE = 7.52316384526264e-37
+CHUNK_BYTES = 1048576
+CLIENT_ID_KEY = "cans-client-id"
+RETRYABLE_KEY = "cans-retryable"
+REASON_KEY = "cans-reason"
+REASON_UNKNOWN_FIELD = "unknown-field"
+REASON_PRECISION = "precision"
+WORDS_OF_UNKNOWN_FIELD = "does not know"
+WORDS_OF_PRECISION = "this device cannot compute in"
+WORDS_OF_NO_THREAD = "Server Threadpool Exhausted"
+MAX_CLIENT_STREAMS = 64
+DEFAULT_PORT = 443
+SILENCE_MS = 7000
+FIRST_PAUSE_MS = 10
+LONGEST_PAUSE_MS = 1000
+MIN_RESOLVE_MS = 2000
+NEVER_PROXIED = "localhost,127.0.0.0/8,::1"
+PROXY_VARIABLES = "grpc_proxy,https_proxy,http_proxy"
+NO_PROXY_VARIABLES = "no_grpc_proxy,no_proxy,NO_PROXY"
+CURE_OF_DEAD_PROXY = "check that proxy, or add the server to no_proxy"
+CURE_OF_BODY_LIMIT = "lift its limit (in nginx: client_max_body_size 0)"

@@ -1,0 +1,1 @@
+"""Both clients against peers, proxies and certificates that are not our own."""

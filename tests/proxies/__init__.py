@@ -1,0 +1,1 @@
+"""Training through real proxies. `./run proxies` fetches them and runs it."""

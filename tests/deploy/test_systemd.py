@@ -1,4 +1,4 @@
-"""The package's unit under a real systemd, in a container with no network. `./run deploy` runs it."""
+"""The package's unit under a real systemd, in a container with no network."""
 
 import os
 import re
@@ -29,6 +29,7 @@ def booted():
         run("cp", "-a", BASE, root := Path(folder) / "root")
         shutil.copy(max(BUILD.glob("cans_*.deb"), key=os.path.getmtime), root / "cans.deb")
         run("chroot", root, "dpkg", "-i", "/cans.deb")
+        (root / "etc/hosts").write_text("127.0.0.1 localhost\n")
         make_authority(home := root / "root", "our")
         for name in ("server", "client"):
             issue(home, "our", name)
@@ -105,7 +106,6 @@ def test_the_recipe_for_a_socket_serves_real_work_to_any_user(shell):
 
 def test_it_is_hardened_and_may_open_any_device(shell):
     exposure = re.search(r"cansd.service: ([\d.]+)", shell("systemd-analyze security cansd"))[1]
-    print("The exposure is", exposure)
     assert float(exposure) < 3
     shown = shell("systemctl show cansd -p DevicePolicy,DeviceAllow,PrivateDevices")
     assert set(shown.split()) == {"DevicePolicy=auto", "PrivateDevices=no"}

@@ -10,13 +10,15 @@ from torch.distributed.checkpoint.state_dict import (
     get_optimizer_state_dict,
     set_optimizer_state_dict,
 )
+from torch.distributed.tensor.placement_types import _StridedShard
 
 FORMATS = ["none", "state dict", "pickle", "sharded", "flattened", "gathered"]
 
 
 def through_a_file(value, **options):
     torch.save(value, buffer := io.BytesIO())
-    return torch.load(io.BytesIO(buffer.getvalue()), **options)
+    with torch.serialization.safe_globals([_StridedShard]):  # PyTorch 2.9 leaves out its own class.
+        return torch.load(io.BytesIO(buffer.getvalue()), **options)
 
 
 def transfer(form, old, new, folder):

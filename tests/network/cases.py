@@ -137,7 +137,7 @@ def serving(s, certificate="server-chain", key="server"):
 
 
 def tls(ca="root-ca", name=None, served=(), own=None, change=None):
-    """`own` names the client's files. `change` gives another path for each that the client reads."""
+    """`own` names the client's files. `change` gives another path for each that it reads."""
 
     def scene(s):
         files = {"CA": f"{ca}.pem"} | (

@@ -14,7 +14,7 @@ def free_port():
 
 
 class Proxy:
-    """With `secure`, the folder has server.pem and server.key. `changes` are to its config's text."""
+    """The folder has server.pem and server.key. `changes` are to the text of its config."""
 
     ends_tls, reload_signal = True, signal.SIGHUP
 

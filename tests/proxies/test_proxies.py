@@ -83,7 +83,7 @@ def test_training_while_the_server_dies_and_the_proxy_reloads(
 def test_more_threads_than_haproxy_allows_connections(server, tmp_path):
     def calls(seed):
         a = gaussian(200, 100, seed=seed)
-        return all(is_polar_factor(client.orthogonalize(a, timeout=6), a) for _ in range(30))
+        return is_polar_factor([client.orthogonalize(a, timeout=6) for _ in range(30)], a)
 
     limit = {"global\n": "global\n  maxconn 4\n"}
     with Haproxy(tmp_path, port_of(server), False, limit) as proxy, ThreadPoolExecutor(12) as pool:

@@ -66,7 +66,7 @@ def named(name: str, error: CansError) -> CansError:
     return type(error)(f"{name}: {error}") if name else error
 
 
-def from_code(code: int, message: str, reason: str) -> CansError:
+def from_code(code: int, message: str, reason: str = "") -> CansError:
     """Return the exception for a gRPC status. Older servers give a reason only in their words."""
     error = _BY_GRPC_CODE.get(code, CansError)(message)
     error._reason = reason or next((r for words, r in _BY_WORDS.items() if words in message), "")

@@ -72,7 +72,11 @@ class Pool:
         now = time.monotonic()
         self._open.add(connection)
         crowded = any(began < now - _SLOW_SECONDS for began in self._dials.copy().values())
-        if not connection.rest() or (crowded and connection.used and len(self._open) > 1):
+        if connection.used:
+            spare = crowded and len(self._open) > 1
+        else:  # The call that it was dialled for may have taken another.
+            spare = not self._waiting and len(self._idle) >= self._wanted
+        if spare or not connection.rest():
             self.drop(connection)
             return
         self._idle.append((now, connection))

@@ -104,7 +104,7 @@ def _of_a_proxy(server: str, headers: dict[str, str]) -> Exception:
     message = f"{proxy} answered with HTTP status {status}, and no status of gRPC's"
     if _PASSING_HTTP_STATUS.fullmatch(status):
         return unavailable(server, message)
-    return _errors.from_code(_BY_HTTP_STATUS.get(status, _UNKNOWN), f"{server}: {message}", "")
+    return _errors.from_code(_BY_HTTP_STATUS.get(status, _UNKNOWN), f"{server}: {message}")
 
 
 def of_a_reset(server: str, reset: StreamResetError) -> Exception:

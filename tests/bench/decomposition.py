@@ -5,7 +5,7 @@ import statistics
 
 import torch
 
-from cans_client import polar
+from cans_client import nearest_rotation, polar
 from rivals import pretrained
 from stopwatch import label, race, ratio, table
 
@@ -29,6 +29,7 @@ def sizes():
         torch.autograd.grad(factors, a, [a.detach()] * 2)
 
     def timings():
+        yield "One of 3 × 3", "f32", _factoring(torch.randn(3, 3))
         for n in (2, 3, 4, 8):
             a = torch.randn(2_000_000 // n**2, n, n)
             yield f"{len(a):,} of {n} × {n}", "f32", _factoring(a, 3)
@@ -43,6 +44,37 @@ def sizes():
 
     rows = ((*names, *t, ratio(*t)) for *names, t in timings())
     table("Both factors of Gaussian matrices", ["Work", "Type", *HEADER], rows)
+    rotations()
+
+
+def _by_an_svd(a):
+    u, _, vt = torch.linalg.svd(a)
+    sign = torch.linalg.det(u.detach() @ vt.detach()).sign()[..., None, None]
+    return torch.cat([u[..., :-1], u[..., -1:] * sign], -1) @ vt
+
+
+def rotations():
+    def forward(a, function):
+        function(a.detach())
+
+    def both_passes(a, function):
+        torch.autograd.grad(function(a), a, a.detach().flip(0))
+
+    def rows():
+        for count, n in [(200_000, 3), (500_000, 2), (100_000, 4), (1, 512)]:
+            a = torch.randn(count, n, n, requires_grad=True)
+            a.data[0, 0] *= -torch.linalg.slogdet(a.data[0])[0]  # The first is a reflection.
+            for work, name in ((forward, ""), (both_passes, ", forward and backward")):
+                t = race(
+                    {f: functools.partial(work, a, f) for f in (_by_an_svd, nearest_rotation)}, 5
+                )
+                yield f"{count:,} of {n} × {n}{name}", *t.values(), ratio(*t.values())
+
+    table(
+        "The nearest rotation, in f32",
+        ["Work", "An SVD and a determinant", "CANS", "Ratio"],
+        rows(),
+    )
 
 
 def real_weights():

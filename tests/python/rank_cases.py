@@ -167,6 +167,9 @@ def fsdp2_hsdp_tensor_parallelism_and_their_combination():
         init_device_mesh("cpu", (2, 2), mesh_dim_names=("dp", "tp")),
     )
 
+    # PyTorch 2.9's `full_tensor` puts the rows of an uneven strided shard in the wrong order.
+    hidden = 34 if torch.__version__ >= "2.10" else 36
+
     def tensor_parallel(model, mesh):
         return parallelize_module(
             model, mesh, {"0": ColwiseParallel(use_local_output=False), "2": RowwiseParallel()}
@@ -179,7 +182,7 @@ def fsdp2_hsdp_tensor_parallelism_and_their_combination():
         lambda model: fully_shard(tensor_parallel(model, square["tp"]), mesh=square["dp"]),
     ):
         for settings in ({}, {"server": SERVER, "delay": True}, {"make": MuonAdamW}):
-            follows_a_plain_copy(wrap(perceptron()), perceptron(), **settings)
+            follows_a_plain_copy(wrap(perceptron(hidden)), perceptron(hidden), **settings)
 
 
 @case

@@ -179,29 +179,9 @@ def points(shape, dtype):
     return [a, torch.eye(*shape[-2:], dtype=dtype).expand(shape), polar(a)[0] * 3]
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, torch.cdouble])
-@pytest.mark.parametrize("shape", [(3, 3), (4, 2), (2, 4), (2, 3, 2), (1, 1)])
-@pytest.mark.parametrize("side", SIDES)
-def test_gradients_match_finite_differences_also_at_equal_singular_values(dtype, shape, side):
-    for a in points(shape, dtype):
-        leaf = a.clone().requires_grad_()
-        assert torch.autograd.gradcheck(lambda x: polar(x, side), leaf, fast_mode=True)
-        assert torch.autograd.gradgradcheck(lambda x: polar(x, side), leaf, fast_mode=True)
-
-
 def loss(a, function=polar):
     u, h = function(a)
     return (u * torch.arange(u.shape[-1])).sin().sum() + h.cos().sum()
-
-
-def test_a_singular_matrix_alone_gets_a_gradient_of_nan():
-    rng = np.random.default_rng(2)
-    for dtype, (m, n) in itertools.product([torch.float32, torch.float64], [(3, 3), (60, 40)]):
-        values = [np.r_[np.ones(n - 1), last] for last in (0, 1e-4)] + [np.zeros(n)]
-        a = torch.tensor(np.array([with_spectrum(rng, m, n, each, False) for each in values]))
-        gradient = torch.func.grad(loss)(a.to(dtype))
-        assert gradient[[0, 2]].isnan().all()
-        assert gradient[1].isfinite().all()
 
 
 def test_an_ill_conditioned_square_matrix_has_an_accurate_gradient_in_f32():

@@ -6,10 +6,12 @@ import shutil
 import sys
 import sysconfig
 
+import numpy as np
 import pytest
 import tomllib
 
 import cans_client
+from support.linalg import polar
 from support.programs import BUILD, ROOT, run
 
 
@@ -110,6 +112,7 @@ def test_the_files_that_cannot_read_the_version_repeat_it():
 def test_a_cmake_project_builds_the_manuals_example(route, repository, server, tmp_path):
     shutil.copytree(ROOT / "tests/release/consumer", tmp_path, dirs_exist_ok=True)
     (tmp_path / "main.cc").write_text(example("docs/cpp.md", "cpp")[0])
+    (tmp_path / "with_eigen.cc").write_text(example("docs/cpp.md", "cpp")[1])
     if route == "find_package":
         run("cmake", "--install", BUILD, "--prefix", tmp_path / "prefix")
         assert run(tmp_path / "prefix/bin/cansd", "--version").stdout
@@ -119,6 +122,8 @@ def test_a_cmake_project_builds_the_manuals_example(route, repository, server, t
     run("cmake", "-GNinja", "-S", tmp_path, "-B", tmp_path / "build", "-DEXAMPLE=main.cc", setting)
     run("cmake", "--build", tmp_path / "build", timeout=800)
     assert run(tmp_path / "build/consumer", server.address).stdout == "0.6 0.8\n0.6 0.8\n"
+    printed = np.loadtxt(run(tmp_path / "build/with_eigen").stdout.splitlines())
+    assert np.allclose(printed.reshape(2, 2, 3), polar([[3, 8, 4], [4, -6, -3]]), atol=1e-5)
 
 
 def test_the_manuals_python_examples_run(tmp_path):

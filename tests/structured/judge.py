@@ -74,6 +74,21 @@ def exact(a, u, dtype, plain_sums):
     at_most("distance of UᵀA from H", distance, 2 * backward)
 
 
+def rotation(a, r, dtype):
+    """`r` is a nearest rotation. The eigenvalues of RᵀA are unique, even where R is not."""
+    a, n = near_one(a)(a), len(a)
+    at_most("residual", np.linalg.norm(_gram_error(r)), tolerance(dtype, n, n))
+    at_most("minus the determinant's sign", -np.linalg.slogdet(r)[0], -1)
+    u, s, vt = np.linalg.svd(a)
+    s[-1] *= np.linalg.slogdet(u @ vt)[0]
+    h, backward = r.T @ a, EXACT_BOUNDS.get(dtype, (None, 4 * roundoff(dtype)))[1]
+    allowed = backward * np.linalg.norm(a)
+    at_most("backward error", np.linalg.norm(h - h.T) / 2, allowed)
+    at_most(
+        "distance of values", np.linalg.norm(np.linalg.eigvalsh(h + h.T)[::-1] / 2 - s), 2 * allowed
+    )
+
+
 def hermitian_factor(a, h, dtype):
     """`h` is the H of a = U·H, wherever the type can hold that."""
     scaled, info = near_one(a), torch.finfo(dtype)

@@ -93,6 +93,19 @@ def complex_polar(rng, client, a):
     _both_factors(a, side, *cans_client.polar(a, side, server=client))
 
 
+def rotation(rng, client, a):
+    """Of the leading squares, with a row's sign changed in half of the cases."""
+    n = min(a.shape[1:])
+    a = a[:, :n, :n].clone()
+    a[:, rng.integers(n)] *= _choice(rng, [1, -1])
+    as_array = a.dtype != torch.bfloat16 and rng.random() < 0.5
+    found = torch.as_tensor(
+        cans_client.nearest_rotation(a.numpy() if as_array else a, server=client)
+    )
+    for one, turn in zip(judge.values(a), judge.values(found), strict=True):
+        judge.rotation(one, turn, a.dtype)
+
+
 def exact(rng, client, a):
     options = _choice(rng, EXACT)
     on_gpu = client.info().backend == "cuda"
@@ -139,6 +152,7 @@ def budget(rng, client, a):
 ENTRY_POINTS = [
     *[polar, exact, retract, budget] * 2,
     complex_polar,
+    rotation,
     retract_by_a_step,
     retract_with_projection,
     retract_in_pytorch,

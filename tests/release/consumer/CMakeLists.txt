@@ -12,3 +12,7 @@ endif()
 
 add_executable(consumer ${EXAMPLE})
 target_link_libraries(consumer PRIVATE cans::client cans::core)
+
+find_package(Eigen3 REQUIRED)
+add_executable(with_eigen with_eigen.cc)
+target_link_libraries(with_eigen PRIVATE cans::core Eigen3::Eigen)

@@ -12,7 +12,7 @@ from cans_client._errors import (
     UnavailableError,
     ZeroMatrixWarning,
 )
-from cans_client._polar import polar
+from cans_client._polar import nearest_rotation, polar
 from cans_client._types import Circuit, Operation, Report, Result, Schedule, ServerInfo, Tls
 from cans_client._version import __version__ as __version__
 
@@ -33,6 +33,7 @@ __all__ = [
     "Tls",
     "UnavailableError",
     "ZeroMatrixWarning",
+    "nearest_rotation",
     "polar",
 ]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cans_client import _rotation
 from cans_client._client import Client, checked_result, open_service
 from cans_client._errors import CansError, InvalidArgumentError
 from cans_client._jobs import Deadline, Job, messages, run, wrap
@@ -32,6 +33,24 @@ def check(shape: tuple[int, ...], side: str) -> None:
         raise InvalidArgumentError(f"side {side!r} is not 'right' or 'left'")
     if len(shape) < _MATRIX:
         raise InvalidArgumentError(f"a has the shape {list(shape)}, and needs two axes or more")
+
+
+def check_for_rotation(shape: tuple[int, ...], is_complex: bool) -> None:
+    """Refuse what has no nearest rotation."""
+    check(shape, "right")
+    if shape[-2] != shape[-1]:
+        raise InvalidArgumentError(
+            f"a has the shape {list(shape)}; a rotation is square, unlike polar's U"
+        )
+    if is_complex:
+        raise InvalidArgumentError("a is complex; a rotation is real, unlike polar's U")
+
+
+def rotation(a: Matrices, client: Client) -> Matrices:
+    """Return the nearest rotations of a NumPy array."""
+    u = _real_factor(a, client)
+    _rotation.remove_reflections(a, u)
+    return u
 
 
 def decompose(a: Matrices, side: str, client: Client) -> tuple[Matrices, Matrices]:

@@ -1,10 +1,10 @@
-"""`polar`, which hands a tensor to PyTorch's side of the package."""
+"""`polar` and `nearest_rotation`, which hand a tensor to PyTorch's side of the package."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import numpy.typing as npt
@@ -30,32 +30,67 @@ def polar(a: Any, side: str = "right", *, server: Server = None) -> tuple[Any, A
     """Return the polar decomposition (U, H) of each matrix in the last two dimensions.
 
     U has orthonormal columns, or rows if `a` is wide. H is Hermitian and positive semidefinite.
-    Both have the kind, type and device of `a`, but integers give float64. Tensors get gradients,
-    which are NaN for a matrix that is singular to within rounding.
+    Both have the kind, type and device of `a`, but integers give float64. Tensors get derivatives
+    in both modes. Where U has none, that matrix's is NaN, if the loss depends on it.
 
     Args:
         a: A NumPy array or a tensor, real or complex.
         side: "right" for a = U @ H, or "left" for a = H @ U.
         server: A target or a `Client`. By default CANS_SERVER, or else this process.
     """
-    if not (server is None or isinstance(server, Client | str)):
-        server = ",".join(server)
-    if isinstance(a, getattr(sys.modules.get("torch"), "Tensor", ())):
+    if _is_a_tensor(a):
         from cans_client.torch._polar import tensor_polar  # noqa: PLC0415 (torch is optional)
 
-        return tensor_polar(cast("Tensor", a), side, server)
+        return tensor_polar(a, side, _named(server))
     array = _as_array(a)
     _decomposition.check(array.shape, side)
-    client = server if isinstance(server, Client) else shared_client(server)
-    wide = array.astype(np.promote_types(array.dtype, np.float32), copy=False)
-    u, h = _decomposition.decompose(wide, side, client)
+    u, h = _decomposition.decompose(_widened(array), side, _client(server))
     return u.astype(array.dtype, copy=False), h.astype(array.dtype, copy=False)
+
+
+@overload
+def nearest_rotation(a: Tensor, *, server: Server = None) -> Tensor: ...
+@overload
+def nearest_rotation(a: npt.ArrayLike, *, server: Server = None) -> npt.NDArray[Any]: ...
+def nearest_rotation(a: Any, *, server: Server = None) -> Any:
+    """Return the orthogonal matrix with determinant +1 that is nearest to each square matrix.
+
+    Where several are equally near it is one of them, and always the same. It has the kind, type and
+    device of `a`, but integers give float64. Tensors get derivatives, as from `polar`.
+
+    Args:
+        a: A real NumPy array or tensor, with its matrices in the last two dimensions.
+        server: A target or a `Client`. By default CANS_SERVER, or else this process.
+    """
+    if _is_a_tensor(a):
+        from cans_client.torch._polar import tensor_rotation  # noqa: PLC0415
+
+        return tensor_rotation(a, _named(server))
+    array = _as_array(a)
+    _decomposition.check_for_rotation(array.shape, array.dtype.kind == "c")
+    return _decomposition.rotation(_widened(array), _client(server)).astype(array.dtype, copy=False)
+
+
+def _is_a_tensor(a: object) -> bool:
+    return isinstance(a, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
+def _named(server: Server) -> Client | str | None:
+    return server if server is None or isinstance(server, Client | str) else ",".join(server)
+
+
+def _client(server: Server) -> Client:
+    return named if isinstance(named := _named(server), Client) else shared_client(named)
 
 
 def _as_array(a: object) -> npt.NDArray[Any]:
     array = as_ndarray(a)
-    if array.dtype.char not in "efdFD":
+    if array.dtype.char not in "efdFD" and array.dtype.name != "bfloat16":
         raise InvalidArgumentError(
-            f"type {array.dtype} is not supported; use float16, 32 or 64, or complex64 or 128"
+            f"type {array.dtype} is not supported; use bfloat16, float16, 32 or 64, or complex64 or 128"
         )
     return array
+
+
+def _widened(array: npt.NDArray[Any]) -> npt.NDArray[Any]:
+    return array if array.dtype.char in "fdFD" else array.astype(np.float32)

@@ -12,6 +12,7 @@ from cans_client._errors import InvalidArgumentError
 from cans_client._jobs import Backend, Deadline, Job, run, wrap
 from cans_client._proto.constants import MAX_STEPS
 from cans_client.torch import _backends
+from cans_client.torch._operators import plain_arithmetic
 from cans_client.torch._optimizers.finite import FiniteCheck
 from cans_client.torch._optimizers.jobs import budget
 
@@ -53,7 +54,8 @@ def _operator(x: Tensor, epsilon: Tensor, ns_steps: int = 5, delta: float = 0.1)
             f"ns_steps {ns_steps} needs to be above 0, and delta {delta} between 0 and 1"
         )
     options = budget(min_norm, steps=min(ns_steps, MAX_STEPS), delta=delta)
-    result = x.clone(memory_format=torch.contiguous_format)
+    with plain_arithmetic():
+        result = x.clone(memory_format=torch.contiguous_format)
     if result.numel() > 0:
         array, finite = wrap(result), FiniteCheck()
         finite.add(["x"], result[None], "it")

@@ -1,0 +1,129 @@
+"""Solves the equations of solve.py. As an operator, it may look at its values under any transform.
+
+Each matrix is first solved quickly, in its own type. One that is nearly singular is solved again in
+f64, from H's eigenvectors, where a term divides by σᵢ + σⱼ or by σⱼ.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from cans_client.torch._operators import plain_arithmetic
+
+_SPACE = 3
+_ROUNDOFFS = 4  # By so many an entry may be off, from the sums that made it.
+_MARGIN = 16  # Between a quick solution's least divisor and its rounding.
+_LEAST_DETERMINANT = 1e-4  # For the closed form, which loses digits when two divisors are small.
+_F64_EPS = torch.finfo(torch.float64).eps
+
+
+@torch.library.custom_op("cans::solve", mutates_args=(), tags=[torch.Tag.cudagraph_unsafe])
+def operator(
+    h: Tensor, c: Tensor, a: Tensor, u: Tensor, size: Tensor, eps: float, skew: bool
+) -> tuple[Tensor, Tensor]:
+    """Return Z, and for each matrix whether a term that it leaves out was not zero.
+
+    Args:
+        h: The Hermitian factor of a tall A.
+        c: The right side. Its batch may be broadcast against the others'.
+        a: That A.
+        u: Its other factor.
+        size: C has rounding errors of about eps times this.
+        eps: That of the type in which A was given.
+        skew: Whether the equation is H·Z + Z·H = C, and not Z·H = C.
+    """
+    with plain_arithmetic():
+        z, undefined = _empty(h, c, a, u, size, eps, skew)
+        trace = h.diagonal(0, -2, -1).sum(-1)[..., None, None].real
+        quickly = _skew if skew else _by_the_inverse
+        scaled, sure = quickly(h / trace, c, _MARGIN * _noise(h, eps))
+        torch.div(scaled.expand_as(z), trace, out=z)
+        if (doubtful := ~sure.expand_as(undefined.zero_())[..., 0, 0]).any():
+            own = (x.expand(*z.shape[:-2], -1, -1)[doubtful].cpu() for x in (c, a, u, size))
+            again, flags = _term_by_term(*own, eps, skew)
+            z[doubtful], undefined[doubtful] = again.to(z), flags.to(z.device)
+        return z, undefined
+
+
+@operator.register_fake
+def _empty(
+    h: Tensor, c: Tensor, a: Tensor, u: Tensor, size: Tensor, eps: float, skew: bool
+) -> tuple[Tensor, Tensor]:
+    batch = torch.broadcast_shapes(*(each.shape[:-2] for each in (h, c, a, u, size)))
+    return c.new_empty((*batch, *c.shape[-2:])), c.new_empty((*batch, 1, 1), dtype=torch.bool)
+
+
+def _noise(h: Tensor, eps: float) -> float:
+    """In H's eigenvalues, over the largest."""
+    return max(_ROUNDOFFS, math.sqrt(h.shape[-1])) * eps
+
+
+def _by_the_inverse(h: Tensor, c: Tensor, least: float) -> tuple[Tensor, Tensor]:
+    inverse, failure = torch.linalg.inv_ex(h)
+    condition = torch.linalg.matrix_norm(h, keepdim=True) * inverse.abs().sum(-1, True).amax(
+        -2, True
+    )
+    return c @ inverse, (failure == 0)[..., None, None] & (condition * least < 1)
+
+
+def _skew(h: Tensor, c: Tensor, least: float) -> tuple[Tensor, Tensor]:
+    """H has the trace 1, or is not finite. A real Z has no diagonal, so one σ may be zero."""
+    if h.is_complex() or h.shape[-1] > _SPACE:
+        values, vectors = torch.linalg.eigh(h.nan_to_num(0, 0, 0))
+        sums = _sums(values, h.is_complex())
+        z = vectors @ (vectors.mH @ c @ vectors / sums) @ vectors.mH
+        # Z is skew, but its rounding was divided by the least σ.
+        return (z - z.mH) / 2, sums.amin((-2, -1), True) > least * values[..., -1:, None]
+    if h.shape[-1] == _SPACE:
+        return _skew_in_space(h, c)
+    return c, h.abs().amax((-2, -1), True) * least < 1  # The only divisor is the trace.
+
+
+def _skew_in_space(h: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
+    """For the axial vectors of Z and C, the equation is (I − H)·z = c."""
+    xx, yy, zz = (1 - h[..., i, i] for i in range(_SPACE))
+    xy, yz, xz = (-h[..., i, j] for i, j in ((0, 1), (1, 2), (0, 2)))
+    x, y, z = (c[..., i, j] for i, j in ((2, 1), (0, 2), (1, 0)))
+    cofactors = [
+        [yy * zz - yz * yz, first := yz * xz - xy * zz, second := xy * yz - yy * xz],
+        [first, xx * zz - xz * xz, third := xy * xz - xx * yz],
+        [second, third, xx * yy - xy * xy],
+    ]
+    determinant = xx * cofactors[0][0] + xy * first + xz * second
+    x, y, z = [(p * x + q * y + r * z) / determinant for p, q, r in cofactors]
+    zero = torch.zeros_like(x)
+    solution = torch.stack([zero, -z, y, z, zero, -x, -y, x, zero], -1).unflatten(-1, (3, 3))
+    return solution, (determinant > _LEAST_DETERMINANT)[..., None, None]
+
+
+def _sums(values: Tensor, with_diagonal: bool) -> Tensor:
+    sums = values[..., :, None] + values[..., None, :]
+    if not with_diagonal:
+        sums.diagonal(0, -2, -1).fill_(math.inf)
+    return sums
+
+
+def _term_by_term(
+    c: Tensor, a: Tensor, u: Tensor, size: Tensor, eps: float, skew: bool
+) -> tuple[Tensor, Tensor]:
+    """A divisor counts as zero if rounding A's entries could make it so, and then 0/0 is 0."""
+    c, a, u = (each.to(torch.promote_types(each.dtype, torch.float64)) for each in (c, a, u))
+    unit = a.abs().amax((-2, -1), True).clamp(min=torch.finfo(torch.float64).tiny)
+    a = a / unit
+    values, vectors = torch.linalg.eigh((h := u.mH @ a / 2) + h.mH)
+    noise = _ROUNDOFFS * eps * torch.linalg.vector_norm(a.abs() @ vectors.abs(), 2, -2)
+    noise += _noise(h, _F64_EPS + eps**2) * values[..., -1:]  # From this function, and from U.
+    if skew:
+        terms, divisors = vectors.mH @ c @ vectors, _sums(values, h.is_complex())
+        singular = divisors <= _sums(noise, True)
+    else:
+        terms, divisors = c @ vectors, values[..., None, :]
+        singular = divisors <= noise[..., None, :]
+    wanted = terms.abs() > _ROUNDOFFS * _noise(h, eps) * size.nan_to_num(0, 0)
+    z = torch.where(singular, 0, terms / divisors) @ vectors.mH / unit
+    if skew:
+        z = ((z := vectors @ z) - z.mH) / 2
+    return z, (singular & wanted).any((-2, -1), True)

@@ -35,7 +35,8 @@ def covariance(templates: Tensor, seen: Tensor, weights: Tensor) -> Tensor:
 
 def degrees_apart(found: Tensor, true: Tensor) -> Tensor:
     """Return the angles of the rotations between them."""
-    return ((found - true).flatten(1).norm(dim=1) / 8**0.5).clamp(max=1).asin().rad2deg() * 2
+    distance: Tensor = (found - true).flatten(1).norm(dim=1)
+    return (distance / 8**0.5).clamp(max=1).asin().rad2deg() * 2
 
 
 def draw(templates: Tensor, seen: Tensor, found: Tensor, path: str) -> None:
@@ -43,7 +44,9 @@ def draw(templates: Tensor, seen: Tensor, found: Tensor, path: str) -> None:
     figure = Figure(figsize=(8, 7), layout="constrained")
     for row, kind in enumerate(["planar", "solid"]):
         for column, (when, points) in enumerate([("before", seen), ("after", seen @ found.mT)]):
-            axes = figure.add_subplot(2, 2, 2 * row + column + 1, projection="3d")
+            axes = figure.add_subplot(
+                2, 2, 2 * row + column + 1, projection="3d", computed_zorder=False
+            )
             axes.scatter(*templates[row].T, color="lightgray", s=90, label="template")
             axes.scatter(*points[row, NOISY:].T, color="C0", label="seen")
             axes.scatter(*points[row, :NOISY].T, color="C3", marker="x", label="seen, and noisy")

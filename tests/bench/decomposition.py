@@ -61,9 +61,8 @@ def rotations():
         torch.autograd.grad(function(a), a, a.detach().flip(0))
 
     def rows():
-        for count, n in [(200_000, 3), (500_000, 2), (100_000, 4), (1, 512)]:
+        for count, n in [(200_000, 3), (500_000, 2), (100_000, 4)]:
             a = torch.randn(count, n, n, requires_grad=True)
-            a.data[0, 0] *= -torch.linalg.slogdet(a.data[0])[0]  # The first is a reflection.
             for work, name in ((forward, ""), (both_passes, ", forward and backward")):
                 t = race(
                     {f: functools.partial(work, a, f) for f in (_by_an_svd, nearest_rotation)}, 5

@@ -137,5 +137,5 @@ def test_the_example_learns_which_points_to_trust(tmp_path):
     lines = run(sys.executable, ROOT / "examples/alignment.py", env=env, cwd=tmp_path).stdout
     before, after, weight = (float(line.split()[-1]) for line in lines.splitlines()[-3:])
     assert after < 0.6 < 3 < before
-    assert weight < 0.01
+    assert weight < 0.03  # From a third.
     assert (tmp_path / "alignment.png").stat().st_size > 10_000

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import sys
 from typing import Any
 
@@ -58,18 +59,18 @@ def decompose(a: Matrices, side: str, client: Client) -> tuple[Matrices, Matrice
     u = _complex_factor(a, client) if _is_complex(a) else _real_factor(a, client)
     with np.errstate(over="ignore", invalid="ignore"):
         h = _hermitian_factor(a, u, side)
-        if not _library(a).isfinite(h.sum()):
+        if not cmath.isfinite(h.sum().item()):
             _mend_overflows(h, a, u, side)
     return u, h
 
 
 def _adjoint(a: Matrices) -> Matrices:
     """Return the conjugate transposes."""
-    return a.conj().swapaxes(-2, -1)
+    return (a.conj() if _is_complex(a) else a).swapaxes(-2, -1)
 
 
 def _is_complex(a: Matrices) -> bool:
-    return bool(a.is_complex() if hasattr(a, "is_complex") else a.dtype.kind == "c")
+    return bool(a.dtype.kind == "c" if isinstance(a, np.ndarray) else a.is_complex())
 
 
 def _real_parts(a: Matrices) -> list[Matrices]:

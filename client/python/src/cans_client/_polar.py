@@ -39,9 +39,9 @@ def polar(a: Any, side: str = "right", *, server: Server = None) -> tuple[Any, A
         server: A target or a `Client`. By default CANS_SERVER, or else this process.
     """
     if _is_a_tensor(a):
-        from cans_client.torch._polar import tensor_polar  # noqa: PLC0415 (torch is optional)
+        import cans_client.torch._polar as tensors  # noqa: PLC0415 (torch is optional)
 
-        return tensor_polar(a, side, _named(server))
+        return tensors.tensor_polar(a, side, _named(server))
     array = _as_array(a)
     _decomposition.check(array.shape, side)
     u, h = _decomposition.decompose(_widened(array), side, _client(server))
@@ -63,9 +63,9 @@ def nearest_rotation(a: Any, *, server: Server = None) -> Any:
         server: A target or a `Client`. By default CANS_SERVER, or else this process.
     """
     if _is_a_tensor(a):
-        from cans_client.torch._polar import tensor_rotation  # noqa: PLC0415
+        import cans_client.torch._polar as tensors  # noqa: PLC0415
 
-        return tensor_rotation(a, _named(server))
+        return tensors.tensor_rotation(a, _named(server))
     array = _as_array(a)
     _decomposition.check_for_rotation(array.shape, array.dtype.kind == "c")
     return _decomposition.rotation(_widened(array), _client(server)).astype(array.dtype, copy=False)
@@ -87,7 +87,7 @@ def _as_array(a: object) -> npt.NDArray[Any]:
     array = as_ndarray(a)
     if array.dtype.char not in "efdFD" and array.dtype.name != "bfloat16":
         raise InvalidArgumentError(
-            f"type {array.dtype} is not supported; use bfloat16, float16, 32 or 64, or complex64 or 128"
+            f"type {array.dtype} is not supported; use floats of 16 to 64 bits, or complex ones"
         )
     return array
 

@@ -15,7 +15,7 @@ import numpy.typing as npt
 Stack = npt.NDArray[Any]
 
 _SPACE = 3
-_AT_A_TIME = 1 << 16  # Entries. Their temporaries then stay in the cache.
+_AT_A_TIME = 1 << 17  # Entries. Their temporaries then stay in the cache.
 _NOISE = 16 * float(np.finfo(np.float64).eps)
 
 
@@ -30,7 +30,7 @@ def remove_reflections(a: Stack, u: Stack) -> None:
         reflected = np.flatnonzero(_determinants(own_u) < 0)
         if len(reflected) > 0:
             turn = _turned_in_closed_form if n in (2, _SPACE) else _turned
-            own_u[reflected] = turn(own_a[reflected], own_u[reflected])
+            own_u[reflected] = turn(own_a.take(reflected, 0), own_u.take(reflected, 0))
 
 
 def _determinants(u: Stack) -> Stack:
@@ -59,29 +59,60 @@ def _turned_in_closed_form(a: Stack, u: Stack) -> Stack:
     return u.transpose(2, 0, 1)
 
 
-def _least_eigenvectors(h: Stack) -> Stack:
-    """Return them as columns. Each is exact for a matrix within rounding of its own."""
-    identity = np.eye(len(h))[..., None]
-    plane, c = identity, h - identity * (np.trace(h) / len(h))
-    if len(h) == _SPACE:
-        # With this scale the eigenvalues are 2·cos(θ + 2πk/3). The outermost stands at least √3 from
-        # the others, so it and its projector are well conditioned, however close those two are.
-        c -= identity * (np.trace(c) / _SPACE)  # What is left may be no larger than its rounding.
-        c[0, 0] -= 2 * _NOISE * (flat := _norms(c) < _NOISE**2)  # Then any vector is right.
-        c[1:, 1:] += _NOISE * flat * identity[1:, 1:]
-        c *= np.sqrt(6) / _norms(c)
-        cosine = _determinants_in_space(c) / 2
-        outer = np.copysign(2 * np.cos(np.arccos(np.minimum(abs(cosine), 1)) / 3), cosine)
-        line = (_times(c, c) + outer * c + (outer**2 - 3) * identity) / (3 * outer**2 - 3)
-        plane = identity - line
-        c += outer * (plane / 2 - line)
-    # On the plane, c now has the eigenvalues ±d, and so d − c has rank one.
-    least = (_norms(c) / np.sqrt(2) + _NOISE) * plane - c
-    if len(h) == _SPACE:
-        least, plane = np.where(outer < 0, line, least), np.where(outer < 0, line, plane)
-    longest = least.diagonal().argmax(1)
-    v = _times(plane, np.take_along_axis(least, longest[None, None], 1))
-    return v / _norms(v)
+def _least_eigenvectors(c: Stack) -> Stack:
+    """Return them as columns, and spoil c. Each is exact for a c that differs by rounding."""
+    for _ in range(2):  # What the first leaves may be no larger than its rounding.
+        _shift(c, -sum(_diagonal(c)) / len(c))
+    if len(c) < _SPACE:
+        return _unit(_longest_column(_lesser_in_a_plane(c)))
+    flat = _norms(c) < _NOISE**2  # Then any vector is right.
+    _shift(c, flat)[0, 0] -= _SPACE * flat
+    # With this scale the eigenvalues are 2·cos(θ + 2πk/3). The outermost is at least √3 from the
+    # others, so it and its line are well conditioned, however close those two are.
+    c *= np.sqrt(6) / _norms(c)
+    determinant = _determinants_in_space(c)
+    outer = np.copysign(np.sqrt(3), determinant) + (1 - np.sqrt(3) / 2) * determinant
+    for _ in range(3):  # Newton's method on x³ − 3x = det, from an error of at most 0.013.
+        square = outer * outer
+        outer = (2 * square * outer + determinant) / (3 * square - 3)
+    w = _unit(_longest_column(_shift(_times(c, c) + outer * c, outer**2 - 3)))
+    # If that is the largest, the least is in the plane across it.
+    line = w * w.swapaxes(0, 1)
+    least = _lesser_in_a_plane(_shift(c - 1.5 * outer * line, outer / 2), line)
+    v = _longest_column(least)
+    v -= w * sum(w * v)
+    return np.where(outer < 0, w, _unit(v))
+
+
+def _lesser_in_a_plane(c: Stack, line: Stack | float = 0) -> Stack:
+    """c has the eigenvalues ±d across the line, and 0 along it. Return d − c there, of rank one."""
+    d = _norms(c) / np.sqrt(2) + _NOISE  # If d is only rounding, any vector is right.
+    return _shift(-d * line - c, d)
+
+
+def _longest_column(m: Stack) -> Stack:
+    """Take matrices of rank one, with no negative eigenvalue."""
+    column, longest = m[:, :1], m[0, 0]
+    for k in range(1, len(m)):
+        longer = (m[k, k] > longest).astype(m.dtype)  # np.where would guess wrong half the time.
+        column = column + longer * (m[:, k, None] - column)
+        longest = np.maximum(longest, m[k, k])
+    return column
+
+
+def _unit(v: Stack) -> Stack:
+    unit: Stack = v / _norms(v)
+    return unit
+
+
+def _diagonal(m: Stack) -> list[Stack]:
+    return [m[k, k] for k in range(len(m))]
+
+
+def _shift(m: Stack, amounts: Stack | float) -> Stack:
+    for entry in _diagonal(m):
+        entry += amounts  # noqa: PLW2901 (in place)
+    return m
 
 
 def _determinants_in_space(m: Stack) -> Stack:
@@ -99,8 +130,11 @@ def _times(left: Stack, right: Stack) -> Stack:
 
 def _norms(m: Stack) -> Stack:
     # One term after another. NumPy's own order would depend on the length of the stack.
-    norms: Stack = np.sqrt(sum(sum(m * m)))
-    return norms
+    first, *others = m.reshape(-1, m.shape[-1])
+    squares: Stack = first * first
+    for entry in others:
+        squares += entry * entry
+    return np.sqrt(squares, out=squares)
 
 
 def _scaled(a: Stack, axes: tuple[int, int]) -> Stack:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import importlib.util
 import sys
@@ -17,6 +18,8 @@ from cans_client._types import Report, Schedule, ServerInfo
 AVAILABLE = importlib.util.find_spec("cans_client._engine._native") is not None
 if AVAILABLE or TYPE_CHECKING:
     import cans_client._engine._native as native
+
+_REPORT_FIELDS = [field.name for field in dataclasses.fields(Report)]
 
 
 class Engine:
@@ -44,7 +47,7 @@ class Engine:
 
 
 def _run(jobs: Sequence[Job], deadline: Deadline) -> None:
-    for together in alike(jobs):
+    for together in alike(jobs) if len(jobs) != 1 else [jobs]:
         first = together[0]
         try:
             answers = _current().run(
@@ -66,7 +69,9 @@ def _run(jobs: Sequence[Job], deadline: Deadline) -> None:
                 job.fail(named(job.name, answer))
             else:
                 job.output.store()
-                job.finish(Report(*answer))
+                report = object.__new__(Report)  # Its constructor is a tenth of a small call.
+                vars(report).update(zip(_REPORT_FIELDS, answer, strict=True))
+                job.finish(report)
 
 
 class _Threads:

@@ -8,8 +8,8 @@ which is its own adjoint, so it serves both modes. H is the Hermitian part of Uá
 derivative from U's. The nearest rotation obeys the same, with an H whose least eigenvalue may be
 negative. A caller gives None for that H.
 
-Where U has no derivative, the terms without one are left out, so that all stays finite. NaN is added
-last, and only to a matrix for which such a term was not zero.
+Where U has no derivative, the terms without one are left out, so that all stays finite. NaN is
+added last, and only to a matrix for which such a term was not zero.
 """
 
 from __future__ import annotations
@@ -41,7 +41,8 @@ def gradient(a: Tensor, u: Tensor, h: Tensor | None, of_u: Tensor, of_h: Tensor 
             size = size + norms(a) * norms(of_h)
         if torch.is_grad_enabled() or torch.autograd.forward_ad._current_level >= 0:
             # A matrix that the loss leaves out must not bring its NaN into a second derivative.
-            used = sum((x != 0).any((-2, -1), True) for x in (of_u, of_h) if x is not None) > 0
+            used = (of_u != 0).any((-2, -1), True)
+            used = used if of_h is None else used | (of_h != 0).any((-2, -1), True)
             a, u = (torch.where(used, each, each.detach()) for each in (a, u))
             h = None if h is None else torch.where(used, h, h.detach())
         of_a, undefined = _through_u(a, u, h, of_u if of_h is None else of_u + a @ of_h, size, eps)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -22,6 +23,7 @@ _COMPUTED_IN = {
 }
 _NUMPY_TYPES = {torch.float32: "f", torch.float64: "d"}
 _FEW_ENTRIES = 1 << 10  # For so few, NumPy's calls are quicker than PyTorch's.
+_LISTED_ENTRIES = 32  # And for so few, a list is the quickest way there.
 _ROTATION = "rotation"  # In place of a side.
 
 
@@ -74,7 +76,10 @@ def _client(target: str | None, number: int) -> Client:
 
 
 def _through_numpy(a: Tensor, side: str, client: Client) -> tuple[Tensor, Tensor]:
-    array = wrap(a).bytes().view(_NUMPY_TYPES[a.dtype]).reshape(a.shape)
+    if a.numel() <= _LISTED_ENTRIES and a.untyped_storage().nbytes() >= a.nbytes > 0:  # Not freed.
+        array = np.array(a.tolist(), _NUMPY_TYPES[a.dtype])
+    else:
+        array = wrap(a).bytes().view(_NUMPY_TYPES[a.dtype]).reshape(a.shape)
     if side == _ROTATION:
         return _own(_decomposition.rotation(array, client)), a.new_empty((*a.shape[:-2], 0, 0))
     u, h = _decomposition.decompose(array, side, client)
@@ -83,7 +88,7 @@ def _through_numpy(a: Tensor, side: str, client: Client) -> tuple[Tensor, Tensor
 
 def _own(array: Any) -> Tensor:  # noqa: ANN401
     """A tensor on NumPy's memory could never be resized."""
-    return torch.from_numpy(array).clone(memory_format=torch.contiguous_format)
+    return torch.from_numpy(array).clone()
 
 
 # It waits for the host, so the tag keeps it out of CUDA graphs. A rotation's H is empty.

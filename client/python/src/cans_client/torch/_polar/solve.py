@@ -20,7 +20,7 @@ from cans_client.torch._polar import solver
 def solve(
     h: Tensor, c: Tensor, a: Tensor, u: Tensor, size: Tensor, eps: float, skew: bool
 ) -> tuple[Tensor, Tensor]:
-    """Return Z, and for each matrix whether it is undefined. `solver.operator` has the arguments."""
+    """Return Z, and whether each is undefined. `solver.operator` has the arguments."""
     solved: tuple[Tensor, Tensor] = _Solve.apply(h, c, a.detach(), u.detach(), size, eps, skew)
     return solved
 
@@ -45,11 +45,11 @@ def with_nan(m: Tensor, where: Tensor) -> Tensor:
 def differentiable(saved: Sequence[Tensor]) -> Iterator[list[Tensor]]:
     """Yield a `jvp`'s saved tensors, and let an outer forward mode see what is done with them.
 
-    PyTorch turns forward mode off in there, so `jacfwd` of `jacfwd` would silently be zero. The tensors
-    must not be batched ones, so each Function here has its own rule for `vmap`.
+    PyTorch turns forward mode off in there, so `jacfwd` of `jacfwd` would silently be zero. The
+    tensors must not be batched, so each Function here has its own rule for `vmap`.
     """
     with forward_ad._set_fwd_grad_enabled(True):
-        yield [forward_ad.unpack_dual(each, level=0).primal for each in saved]
+        yield [torch._unpack_dual(each, 0)[0] for each in saved]
 
 
 class _Solve(torch.autograd.Function):

@@ -7,6 +7,7 @@ f64, from H's eigenvectors, where a term divides by σᵢ + σⱼ or by σⱼ.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -42,8 +43,8 @@ def operator(
         scaled, sure = quickly(h / trace, c, _MARGIN * _noise(h, eps))
         torch.div(scaled.expand_as(z), trace, out=z)
         if (doubtful := ~sure.expand_as(undefined.zero_())[..., 0, 0]).any():
-            own = (x.expand(*z.shape[:-2], -1, -1)[doubtful].cpu() for x in (c, a, u, size))
-            again, flags = _term_by_term(*own, eps, skew)
+            own: Any = (x.expand(*z.shape[:-2], -1, -1)[doubtful].cpu() for x in (c, a, u, size))
+            again, flags = _term_by_term(*own, eps=eps, skew=skew)
             z[doubtful], undefined[doubtful] = again.to(z), flags.to(z.device)
         return z, undefined
 
@@ -52,7 +53,8 @@ def operator(
 def _empty(
     h: Tensor, c: Tensor, a: Tensor, u: Tensor, size: Tensor, eps: float, skew: bool
 ) -> tuple[Tensor, Tensor]:
-    batch = torch.broadcast_shapes(*(each.shape[:-2] for each in (h, c, a, u, size)))
+    shapes = (each.shape[:-2] for each in (h, c, a, u, size))
+    batch = torch.broadcast_shapes(*shapes)  # type: ignore[no-untyped-call]
     return c.new_empty((*batch, *c.shape[-2:])), c.new_empty((*batch, 1, 1), dtype=torch.bool)
 
 
@@ -95,7 +97,7 @@ def _skew_in_space(h: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
     determinant = xx * cofactors[0][0] + xy * first + xz * second
     x, y, z = [(p * x + q * y + r * z) / determinant for p, q, r in cofactors]
     zero = torch.zeros_like(x)
-    solution = torch.stack([zero, -z, y, z, zero, -x, -y, x, zero], -1).unflatten(-1, (3, 3))
+    solution = torch.stack([zero, -z, y, z, zero, -x, -y, x, zero], -1).view(*x.shape, 3, 3)
     return solution, (determinant > _LEAST_DETERMINANT)[..., None, None]
 
 
@@ -107,7 +109,7 @@ def _sums(values: Tensor, with_diagonal: bool) -> Tensor:
 
 
 def _term_by_term(
-    c: Tensor, a: Tensor, u: Tensor, size: Tensor, eps: float, skew: bool
+    c: Tensor, a: Tensor, u: Tensor, size: Tensor, *, eps: float, skew: bool
 ) -> tuple[Tensor, Tensor]:
     """A divisor counts as zero if rounding A's entries could make it so, and then 0/0 is 0."""
     c, a, u = (each.to(torch.promote_types(each.dtype, torch.float64)) for each in (c, a, u))

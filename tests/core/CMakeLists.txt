@@ -28,8 +28,11 @@ target_compile_definitions(core_test PRIVATE
   CANS_SIM_PLUGIN="${PROJECT_BINARY_DIR}/tests/cuda_sim/libcans_cuda_sim.so")
 set_source_files_properties(../support/emulated_kernels.cc PROPERTIES COMPILE_OPTIONS "-O1;-Wno-psabi")
 add_test(NAME core COMMAND core_test --gtest_filter=-*/cuda_* --gtest_brief=1)
+# The two longest are left to the simulator that truncates its sums, which is the harder one.
+set(left_out_on_sim -*.HoldsAtBothEndsForEveryMethod/*:*.RetractionsDoNotDrift/*)
 foreach(device sim truncating gpu)
-  add_test(NAME core_cuda_${device} COMMAND core_test --gtest_filter=*/cuda_${device})
+  add_test(NAME core_cuda_${device}
+           COMMAND core_test --gtest_filter=*/cuda_${device}${left_out_on_${device}})
   set_tests_properties(core_cuda_${device} PROPERTIES
     LABELS cuda SKIP_REGULAR_EXPRESSION "not run on cuda")
 endforeach()

@@ -19,6 +19,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--minutes", type=float, default=0, help="go on with new covers for so long")
 parser.add_argument("--seed", type=int, default=0, help="of the first cover")
 parser.add_argument("--where", choices=["here", "ranks", "both"], default="both")
+parser.add_argument("--count", type=int, help="run only the first so many of each cover")
 parser.add_argument("--case", type=int, help="run only this one")
 parser.add_argument(
     "--faults",
@@ -51,7 +52,7 @@ end, count = time.monotonic() + 60 * options.minutes, 0
 with Server("--threads=1") as running:
     for seed in itertools.count(options.seed):
         for where in ["ranks", "here"] if options.where == "both" else [options.where]:
-            listed = cases.cover(seed, where == "ranks")
+            listed = cases.cover(seed, where == "ranks")[: options.count]
             with tempfile.TemporaryDirectory() as folder:
                 arguments = listed, seed, where, running.address, folder
                 launch(4, run_cover, *arguments) if where == "ranks" else run_cover(*arguments)

@@ -140,6 +140,11 @@ class _Session:
             call and call.end()
         elif isinstance(event, h2.events.StreamReset):
             self.calls.pop(event.stream_id, None)
+        elif isinstance(event, h2.events.SettingsAcknowledged):
+            for stream in self.calls.keys() & self.h2.streams.keys():
+                # h2 would never reopen a window that new settings have closed.
+                if (window := self.h2.streams[stream].inbound_flow_control_window) <= 0:
+                    self.h2.increment_flow_control_window(1 - window, stream)
         elif isinstance(event, h2.events.PingReceived):
             self.peer.pings += 1
         elif isinstance(event, h2.events.ConnectionTerminated):

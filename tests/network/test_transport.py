@@ -1,6 +1,7 @@
 """The Python client's HTTP/2, where one call and its outcome do not show enough."""
 
 import logging
+import os
 import socket
 import threading
 import time
@@ -15,8 +16,9 @@ from cans_client._rpc import connection, pool, target
 from network import fuzz
 from network.peer import Listener, Peer, frame
 from support import constants
+from support.certificates import issue, make_authority
 from support.linalg import gaussian
-from support.programs import CANS, run, run_python, wait_until
+from support.programs import CANS, Server, run, run_python, wait_until
 from support.relay import Relay
 
 
@@ -230,6 +232,13 @@ def test_only_grpcs_own_resolvers_need_grpcio():
 def test_a_server_name_that_is_no_name_is_refused(server, name):
     with pytest.raises(InvalidArgumentError, match="is not a host's name"):
         Client(server.address, tls=Tls(server_name=name)).info()
+
+
+def test_tls_in_a_python_without_files_in_memory(monkeypatch, tmp_path):
+    monkeypatch.delattr(os, "memfd_create", raising=False)
+    make_authority(tmp_path, "our")
+    with Server(*issue(tmp_path, "our", "server")) as server:
+        assert Client(server.address, tls=Tls(tmp_path / "our-ca.pem")).info().backend == "cpu"
 
 
 @pytest.mark.filterwarnings("ignore::cans_client.ZeroMatrixWarning")

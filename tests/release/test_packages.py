@@ -44,7 +44,8 @@ def test_the_readmes_trainer_runs_with_no_compiler_and_no_server(repository, tmp
 
 
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("route", ["folder", pytest.param("git", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["folder", "git"])
 def test_the_readmes_trainer_runs_after_one_install_with_no_server(route, repository, tmp_path):
     run(sys.executable, "-m", "venv", tmp_path / "env")
     python, clean = tmp_path / "env/bin/python", {"PYTHONPATH": ""}

@@ -7,6 +7,7 @@ import fcntl
 import os
 import re
 import sys
+import tempfile
 import termios
 from collections.abc import Iterator
 from pathlib import Path
@@ -40,9 +41,10 @@ def thread_exists(thread: int) -> bool:
 
 @contextlib.contextmanager
 def as_a_file(text: str) -> Iterator[str]:
-    """Yield a path from which this process can read the text. It is never on a disk."""
-    with open(os.memfd_create("cans"), "w", encoding="utf-8") as file:
-        file.write(text)
+    """Yield a path from which this process can read the text. The file has no name."""
+    in_memory = hasattr(os, "memfd_create")  # A Python that was built for an old glibc lacks it.
+    with open(os.memfd_create("cans"), "wb") if in_memory else tempfile.TemporaryFile() as file:
+        file.write(text.encode())
         file.flush()
         yield f"/proc/self/fd/{file.fileno()}"
 

@@ -91,9 +91,10 @@ absl::StatusOr<Client> Client::Connect(const ClientOptions& options) {
   return FromChannel(nullptr, options);
 }
 
+// NOLINTNEXTLINE(performance-unnecessary-value-param): the signature is a released one.
 absl::StatusOr<Client> Client::FromChannel(std::shared_ptr<grpc::Channel> channel,
                                            const ClientOptions& options) {
-  CANS_ASSIGN_OR_RETURN(auto connection, Connection::Open(options, std::move(channel)));
+  CANS_ASSIGN_OR_RETURN(auto connection, Connection::Open(options, channel));
   return Client(std::make_unique<State>(std::move(connection)));
 }
 

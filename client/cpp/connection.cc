@@ -43,7 +43,7 @@ grpc::ChannelArguments Arguments(const Target& target, const std::optional<TlsOp
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Connection>> Connection::Open(
-    const ClientOptions& options, std::shared_ptr<grpc::Channel> channel) {
+    const ClientOptions& options, const std::shared_ptr<grpc::Channel>& channel) {
   if (options.streams < 0 || options.streams > kMaxClientStreams) {
     return Invalid(options.streams, " streams is outside the range 0 to ", kMaxClientStreams);
   }

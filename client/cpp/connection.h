@@ -18,8 +18,8 @@ class Connection {
   using Stub = v1::Orthogonalizer::Stub;
 
   // With a null channel, opens one to each name in the options' target.
-  static absl::StatusOr<std::unique_ptr<Connection>> Open(const ClientOptions& options,
-                                                          std::shared_ptr<grpc::Channel> channel);
+  static absl::StatusOr<std::unique_ptr<Connection>> Open(
+      const ClientOptions& options, const std::shared_ptr<grpc::Channel>& channel);
 
   // For the sender with that number. Each round of the replicas has sockets of its own, since
   // streams that shared one would share a core at each end.

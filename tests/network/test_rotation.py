@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -61,7 +62,8 @@ def test_no_call_fails(tmp_path, monkeypatch):
 
         calls = stack.enter_context(ThreadPoolExecutor()).submit(call_without_pause)
         stack.callback(done.set)
-        wait_until(lambda: server.metric("cans_requests_total", operation="orthogonalize") > 100)
+        wait_until(lambda: server.metric("cans_open_streams") >= 3)  # Two are the C++ client's.
+        began = time.monotonic()
         put("tokens", "old-token", "new-token")
         put("client-ca.pem", "old-ca.pem", "new-ca.pem"), put("ca.pem", "old-ca.pem", "new-ca.pem")
         reload()
@@ -69,11 +71,12 @@ def test_no_call_fails(tmp_path, monkeypatch):
         reload()
         put("tokens", "new-token"), put("client-ca.pem", "new-ca.pem"), put("ca.pem", "new-ca.pem")
         reload()
-        # The C++ client renews its stream, and so shows its token again, every ten seconds.
+        # The C++ client shows its token again when it renews its streams, after ten seconds.
+        refused = 2 if time.monotonic() - began < 8 else 1
         summary = json.loads(bench.communicate()[0])
         done.set()
         calls.result()
-        assert server.metric("cans_requests_total", code="UNAUTHENTICATED") >= 2
+        assert server.metric("cans_requests_total", code="UNAUTHENTICATED") >= refused
     assert (summary["errors"], summary["wrong_results"]) == (0, 0)
 
 

@@ -108,7 +108,7 @@ def blend(
     if by_row is not None:  # As `precision.round_at_random` does.
         noise = tl.load(by_row + member * height + rows, rows < height, 0)
         noise ^= tl.load(by_column + member * width + cols, cols < width, 0)
-        noise = tl.mul(noise, SCRAMBLER, sanitize_overflow=False) >> 16 & 0xFFFF
-        bits = tl.add(new.to(tl.int32, bitcast=True), noise, sanitize_overflow=False)
-        new = (bits & -0x10000).to(tl.float32, bitcast=True)
+        # In 64 bits, since Triton's debug mode refuses a product that wraps.
+        bits = new.to(tl.int32, bitcast=True) + (noise.to(tl.int64) * SCRAMBLER >> 16 & 0xFFFF)
+        new = (bits.to(tl.int32) & -0x10000).to(tl.float32, bitcast=True)
     tl.store(target + places, new.to(target.dtype.element_ty), wanted)

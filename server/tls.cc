@@ -7,19 +7,16 @@
 
 #include <mutex>
 
+#include "proto/pem.h"
 #include "proto/text_file.h"
 
 namespace cans::server {
 namespace {
 
-using Bio = std::unique_ptr<BIO, decltype(&BIO_free)>;
-using Certificate = std::unique_ptr<X509, decltype(&X509_free)>;
-
-Bio Reading(const std::string& pem) {
-  return {BIO_new_mem_buf(pem.data(), static_cast<int>(pem.size())), BIO_free};
-}
-
-int NoPassword(char* /*buffer*/, int /*size*/, int /*writing*/, void* /*data*/) { return 0; }
+using pem::Bio;
+using pem::Certificate;
+using pem::NoPassword;
+using pem::Reading;
 
 absl::StatusOr<std::vector<Certificate>> ParseCertificates(const std::string& path,
                                                            const std::string& pem) {
@@ -89,13 +86,7 @@ absl::StatusOr<TlsFiles> TlsFiles::Load(const Options& options) {
     ASN1_TIME_to_tm(X509_get0_notAfter(certificate.get()), &end);
     files.expiry = std::min(files.expiry, absl::FromTM(end, absl::UTCTimeZone()));
   }
-  const std::unique_ptr<EVP_PKEY, decltype(&EVP_PKEY_free)> key(
-      PEM_read_bio_PrivateKey(Reading(files.key).get(), nullptr, NoPassword, nullptr),
-      EVP_PKEY_free);
-  const bool matches =
-      key != nullptr && X509_check_private_key(chain.front().get(), key.get()) == 1;
-  ERR_clear_error();
-  if (!matches)
+  if (!pem::IsKeyOf(chain.front(), files.key))
     return Invalid(options.tls_key, " is not the unencrypted PEM key of ", options.tls_cert);
   if (!options.tls_client_ca.empty()) {
     CANS_ASSIGN_OR_RETURN(files.client_authorities, ReadTextFile(options.tls_client_ca));

@@ -5,19 +5,16 @@
 
 #include <filesystem>
 
+#include "proto/pem.h"
 #include "proto/text_file.h"
 
 namespace cans::client {
 namespace {
 
-using Bio = std::unique_ptr<BIO, decltype(&BIO_free)>;
-using Certificate = std::unique_ptr<X509, decltype(&X509_free)>;
-
-Bio Reading(const std::string& pem) {
-  return {BIO_new_mem_buf(pem.data(), static_cast<int>(pem.size())), BIO_free};
-}
-
-int NoPassword(char* /*buffer*/, int /*size*/, int /*writing*/, void* /*data*/) { return 0; }
+using pem::Bio;
+using pem::Certificate;
+using pem::NoPassword;
+using pem::Reading;
 
 Certificate Next(const Bio& input) {
   return {PEM_read_bio_X509_AUX(input.get(), nullptr, NoPassword, nullptr), X509_free};
@@ -44,14 +41,11 @@ absl::Status CheckPems(const TlsOptions& tls, const Credentials& read) {
     return Invalid(tls.ca_file, " is not a PEM file");
   if (tls.cert_file.empty()) return absl::OkStatus();
   const Certificate own = Next(Reading(read.chain));
-  const std::unique_ptr<EVP_PKEY, decltype(&EVP_PKEY_free)> key(
-      PEM_read_bio_PrivateKey(Reading(read.key).get(), nullptr, NoPassword, nullptr),
-      EVP_PKEY_free);
-  const bool match = own && key && X509_check_private_key(own.get(), key.get()) == 1;
   ERR_clear_error();
   if (!own) return Invalid(tls.cert_file, " is not a PEM file");
-  return match ? absl::OkStatus()
-               : Invalid(tls.key_file, " is not the unencrypted PEM key of ", tls.cert_file);
+  return pem::IsKeyOf(own, read.key)
+             ? absl::OkStatus()
+             : Invalid(tls.key_file, " is not the unencrypted PEM key of ", tls.cert_file);
 }
 
 bool CanReadAgain(const std::string& path) {

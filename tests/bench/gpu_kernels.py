@@ -17,7 +17,7 @@ The rule should take the kernel wherever the ratio is above 1, and nowhere else.
 STACKS = [
     *((count, 256) for count in (21, 43, 86)),
     *((count, 384) for count in (11, 22, 43)),
-    *((count, 768) for count in (3, 7, 12)),
+    *((count, 768) for count in (3, 6, 12)),
     *((count, 1024) for count in (1, 2, 4, 8)),
     *((1, side) for side in (1536, 2048, 3072, 4096, 8192)),
 ]

@@ -14,7 +14,7 @@ RUN mkdir /beside-plugin && if grep -qs libcublasLt.so.13 build/lib/cans/libcans
       scripts/fetch-cublas.sh /beside-plugin; fi
 
 FROM ${BASE}
-LABEL org.opencontainers.image.title=cans org.opencontainers.image.version=1.2.0
+LABEL org.opencontainers.image.title=cans org.opencontainers.image.version=2.0.0
 COPY --from=build /packages /packages
 RUN apt-get update \
  && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends /packages/*.deb \

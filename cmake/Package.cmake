@@ -10,14 +10,15 @@ install(DIRECTORY include/cans TYPE INCLUDE COMPONENT dev)
 install(DIRECTORY proto/cans TYPE INCLUDE COMPONENT dev)
 
 include(CMakePackageConfigHelpers)
-write_basic_package_version_file(cans-config-version.cmake COMPATIBILITY SameMajorVersion)
+# What was written for an earlier version still compiles.
+write_basic_package_version_file(cans-config-version.cmake COMPATIBILITY AnyNewerVersion)
 install(FILES cmake/cans-config.cmake ${PROJECT_BINARY_DIR}/cans-config-version.cmake
         DESTINATION ${package_dir} COMPONENT dev)
 
 if(CANS_BUILD_PROGRAMS)
   install(TARGETS cansd cans COMPONENT programs)
   install(FILES deploy/systemd/cansd.service DESTINATION lib/systemd/system COMPONENT programs)
-  install(FILES README.md TYPE DOC COMPONENT programs)
+  install(FILES README.md CHANGELOG.md TYPE DOC COMPONENT programs)
   install(DIRECTORY docs TYPE DOC COMPONENT programs)
 endif()
 if(TARGET cans_cuda)

@@ -79,9 +79,11 @@ def train(retract: Retraction | None) -> Iterator[tuple[float, float, float]]:
         model.extend([convolution, nn.BatchNorm2d(outputs), nn.ReLU()])
     model.extend([nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(128, 10)])
     kernels: list[Tensor] = [p for p in model.parameters() if p.ndim == 4]
-    to_stiefel_(kernels)
+    to_stiefel_(kernels, layout="conv")
     step_kernels = (
-        local_sgd(kernels, retract) if retract else StiefelSGD(kernels, LR, MOMENTUM).step
+        local_sgd(kernels, retract)
+        if retract
+        else StiefelSGD([{"params": kernels, "layout": "conv"}], LR, MOMENTUM).step
     )
     rest = torch.optim.SGD([p for p in model.parameters() if p.ndim != 4], 0.02, MOMENTUM)
 

@@ -98,7 +98,7 @@ def train(make_muon: Factory, seed: int, steps: int) -> list[tuple[float, float]
     training, validation = load_text()
     torch.manual_seed(seed)
     model = Gpt()
-    matrices, rest = split_parameters(model, by="role")
+    matrices, rest = split_parameters(model)
     optimizers = [make_muon(matrices), torch.optim.AdamW(rest, 0.01)]
     decays = [
         torch.optim.lr_scheduler.LambdaLR(o, lambda t: min(1, 2 * (1 - t / steps)))
@@ -143,8 +143,8 @@ def variants(server: str) -> dict[str, Factory]:
         "NorMuon": partial(muon, normuon_beta=0.95),
         "decay": partial(muon, weight_decay=0.1),
         "cautious decay": partial(muon, weight_decay=0.1, cautious_decay=True),
-        "bf16, nearest": partial(in_bf16, **SETTINGS),
-        "bf16, stochastic": partial(in_bf16, **SETTINGS, stochastic_rounding=True),
+        "bf16, nearest": partial(in_bf16, **SETTINGS, stochastic_rounding=False),
+        "bf16, stochastic": partial(in_bf16, **SETTINGS),
         "compressed": partial(muon, server=server, compress=True),
     }
 

@@ -97,7 +97,7 @@ absl::Status Serve(const Settings& settings) {
 
 int Main(const Settings& flags) {
   StartLogging(flags.log_level, flags.json_logs);
-  for (const std::string& warning : StrayVariables(flags)) Log(Level::kWarning, warning);
+  for (const std::string& warning : VariablesOfClients(flags)) Log(Level::kWarning, warning);
   if (flags.check_config || flags.self_test) HoldSignals(SIG_UNBLOCK);
   const absl::Status status = flags.check_config
                                   ? PrintSettings(flags)

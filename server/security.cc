@@ -27,13 +27,19 @@ absl::StatusOr<std::unique_ptr<Security>> Security::Load(const Options& options)
   std::unique_ptr<Security> security(new Security(options));
   CANS_ASSIGN_OR_RETURN(security->secrets_, security->Read());
   if (security->secrets_->tls != nullptr) {
+    if (security->IsOpenToANetwork() && !options.insecure) {
+      return Invalid("listening on ", options.listen,
+                     " would serve anyone who can reach it; give --token-file or "
+                     "--tls-client-ca, or --insecure");
+    }
     security->credentials_ =
         TlsCredentials([self = security.get()] { return self->secrets()->tls; });
   } else if (IsLocal(options.listen) || options.insecure) {
     security->credentials_ = grpc::InsecureServerCredentials();
   } else {
     return Invalid("listening on ", options.listen,
-                   " reaches beyond loopback; give --tls-cert and --tls-key, or --insecure");
+                   " reaches beyond loopback; give --tls-cert and --tls-key with --token-file or "
+                   "--tls-client-ca, or --insecure");
   }
   return security;
 }
@@ -44,6 +50,8 @@ absl::Status Security::Reload() {
       next->tls->chain != secrets()->tls->chain) {
     return Invalid(options_.tls_cert, " has expired");
   }
+  if (next->tls != nullptr && next->tls->client_authorities != secrets()->tls->client_authorities)
+    authorities_changed_ = true;
   const std::lock_guard lock(mutex_);
   secrets_ = std::move(next);
   return absl::OkStatus();
@@ -64,15 +72,25 @@ std::optional<absl::Time> Security::CertificateExpiry() const {
   return tls == nullptr ? std::nullopt : std::optional(tls->expiry);
 }
 
-absl::Status Security::Authenticate(absl::string_view authorization) const {
-  if (options_.token_file.empty()) return absl::OkStatus();
+absl::Status Security::Authenticate(Proofs& proofs) const {
+  const std::shared_ptr<const Secrets> current = secrets();
+  if (proofs.accepted_by == current) return absl::OkStatus();
+  // A connection outlives its handshake. A client that is told this connects anew.
+  if (authorities_changed_ && !current->tls->Trusts(proofs.certificates()))
+    return absl::UnavailableError("the client's certificate is no longer trusted");
+  if (!options_.token_file.empty())
+    CANS_RETURN_IF_ERROR(CheckToken(proofs.authorization, *current));
+  proofs.accepted_by = current;
+  return absl::OkStatus();
+}
+
+absl::Status Security::CheckToken(absl::string_view authorization, const Secrets& secrets) {
   constexpr absl::string_view kScheme = "Bearer ";
   if (!absl::StartsWithIgnoreCase(authorization, kScheme))
     return absl::UnauthenticatedError("this server needs a bearer token");
   const Digest offered = Hash(authorization.substr(kScheme.size()));
-  const std::shared_ptr<const Secrets> current = secrets();
   bool known = false;
-  for (const Digest& digest : current->tokens)
+  for (const Digest& digest : secrets.tokens)
     known |= CRYPTO_memcmp(digest.data(), offered.data(), digest.size()) == 0;
   return known ? absl::OkStatus() : absl::UnauthenticatedError("the bearer token is wrong");
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <array>
+#include <atomic>
 #include <mutex>
 #include <optional>
 #include <vector>
@@ -13,7 +14,14 @@ namespace cans::server {
 // Holds the certificate and the tokens. Thread-safe.
 class Security {
  public:
-  // Refuses to listen beyond loopback without TLS, unless the options say insecure.
+  // What the caller of one call has shown.
+  struct Proofs {
+    absl::string_view authorization;            // That metadata.
+    std::function<std::string()> certificates;  // Its chain in PEM, with its own first.
+    std::shared_ptr<const void> accepted_by;    // The secrets that it last passed.
+  };
+
+  // Beyond loopback it needs TLS, and a way to ask who calls, unless the options say insecure.
   static absl::StatusOr<std::unique_ptr<Security>> Load(const Options& options);
 
   // Reads the files again. If any is bad, or the new certificate has expired, nothing changes.
@@ -31,8 +39,8 @@ class Security {
   // Nothing without TLS.
   std::optional<absl::Time> CertificateExpiry() const;
 
-  // Takes the "authorization" metadata. Its time does not depend on how near a guess is.
-  absl::Status Authenticate(absl::string_view authorization) const;
+  // Its time does not depend on how near a guess is. Until the next reload, asking again is free.
+  absl::Status Authenticate(Proofs& proofs) const;
 
  private:
   using Digest = std::array<unsigned char, 32>;
@@ -43,12 +51,14 @@ class Security {
 
   explicit Security(Options options) : options_(std::move(options)) {}
 
+  static absl::Status CheckToken(absl::string_view authorization, const Secrets& secrets);
   static Digest Hash(absl::string_view text);
   absl::StatusOr<std::shared_ptr<const Secrets>> Read() const;
   std::shared_ptr<const Secrets> secrets() const;
 
   const Options options_;
   std::shared_ptr<grpc::ServerCredentials> credentials_;
+  std::atomic<bool> authorities_changed_ = false;  // Until then, each handshake's check stands.
   mutable std::mutex mutex_;
   std::shared_ptr<const Secrets> secrets_;
 };

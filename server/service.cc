@@ -30,6 +30,18 @@ std::shared_ptr<Caller> CallerOf(const grpc::ServerContext& context) {
   return caller;
 }
 
+Security::Proofs ProofsOf(const grpc::ServerContext& context) {
+  const auto certificates = [&context] {
+    std::string chain;
+    for (const char* key : {"x509_pem_cert", "x509_pem_cert_chain"}) {
+      for (const grpc::string_ref& pem : context.auth_context()->FindPropertyValues(key))
+        chain.append(pem.data(), pem.size());
+    }
+    return chain;
+  };
+  return {Metadata(context, "authorization"), certificates};
+}
+
 grpc::Status Reply(grpc::ServerContext& context, const absl::Status& status) {
   if (IsRetryable(status)) context.AddTrailingMetadata(kRetryableKey, "1");
   if (const std::string reason = ReasonOf(status); !reason.empty())
@@ -59,16 +71,20 @@ using RawStream = grpc::ServerReaderWriter<grpc::ByteBuffer, grpc::ByteBuffer>;
 
 class GrpcPeer final : public Peer {
  public:
-  GrpcPeer(grpc::ServerContext& context, RawStream& stream) : context_(context), stream_(stream) {}
+  GrpcPeer(grpc::ServerContext& context, RawStream& stream, const Security& security)
+      : context_(context), stream_(stream), security_(security), proofs_(ProofsOf(context)) {}
 
   bool Read(grpc::ByteBuffer& message) override { return stream_.Read(&message); }
   bool Write(const grpc::ByteBuffer& message) override { return stream_.Write(message); }
   bool IsCancelled() const override { return context_.IsCancelled(); }
   void Cancel() override { context_.TryCancel(); }
+  absl::Status Authenticate() override { return security_.Authenticate(proofs_); }
 
  private:
   grpc::ServerContext& context_;
   RawStream& stream_;
+  const Security& security_;
+  Security::Proofs proofs_;
 };
 
 class Service final : public v1::Orthogonalizer::Service {
@@ -122,13 +138,14 @@ class Service final : public v1::Orthogonalizer::Service {
   grpc::Status ProcessRaw(grpc::ServerContext* context, RawStream* stream) {
     return Counted(*context, Operation::kStream, [&]() -> absl::Status {
       CANS_ASSIGN_OR_RETURN(const auto place, pipeline_.OpenStream());
-      GrpcPeer peer(*context, *stream);
+      GrpcPeer peer(*context, *stream, security_);
       return ServeStream(pipeline_, peer, CallerOf(*context));
     });
   }
 
   absl::Status Authenticate(const grpc::ServerContext& context) const {
-    return security_.Authenticate(Metadata(context, "authorization"));
+    Security::Proofs proofs = ProofsOf(context);
+    return security_.Authenticate(proofs);
   }
 
   grpc::Status Counted(grpc::ServerContext& context, Operation operation,

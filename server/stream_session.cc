@@ -71,6 +71,7 @@ class Session {
     }
     v1::ProcessRequest request;
     CANS_ASSIGN_OR_RETURN(const wire::FrameData data, wire::FrameData::Decode(message, request));
+    if (request.has_header()) CANS_RETURN_IF_ERROR(peer_.Authenticate());
     std::unique_lock lock(mutex_);
     if (request.has_header()) {
       CANS_RETURN_IF_ERROR(assembler_.CheckNew(request.id()));

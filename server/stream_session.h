@@ -20,6 +20,9 @@ class Peer {
 
   virtual bool IsCancelled() const = 0;
   virtual void Cancel() = 0;
+
+  // The reader asks before each job, since a token can be withdrawn while its stream is open.
+  virtual absl::Status Authenticate() = 0;
 };
 
 // Reads jobs on the calling thread and writes results on another, because two peers that both write

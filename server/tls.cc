@@ -96,6 +96,26 @@ absl::StatusOr<TlsFiles> TlsFiles::Load(const Options& options) {
   return files;
 }
 
+bool TlsFiles::Trusts(const std::string& client_chain) const {
+  const auto shown = ParseCertificates("", client_chain);
+  const auto roots = ParseCertificates("", client_authorities);
+  const auto free_list = [](STACK_OF(X509) * list) { sk_X509_free(list); };
+  const std::unique_ptr<STACK_OF(X509), decltype(free_list)> links(sk_X509_new_null());
+  const std::unique_ptr<X509_STORE, decltype(&X509_STORE_free)> store(X509_STORE_new(),
+                                                                      X509_STORE_free);
+  const std::unique_ptr<X509_STORE_CTX, decltype(&X509_STORE_CTX_free)> check(X509_STORE_CTX_new(),
+                                                                              X509_STORE_CTX_free);
+  if (!shown.ok() || !roots.ok() || !links || !store || !check) return false;
+  for (const Certificate& each : *shown) sk_X509_push(links.get(), each.get());
+  for (const Certificate& each : *roots) X509_STORE_add_cert(store.get(), each.get());
+  X509_STORE_set_flags(store.get(), X509_V_FLAG_PARTIAL_CHAIN);
+  const bool trusted =
+      X509_STORE_CTX_init(check.get(), store.get(), shown->front().get(), links.get()) == 1 &&
+      X509_verify_cert(check.get()) == 1;
+  ERR_clear_error();
+  return trusted;
+}
+
 std::shared_ptr<grpc::ServerCredentials> TlsCredentials(
     std::function<std::shared_ptr<const TlsFiles>()> current) {
   return std::make_shared<ReloadingCredentials>(std::move(current));

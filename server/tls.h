@@ -18,6 +18,9 @@ namespace cans::server {
 struct TlsFiles {
   static absl::StatusOr<TlsFiles> Load(const Options& options);
 
+  // Whether the client authorities vouch for a chain in PEM, which has the client's own first.
+  bool Trusts(const std::string& client_chain) const;
+
   std::string chain, key;
   std::string client_authorities;  // Empty: clients need no certificate.
   absl::Time expiry;               // The earliest in the chain.

@@ -95,6 +95,8 @@ class Parser {
         ->envname("CANS_TLS_SERVER_NAME");
     app.add_option("--token-file", a_.token_file, "Send the first bearer token in this file")
         ->envname("CANS_TOKEN_FILE");
+    app.add_flag("--insecure", a_.client.insecure, "Let the token go beyond loopback without TLS")
+        ->envname("CANS_INSECURE");
     AddDuration(app, "--timeout", a_.timeout, "For each request; 0 is none");
     AddDuration(app, "--retry-for", a_.client.retry_for,
                 "How long to retry while the servers are down or full");
@@ -107,7 +109,9 @@ class Parser {
 
   void AddOutput(CLI::App& app) {
     app.add_option("-o,--out", a_.output, "The file to write")->required();
-    app.add_flag("--flatten", a_.flatten, "Treat [out, in, k, ...] as one matrix, not as a batch");
+    app.add_flag("--flatten", a_.flatten, "Treat [out, in, k, ...] as one matrix");
+    app.add_flag("--batch", a_.batch, "Treat [..., rows, columns] as a batch of matrices")
+        ->excludes("--flatten");
   }
 
   void AddArithmetic(CLI::App& app, const char* help) {

@@ -28,6 +28,7 @@ struct Arguments {
   std::string step;  // May be empty.
   std::string output;
   bool flatten = false;
+  bool batch = false;
   OrthogonalizeOptions orthogonalize;
   RetractOptions retract;
   ScheduleQuery schedule;

@@ -1,40 +1,70 @@
 #include "client/cli/tasks.h"
 
 #include <algorithm>
+#include <set>
 
-#include "client/cli/print.h"
+#include "absl/strings/match.h"
 #include "core/base/shape.h"
 
 namespace cans::cli {
+namespace {
 
-// Integers and booleans in a checkpoint are indices and masks, so they pass through.
-absl::StatusOr<std::vector<Task>> FindTasks(const TensorFile& file, const std::string& path) {
-  std::vector<Task> tasks;
-  std::vector<const TensorFile::Entry*> unsupported;
+constexpr size_t kKernelAxes = 4;
+
+// "layer.0.weight" gives "layer.0." and "weight".
+std::pair<absl::string_view, absl::string_view> ModuleAndAttribute(absl::string_view name) {
+  const size_t start = name.rfind('.') + 1;
+  return {name.substr(0, start), name.substr(start)};
+}
+
+// Integers and booleans in a checkpoint are indices and masks, so they pass through. But quantized
+// weights cannot be computed on, and their scales would pass for matrices.
+absl::Status CheckTypes(const TensorFile& file) {
+  std::set<absl::string_view> scaled;
   for (const TensorFile::Entry& entry : file.entries) {
-    const bool matrix = entry.shape.size() >= 2;
-    const std::string& type = entry.type;
-    if (matrix && type.starts_with("C")) {
-      return Invalid(entry.name, ": type ", type, " is complex; use BF16, F16, F32 or F64");
-    }
-    if (matrix && !entry.dtype() && !type.starts_with("I") && !type.starts_with("U") &&
-        type != "BOOL") {
-      unsupported.push_back(&entry);
-    }
-    tasks.push_back({&entry, matrix && entry.dtype(),
-                     file.format == TensorFile::Format::kNpy ? path : entry.name});
+    const auto [module, attribute] = ModuleAndAttribute(entry.name);
+    if (entry.shape.size() >= 2 && absl::StrContains(attribute, "scale")) scaled.insert(module);
   }
-  if (!unsupported.empty()) {
-    const size_t others = unsupported.size() - 1;
-    PrintError(absl::StrCat("warning: ", unsupported[0]->name,
-                            others > 0 ? absl::StrCat(" and ", others, " more") : "", ": type ",
-                            unsupported[0]->type, " is not supported, so it is copied unchanged"));
+  for (const TensorFile::Entry& entry : file.entries) {
+    const std::string& type = entry.type;
+    if (entry.shape.size() < 2 || entry.dtype() || type == "BOOL") continue;
+    if (type.starts_with("C"))
+      return Invalid(entry.name, ": type ", type, " is complex; use BF16, F16, F32 or F64");
+    const auto [module, attribute] = ModuleAndAttribute(entry.name);
+    const bool integer = type.starts_with("I") || type.starts_with("U");
+    if (!integer || absl::StrContains(attribute, "weight") || scaled.contains(module)) {
+      return Invalid(entry.name, ": type ", type,
+                     " is a quantized weight's; convert the checkpoint to BF16, F16, F32 or F64");
+    }
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+absl::StatusOr<std::vector<Task>> FindTasks(const TensorFile& file, const std::string& path) {
+  CANS_RETURN_IF_ERROR(CheckTypes(file));
+  std::vector<Task> tasks;
+  tasks.reserve(file.entries.size());
+  for (const TensorFile::Entry& entry : file.entries) {
+    tasks.push_back({&entry, entry.shape.size() >= 2 && entry.dtype(),
+                     file.format == TensorFile::Format::kNpy ? path : entry.name});
   }
   if (std::ranges::none_of(tasks, &Task::is_matrix)) {
     return Invalid(path,
                    " has no matrix: no BF16, F16, F32 or F64 tensor of two or more dimensions");
   }
   return tasks;
+}
+
+absl::Status CheckUnambiguous(const TensorFile& file, const std::vector<Task>& tasks) {
+  if (file.format == TensorFile::Format::kNpy) return absl::OkStatus();
+  for (const Task& task : tasks) {
+    if (!task.is_matrix || task.entry->shape.size() < kKernelAxes) continue;
+    return Invalid(task.name, ": [", absl::StrJoin(task.entry->shape, ", "),
+                   "] may be a kernel or a stack of matrices; give --flatten or --batch");
+  }
+  return absl::OkStatus();
 }
 
 absl::Status AttachSteps(const TensorFile& steps, const std::string& path,

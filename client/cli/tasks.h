@@ -13,8 +13,11 @@ struct Task {
   const TensorFile::Entry* step = nullptr;
 };
 
-// One for each entry. It warns of matrices whose type cannot be computed on.
+// One for each entry. It refuses complex matrices and quantized weights.
 absl::StatusOr<std::vector<Task>> FindTasks(const TensorFile& file, const std::string& path);
+
+// Refuses a checkpoint's tensor of four or more axes, for a user who has not said how to read it.
+absl::Status CheckUnambiguous(const TensorFile& file, const std::vector<Task>& tasks);
 
 // Pairs by name, unless a .npy file leaves only one way to pair.
 absl::Status AttachSteps(const TensorFile& steps, const std::string& path,

@@ -1,8 +1,11 @@
 #include "client/cli/transform.h"
 
+#include <sys/stat.h>
 #include <unistd.h>
 
+#include <cmath>
 #include <deque>
+#include <filesystem>
 #include <numeric>
 
 #include "absl/strings/match.h"
@@ -31,37 +34,63 @@ absl::StatusOr<Tensor> Flatten(Tensor tensor) {
       {owner, owner->bytes().data()});
 }
 
-absl::StatusOr<Tensor> Convert(const Tensor& from, DType dtype) {
+// Gives a step its point's type. First the step takes over its size's power of two, as far as
+// that type has room, or else a small step of a large size would underflow.
+absl::StatusOr<Tensor> ConvertStep(const Tensor& from, DType dtype, double& step_size) {
   if (from.dtype() == dtype) return from;
   CANS_ASSIGN_OR_RETURN(Tensor to, Tensor::Allocate(dtype, from.shape()));
-  for (int64_t i = 0; i < static_cast<int64_t>(to.bytes().size() / SizeOf(dtype)); ++i) {
-    StoreElement(dtype, to.bytes().data(), i, LoadElement(from.dtype(), from.bytes().data(), i));
+  const auto count = static_cast<int64_t>(to.bytes().size() / SizeOf(dtype));
+  const auto at = [&](int64_t i) { return LoadElement(from.dtype(), from.bytes().data(), i); };
+  double largest = 0;
+  for (int64_t i = 0; i < count; ++i) largest = std::max(largest, std::abs(at(i)));
+  int shift = 0;
+  if (std::isnormal(largest) && std::isnormal(step_size) && dtype != DType::kF64) {
+    const int highest = dtype == DType::kF16 ? 14 : 126;
+    shift = std::min(std::ilogb(step_size), highest - std::ilogb(largest));
   }
+  for (int64_t i = 0; i < count; ++i)
+    StoreElement(dtype, to.bytes().data(), i, std::ldexp(at(i), shift));
+  step_size = std::ldexp(step_size, -shift);
   return to;
 }
 
-TensorFile::Format FormatFor(const std::string& path, const TensorFile& input) {
-  if (absl::EndsWithIgnoreCase(path, ".npy")) return TensorFile::Format::kNpy;
-  return absl::EndsWithIgnoreCase(path, ".safetensors") ? TensorFile::Format::kSafetensors
-                                                        : input.format;
+// A name without an extension, or with the input's, takes the input's format.
+absl::StatusOr<TensorFile::Format> FormatFor(const Arguments& arguments, const TensorFile& input) {
+  const std::string extension = std::filesystem::path(arguments.output).extension();
+  if (absl::EqualsIgnoreCase(extension, ".npy")) return TensorFile::Format::kNpy;
+  if (absl::EqualsIgnoreCase(extension, ".safetensors")) return TensorFile::Format::kSafetensors;
+  if (extension.empty() || extension == std::filesystem::path(arguments.input).extension())
+    return input.format;
+  return Invalid("--out ", arguments.output, ": ", extension,
+                 " files cannot be written; name a .npy or .safetensors file");
 }
 
-// A step takes its point's type.
+// As with cp, a new file is no more open than those that it was made from.
+mode_t ModeFor(const Arguments& arguments) {
+  mode_t mode = 0666;
+  for (const std::string& path : {arguments.input, arguments.step}) {
+    struct stat status = {};
+    if (stat(path.c_str(), &status) == 0 && S_ISREG(status.st_mode)) mode &= status.st_mode;
+  }
+  return mode;
+}
+
 absl::StatusOr<Client::Future> Submit(const Arguments& arguments, Client& client,
                                       const Task& task) {
   const auto load = [&](const TensorFile::Entry& entry) -> absl::StatusOr<Tensor> {
     CANS_ASSIGN_OR_RETURN(Tensor tensor, entry.LoadTensor());
-    CANS_ASSIGN_OR_RETURN(tensor, Convert(tensor, *task.entry->dtype()));
     return arguments.flatten ? Flatten(std::move(tensor)) : tensor;
   };
   CANS_ASSIGN_OR_RETURN(const Tensor input, load(*task.entry));
+  RetractOptions retract = arguments.retract;
   std::optional<Tensor> step;
   if (task.step != nullptr) {
-    CANS_ASSIGN_OR_RETURN(step, load(*task.step));
+    CANS_ASSIGN_OR_RETURN(const Tensor given, load(*task.step));
+    CANS_ASSIGN_OR_RETURN(step, ConvertStep(given, input.dtype(), retract.step_size));
   }
   const CallOptions call{task.name, arguments.call_timeout()};
   return arguments.command == Arguments::Command::kRetract
-             ? client.RetractAsync(input, step, arguments.retract, call)
+             ? client.RetractAsync(input, step, retract, call)
              : client.OrthogonalizeAsync(input, arguments.orthogonalize, call);
 }
 
@@ -113,14 +142,16 @@ absl::StatusOr<std::vector<TensorReport>> Stream(const Arguments& arguments,
 absl::StatusOr<int> RunTransform(const Arguments& arguments) {
   CANS_ASSIGN_OR_RETURN(const TensorFile file, OpenTensorFile(arguments.input));
   CANS_ASSIGN_OR_RETURN(std::vector<Task> tasks, FindTasks(file, arguments.input));
+  if (!arguments.flatten && !arguments.batch) CANS_RETURN_IF_ERROR(CheckUnambiguous(file, tasks));
   TensorFile steps;
   if (!arguments.step.empty()) {
     CANS_ASSIGN_OR_RETURN(steps, OpenTensorFile(arguments.step));
     CANS_RETURN_IF_ERROR(AttachSteps(steps, arguments.step, file.format, tasks));
   }
-  const absl::StatusOr<std::string> header = EncodeHeader(file, FormatFor(arguments.output, file));
+  CANS_ASSIGN_OR_RETURN(const TensorFile::Format format, FormatFor(arguments, file));
+  const absl::StatusOr<std::string> header = EncodeHeader(file, format);
   CANS_RETURN_IF_ERROR(WithContext(arguments.output, header.status()));
-  CANS_ASSIGN_OR_RETURN(const Output output, Output::Open(arguments.output));
+  CANS_ASSIGN_OR_RETURN(const Output output, Output::Open(arguments.output, ModeFor(arguments)));
   if (output.is_standard_output()) dup2(STDERR_FILENO, STDOUT_FILENO);  // For the report.
   CANS_RETURN_IF_ERROR(output.Append(std::as_bytes(std::span(*header))));
 

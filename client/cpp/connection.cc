@@ -57,6 +57,12 @@ absl::StatusOr<std::unique_ptr<Connection>> Connection::Open(
     own.tls.reset();
   }
   CANS_ASSIGN_OR_RETURN(const Credentials credentials, Credentials::Read(own));
+  if (!credentials.token.empty() && !own.tls && !own.insecure &&
+      !std::ranges::all_of(targets, &Target::local)) {
+    return Invalid("the token would go to ", own.target,
+                   " without TLS, where the network can read it; use TLS, or allow that with "
+                   "insecure (--insecure, CANS_INSECURE=1)");
+  }
   std::unique_ptr<Connection> connection = To(own, targets, credentials);
   if (channel != nullptr) {
     const Route route{channel, v1::Orthogonalizer::NewStub(channel)};

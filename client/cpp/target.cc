@@ -100,7 +100,10 @@ absl::StatusOr<Target> ResolveName(const std::string& entry) {
   }
   const std::string proxy = direct ? "" : DescribeProxy();  // It looks the name up for us.
   const int replicas = proxy.empty() ? CountAddresses(HostOf(entry.substr(0, colon))) : 1;
-  return Target{"dns:///" + entry, replicas, direct, proxy};
+  // Only its resolver knows where a name under localhost is.
+  const bool local =
+      IsExemptFromProxy(entry, kNeverProxied) && !absl::StrContains(HostOf(entry), ".localhost");
+  return Target{"dns:///" + entry, replicas, direct, proxy, local};
 }
 
 }  // namespace
@@ -109,7 +112,7 @@ absl::StatusOr<std::vector<Target>> ResolveTargets(const std::string& target) {
   const bool own_resolver = target.starts_with("dns://") && !target.starts_with("dns:///");
   if (own_resolver || target.starts_with("xds:")) return std::vector<Target>{{target}};
   if (target.starts_with("unix:") || target.starts_with("unix-abstract:"))
-    return std::vector<Target>{{target, 1, true}};
+    return std::vector<Target>{{.uri = target, .direct = true, .local = true}};
   absl::string_view list = target;
   const bool had_a_scheme = RemoveScheme(list);
   const std::set<std::string> entries =

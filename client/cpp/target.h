@@ -14,6 +14,7 @@ struct Target {
   int replicas = 1;     // Its addresses, as far as is known now.
   bool direct = false;  // No proxy is to be used.
   std::string proxy;    // Describes the one that gRPC will use, if any.
+  bool local = false;   // It is a Unix socket, or on loopback.
 };
 
 absl::StatusOr<std::vector<Target>> ResolveTargets(const std::string& target);

@@ -13,6 +13,7 @@ struct MatrixState {
   double divisor = 1;         // What Upload divided the input by.
   double factor = 1;          // Set by Normalize; used by Coefficient.
   double damping = 1;         // Set by Upload; what Download multiplies the result by.
+  double least_scale = 0;     // Set by Upload: a floor under divisor / factor.
   double mean = 0;            // Set by Measure: the mean of the eigenvalues,
   double spread = 0;          // and ‖M − mean·I‖_F.
   bool zero = false;          // Set by Upload.
@@ -50,7 +51,9 @@ CANS_INLINE double EigenvalueRadius(const MatrixState& state, int64_t n) {
 // One over a bound on σ₁(X), when the measured matrix is XᵀX (root 2) or its square (root 4).
 CANS_INLINE double GelfandFactor(const MatrixState& state, int64_t n, int root) {
   const double bound = sqrt(state.mean + EigenvalueRadius(state, n));
-  return bound == 0 ? 1 : 1 / (root == 2 ? bound : sqrt(bound));
+  if (bound == 0) return 1;
+  const double least = state.divisor > 0 ? state.least_scale / state.divisor : 0;
+  return 1 / fmax(root == 2 ? bound : sqrt(bound), least);
 }
 
 // How Upload scales a matrix.
@@ -64,6 +67,7 @@ struct Scaling {
   double safety_factor = 1;
   double min_norm = 0;
   double damp_below = 0;  // The result of a matrix with a smaller norm shrinks in proportion.
+  double min_scale = 0;   // A floor under Gelfand's bound, which shrinks in that proportion too.
 };
 
 // Multiplies in two steps, because 2^-exponent alone is out of range for subnormal input.
@@ -93,10 +97,12 @@ CANS_INLINE Multiplier FinalMultiplier(const Scaling& scaling, Multiplier unit, 
   return {unit.first, ldexp(unit.second, 7 - exponent)};
 }
 
-// MatrixState::damping, for a matrix whose Frobenius norm is `norm` once multiplied by `unit`.
-CANS_INLINE double Damping(const Scaling& scaling, Multiplier unit, double norm) {
+// For a matrix whose Frobenius norm is `norm` once multiplied by `unit`.
+CANS_INLINE void SetDamping(const Scaling& scaling, Multiplier unit, double norm,
+                            MatrixState& state) {
   const double threshold = scaling.damp_below * unit.first * unit.second;
-  return norm < threshold ? norm / threshold : 1;
+  state.damping = norm < threshold ? norm / threshold : 1;
+  state.least_scale = scaling.min_scale * state.damping;
 }
 
 // A number in [−1, 1) that looks random, but depends on its arguments alone (by SplitMix64).

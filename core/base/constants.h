@@ -14,6 +14,10 @@ inline constexpr int kMaxDegreeInF16 = 5;
 // The factor of √n + 4 in the default tolerance, which counts roundoffs.
 inline constexpr int kRoundoffsInF32 = 16;
 inline constexpr int kRoundoffsInF64 = 64;
+// The steps are linear up to the interval's lower end over the first, or else up to the second.
+inline constexpr double kLinearBelow = 8;
+inline constexpr double kLeastLinear = 1.5e-5;
+inline constexpr uint32_t kScrambler = 0x9e3779b9;  // Mixes the hashes for stochastic rounding.
 
 // Matrices in 8 bits.
 inline constexpr int64_t kBlockValues = 32;

@@ -74,8 +74,8 @@ std::optional<SendQueue> SendQueueOf(int socket) {
   return queue;
 }
 
-int OpenUnnamed(const std::filesystem::path& folder) {
-  return open(folder.c_str(), O_TMPFILE | O_RDWR | O_CLOEXEC, 0666);
+int OpenUnnamed(const std::filesystem::path& folder, mode_t mode) {
+  return open(folder.c_str(), O_TMPFILE | O_RDWR | O_CLOEXEC, mode);
 }
 
 bool Name(int unnamed, const std::filesystem::path& path) {

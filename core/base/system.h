@@ -41,7 +41,7 @@ struct SendQueue {
 std::optional<SendQueue> SendQueueOf(int socket);
 
 // Opens a file that no other process can see until it is named. -1 if the file system has none.
-int OpenUnnamed(const std::filesystem::path& folder);
+int OpenUnnamed(const std::filesystem::path& folder, mode_t mode);
 
 // These return false, with errno set, if they fail.
 bool Name(int unnamed, const std::filesystem::path& path);

@@ -1,6 +1,8 @@
 #include "cans/tensor.h"
 
 #include <algorithm>
+#include <array>
+#include <cstdio>
 #include <cstdlib>
 
 #include "core/base/shape.h"
@@ -36,6 +38,19 @@ absl::StatusOr<Tensor> Tensor::Share(DType dtype, std::vector<int64_t> shape,
   tensor.shape_ = std::move(shape);
   tensor.data_ = std::move(data);
   return tensor;
+}
+
+void Tensor::CheckElement(size_t size, int digits) const {
+  constexpr std::array kDigits = {8, 11, 24, 53};  // By DType.
+  constexpr std::array kNames = {"bf16", "f16", "float (f32)", "double (f64)"};
+  const auto own = static_cast<size_t>(dtype_);
+  if (size == SizeOf(dtype_) && (digits == 0 || digits == kDigits[own])) return;
+  const size_t asked = std::ranges::find(kDigits, digits) - kDigits.begin();
+  const std::string name =
+      asked < kNames.size() ? kNames[asked] : absl::StrCat("a type of ", size, " bytes");
+  std::fprintf(stderr, "cans: Tensor::elements was asked for %s, but the tensor holds %s\n",
+               name.c_str(), kNames[own]);
+  std::abort();
 }
 
 }  // namespace cans

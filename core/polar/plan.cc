@@ -6,6 +6,7 @@
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_format.h"
 #include "core/base/buffer_pool.h"
+#include "core/base/constants.h"
 #include "core/base/float_mode.h"
 #include "core/base/status.h"
 #include "core/polar/blocks.h"
@@ -71,6 +72,13 @@ class Planner {
     }
     if (!(budget.min_norm >= 0 && std::isfinite(budget.min_norm))) {
       return Invalid("minimum norm ", budget.min_norm, " needs to be finite and not negative");
+    }
+    if (!(budget.min_scale >= 0 && std::isfinite(budget.min_scale))) {
+      return Invalid("minimum scale ", budget.min_scale, " needs to be finite and not negative");
+    }
+    if (budget.min_scale > 0 &&
+        (budget.min_norm > 0 || budget.normalization != Normalization::kGelfand)) {
+      return Invalid("a minimum scale needs Gelfand normalization, and no minimum norm");
     }
     if (asked_ != Precision::kAuto) return BudgetIn(asked_, budget);
     absl::StatusOr<Plan> best = BudgetIn(Precision::kF32, budget);
@@ -211,8 +219,12 @@ class Planner {
                .delta = budget.delta,
                .polynomial = may_fail ? std::make_shared<FixedPlan>(std::move(fixed)) : nullptr};
     }
+    // Far below the interval the steps are linear. So the rest of a floor's effect is had by
+    // shrinking the result, where it cannot underflow.
+    const double linear = std::max(fixed.interval.lower / kLinearBelow, kLeastLinear);
     Plan plan = Fixed(precision, budget.normalization, std::move(fixed));
-    plan.scaling.damp_below = budget.min_norm;
+    plan.scaling.damp_below = std::max(budget.min_norm, budget.min_scale * linear);
+    plan.scaling.min_scale = budget.min_scale;
     return plan;
   }
 

@@ -46,7 +46,8 @@ Report EmptyReport(const Plan& plan) {
 }
 
 void AddOutcome(const Outcome& outcome, Report& report) {
-  if (report.steps == 0 || outcome.interval.lower < report.interval.lower) {
+  // Only the greatest lower end makes a promise that holds for every matrix.
+  if (report.steps == 0 || outcome.interval.lower > report.interval.lower) {
     report.interval = outcome.interval;
   }
   report.steps = std::max(report.steps, outcome.steps);

@@ -43,6 +43,8 @@ struct ClientOptions {
   // In place of `token`: a file whose first token is sent. If a server refuses that, the file is
   // read again. So are the TLS files, if a call finds no server.
   std::string token_file;
+  // Lets a token go beyond loopback without TLS, where the network can read it.
+  bool insecure = false;
 };
 
 struct CallOptions {

@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <limits>
 #include <memory>
 #include <span>
 #include <vector>
@@ -35,13 +36,18 @@ class Tensor {
   std::span<std::byte> bytes() { return {data_.get(), size_}; }
   std::span<const std::byte> bytes() const { return {data_.get(), size_}; }
 
-  // Requires a `T` of the element's size.
+  // `T` is the element's type, or holds its bits. Any other ends the program with a message.
   template <typename T>
   std::span<const T> elements() const {
+    using Limits = std::numeric_limits<T>;
+    CheckElement(sizeof(T), Limits::is_integer ? 0 : Limits::digits);
     return {reinterpret_cast<const T*>(data_.get()), size_ / sizeof(T)};
   }
 
  private:
+  // Zero digits: it is no floating-point type.
+  void CheckElement(size_t size, int digits) const;
+
   DType dtype_ = DType::kF32;
   std::vector<int64_t> shape_ = {0, 0};
   std::shared_ptr<std::byte> data_;

@@ -3,7 +3,6 @@
 #include <unistd.h>
 
 #include <algorithm>
-#include <cstring>
 #include <filesystem>
 #include <numeric>
 
@@ -11,6 +10,8 @@
 #include "absl/strings/match.h"
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_replace.h"
+#include "absl/strings/str_split.h"
+#include "core/base/status.h"
 
 namespace cans::server {
 namespace {
@@ -29,9 +30,13 @@ size_t EditDistance(absl::string_view a, absl::string_view b) {
   return row.back();
 }
 
-bool IsFromKubernetes(absl::string_view name) {
-  return absl::EndsWith(name, "_PORT") || absl::StrContains(name, "_PORT_") ||
-         absl::EndsWith(name, "_SERVICE_HOST");
+// It makes these for each service whose name begins with cansd.
+bool IsFromKubernetes(absl::string_view name, absl::string_view value) {
+  const auto has = [&](const char* part) { return absl::StrContains(name, part); };
+  if (has("_SERVICE_HOST") || has("_SERVICE_PORT")) return true;
+  if (has("_PORT_") && (has("_TCP") || has("_UDP") || has("_SCTP"))) return true;
+  // Its own is a URL. A number is a user's attempt at --listen.
+  return absl::EndsWith(name, "_PORT") && !std::ranges::all_of(value, absl::ascii_isdigit);
 }
 
 }  // namespace
@@ -52,28 +57,35 @@ void UseCredentialsOfTheUnit(Options& options) {
   }
 }
 
-std::vector<std::string> StrayVariables(const Settings& settings) {
+absl::Status CheckVariables() {
   std::vector<std::string> known = {VariableOf("config"), VariableOf("defaults")};
+  for (const Setting& setting : AllSettings()) known.push_back(VariableOf(setting.name));
+  for (char** entry = environ; *entry != nullptr; ++entry) {
+    const std::pair<std::string, std::string> pair =
+        absl::StrSplit(*entry, absl::MaxSplits('=', 1));
+    const auto& [name, value] = pair;
+    const std::string upper = absl::AsciiStrToUpper(name);
+    // A script may well keep the program's path in CANSD.
+    if (!upper.starts_with("CANSD") || upper == "CANSD" || IsFromKubernetes(name, value) ||
+        std::ranges::count(known, name) > 0)
+      continue;
+    const auto nearest = std::ranges::min_element(
+        known, {}, [&](const std::string& each) { return EditDistance(upper, each); });
+    return Invalid(name, " is not a setting; the nearest is ", *nearest);
+  }
+  return absl::OkStatus();
+}
+
+std::vector<std::string> VariablesOfClients(const Settings& settings) {
   std::vector<std::string> warnings;
   for (const Setting& setting : AllSettings()) {
-    const std::string& variable = known.emplace_back(VariableOf(setting.name));
+    const std::string variable = VariableOf(setting.name);
     const std::string of_clients = absl::StrReplaceAll(variable, {{"CANSD_", "CANS_"}});
     if (setting.kind == Setting::Kind::kProtection && setting.show(settings).empty() &&
         std::getenv(of_clients.c_str()) != nullptr) {
       warnings.push_back(absl::StrCat(
           of_clients, " is for clients, and has no effect here; the server's is ", variable));
     }
-  }
-  for (char** entry = environ; *entry != nullptr; ++entry) {
-    const std::string name(*entry, std::strcspn(*entry, "="));
-    const std::string upper = absl::AsciiStrToUpper(name);
-    if (!upper.starts_with("CANSD") || IsFromKubernetes(name) ||
-        std::ranges::count(known, name) > 0)
-      continue;
-    const auto nearest = std::ranges::min_element(
-        known, {}, [&](const std::string& each) { return EditDistance(upper, each); });
-    warnings.push_back(
-        absl::StrCat(name, " is not a setting, and has no effect; the nearest is ", *nearest));
   }
   return warnings;
 }

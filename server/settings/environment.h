@@ -12,8 +12,11 @@ std::string VariableOf(const std::string& name);
 // who has put a file in place expects it to be used.
 void UseCredentialsOfTheUnit(Options& options);
 
-// Describes each variable that looks like a setting, and is none. They cannot be refused, since
-// Kubernetes makes CANSD_* variables for a service of that name.
-std::vector<std::string> StrayVariables(const Settings& settings);
+// Refuses a variable that looks like a setting, and is none. Kubernetes' own pass.
+absl::Status CheckVariables();
+
+// Describes each client's variable that may have been meant for the server. A client in the same
+// container needs them, so they cannot be refused.
+std::vector<std::string> VariablesOfClients(const Settings& settings);
 
 }  // namespace cans::server

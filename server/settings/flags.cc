@@ -72,6 +72,7 @@ class CommandLine {
   }
 
   absl::StatusOr<Settings> Resolve() const {
+    CANS_RETURN_IF_ERROR(CheckVariables());
     Settings settings{.options = {.memory_budget = 0}};
     UseCredentialsOfTheUnit(settings.options);
     CANS_RETURN_IF_ERROR(ReadConfigFile("defaults", defaults_, settings));

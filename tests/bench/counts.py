@@ -70,9 +70,18 @@ def _steps():
         [(64, 2048, 7168)],
     )
     print(f"\n64 experts of 2048 × 7168 take {experts.peak / 1e9:.2f} GB of temporaries.")
-    optimizer = MuonAdamW(counting.whole_gpt2(), capturable=True, stochastic_rounding=True)
-    launches = counting.launches(counting.of_an_optimizer(optimizer).counts)
-    print(f"A capturable MuonAdamW on a bf16 GPT-2, rounding at random, takes {launches} launches.")
+    runs = {
+        "The defaults": {},
+        "`stochastic_rounding=False`": {"stochastic_rounding": False},
+        "`capturable=True`": {"capturable": True},
+    }
+    steps = (MuonAdamW(counting.whole_gpt2(), **settings) for settings in runs.values())
+    found = (counting.of_an_optimizer(each).counts for each in steps)
+    whole = [
+        (name, f"{each['bytes'] / 1e9:.2f}", counting.launches(each))
+        for name, each in zip(runs, found, strict=True)
+    ]
+    table("MuonAdamW on all of a bf16 GPT-2", ["Settings", "GB moved", "Launches"], whole)
 
 
 def _kernel():

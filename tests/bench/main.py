@@ -9,6 +9,7 @@ import torch
 import checkpoints
 import counts
 import decomposition
+import finetuning
 import gpu
 import links
 import memory
@@ -55,6 +56,7 @@ ON_REQUEST = {
     "faults": tenants.faults,
     "huge": memory.huge,
     "counts": counts.counts,
+    "fine-tuning": finetuning.pretrained,
     "gpu": gpu.first_run,
 }
 

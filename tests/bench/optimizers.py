@@ -119,7 +119,7 @@ def whole_model():
         fused = torch.optim.AdamW(embedding().parameters(), fused=True)
         t = race({"peer": fused.step, "ours": MuonAdamW(embedding()).step})
         yield "An embedding of 50257 × 768", "`AdamW(fused=True)`", *_compared(t)
-        groups, rest = split_parameters(distilgpt2(), by="role")
+        groups, rest = split_parameters(distilgpt2())
         matrices = [weight for group in groups for _, weight in group["params"]]
         muon, adamw = at_its_best(matrices), torch.optim.AdamW(rest, fused=True).step
         t = race({"peer": lambda: (muon(), adamw()), "ours": MuonAdamW(distilgpt2()).step}, 3)

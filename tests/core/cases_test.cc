@@ -5,6 +5,7 @@
 #include <cmath>
 
 #include "core/polar/execute.h"
+#include "core/polar/report.h"
 #include "core/schedule/circuit.h"
 #include "core/schedule/polar_switch.h"
 #include "tests/support/backend_test.h"
@@ -92,6 +93,40 @@ TEST_P(Cases, AMatrixBelowTheMinimumNormShrinksInProportion) {
       }
     }
   }
+}
+
+TEST_P(Cases, BelowTheFloorOfTheScaleAResultFadesOut) {
+  const Dense a = WithSpectrum(480, 120, std::vector<double>(120, 1), 1);
+  for (const Method method : {Method::kPolynomial, Method::kFastest}) {
+    const auto run = [&](double size, double floor) {
+      return Run(ToTensor(size * a, DType::kBF16),
+                 {.mode = Budget{.min_scale = floor}, .method = method});
+    };
+    EXPECT_EQ(Distance(ToDense(run(1, 1e-7).tensor), ToDense(run(1, 0).tensor)), 0);
+    const Result near = run(1e-9, 1e-7);
+    EXPECT_NEAR(near.report.scale, 1e-7, 1e-12);
+    EXPECT_LE(OrthogonalityError(ToDense(near.tensor)), 0.3);
+    for (const double size : {1e-11, 1e-13, 1e-30}) {
+      const std::vector<double> values = LargeSingularValues(ToDense(run(size, 1e-7).tensor));
+      EXPECT_GE(values.back() * 1e-7 / size, 900) << size;  // The slope at zero.
+      EXPECT_LE(values.front() * 1e-7 / size, 1600) << size;
+    }
+  }
+}
+
+TEST(Report, AStacksIntervalHoldsForEachOfItsMatrices) {
+  Report report;
+  for (const double lower : {0.002, 0.003, 0.001})
+    AddOutcome({.steps = 1, .interval = {lower, 1}}, report);
+  EXPECT_EQ(report.interval.lower, 0.003);
+}
+
+TEST(TensorDeathTest, ElementsOfAnotherTypeAreNotGiven) {
+  GTEST_FLAG_SET(death_test_style, "threadsafe");
+  const Tensor tensor = ToTensor(D(), DType::kF32);
+  EXPECT_EQ(tensor.elements<float>()[0], 3);
+  EXPECT_EQ(tensor.elements<uint32_t>()[0], 0x40400000U);
+  EXPECT_DEATH(tensor.elements<double>(), "asked for double.*holds float");
 }
 
 TEST_P(Cases, ThePolarSwitchPresetRunsThePublishedCircuits) {
@@ -194,6 +229,8 @@ TEST_P(Cases, BadRequestsNameTheirCause) {
       {{Budget{}, Precision::kIdeal}, "for schedule queries"},
       {{Budget{.normalization = Normalization::kNone}}, "normalization"},
       {{Budget{.min_norm = -1}}, "minimum norm -1"},
+      {{Budget{.min_scale = -1}}, "minimum scale -1"},
+      {{Budget{.min_norm = 1, .min_scale = 1}}, "no minimum norm"},
       {{.mode = Exact{.degree = 5}, .method = Method::kFastest}, "cannot go with method fastest"},
       {{.mode = Preset{"muon"}, .method = Method::kFastest}, "cannot go with method fastest"},
       {{.mode = Custom{{{1}}}, .method = Method::kFastest}, "cannot go with method fastest"},

@@ -88,7 +88,7 @@ def test_safetensors_passes_through_what_is_not_a_matrix():
     contents = safetensors.numpy.save(
         {"w": A, "kernel": kernel, **others}, {"format": "pt", "é": "\n"}
     )
-    convert(contents, "out.safetensors")
+    convert(contents, "out.safetensors", "--batch")
     result = safetensors.numpy.load_file("out.safetensors")
     assert is_polar_factor(result["w"], A)
     assert is_polar_factor(result["kernel"], kernel)
@@ -162,15 +162,6 @@ def test_other_spellings_of_a_type(descr):
     header = f"{{'descr': '{descr}', 'fortran_order': False, 'shape': (2, 7, 5)}}\n"
     convert(with_header(header, A.astype(float).tobytes()))
     assert is_polar_factor(np.load("out.npy"), np.load("in"))
-
-
-def test_an_fp8_matrix_passes_through_with_a_warning():
-    header = {"a": entry("F32", [7, 5], 0, 140), "tiny": entry("F8_E4M3", [2, 2], 140, 144)}
-    done = convert(tensors(header, A[0].tobytes() + b"abcd"), "out")
-    assert "tiny: type F8_E4M3" in done.stderr
-    results = dict(safetensors.deserialize(Path("out").read_bytes()))
-    assert bytes(results["tiny"]["data"]) == b"abcd"
-    assert is_polar_factor(np.frombuffer(results["a"]["data"], "f4").reshape(7, 5), A[0])
 
 
 def test_points_and_steps_are_paired_by_name_alone():

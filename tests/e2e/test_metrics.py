@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import yaml
 
-from cans_client import Client, InvalidArgumentError, ZeroMatrixWarning
+from cans_client import Client, InvalidArgumentError, NotConvergedError
 from support.linalg import gaussian
 from support.programs import ROOT, Server, run, wait_until
 from support.prometheus import prometheus
@@ -68,7 +68,7 @@ def test_a_real_prometheus_answers_queries_and_the_dashboard(tmp_path):
         assert server.metric("cans_batch_size_sum") == 12
         with pytest.raises(InvalidArgumentError):
             client.orthogonalize(a * np.nan)
-        with pytest.warns(ZeroMatrixWarning):
+        with pytest.raises(NotConvergedError):
             client.retract(np.zeros((2, 2)))
         wait_until(lambda: query("cans_unconverged_results_total") == [1])
         assert query('cans_requests_total{operation="orthogonalize",code="OK"}') == [4]

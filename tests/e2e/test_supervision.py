@@ -107,14 +107,18 @@ def test_a_private_server_leaves_the_trainers_unit_alone(supervisor, tmp_path):
         ("cansd_token_file", "CANSD_TOKEN_FILE"),
         ("CANSD_TLS_CLIENTS_CA", "CANSD_TLS_CLIENT_CA"),
         ("CANSD_CONFIG_", "CANSD_CONFIG"),
-        ("CANS_TOKEN_FILE", "CANSD_TOKEN_FILE"),
     ],
 )
-def test_a_misspelt_variable_gets_a_warning_with_the_right_name(given, meant):
-    warning = rf"{given} .* no effect.* {meant}\b"
-    assert re.search(warning, run(CANSD, "--check-config", env={given: "x"}).stderr)
-    with Server(env={given: "x"}) as server:
-        assert re.search(warning, server.log())
+def test_a_misspelt_variable_is_refused_with_the_right_name(given, meant):
+    for flags in (["--check-config"], ["--listen=127.0.0.1:0"]):
+        assert re.search(
+            rf"{given} .* {meant}\b", run(CANSD, *flags, env={given: "x"}, status=2).stderr
+        )
+
+
+def test_a_clients_variable_gets_a_warning():
+    with Server(env={"CANS_TOKEN_FILE": "x"}) as server:
+        assert re.search("CANS_TOKEN_FILE .* no effect.* CANSD_TOKEN_FILE", server.log())
 
 
 def test_the_variables_of_a_kubernetes_service_get_none():

@@ -14,6 +14,7 @@ _SHARED = {
     "gradients": ["all", "some missing", "a step without", "one NaN"],
     "rate": ["number", "tensor", "scheduled"],
     "momentum": [0.0, 0.9],
+    "stochastic_rounding": [False, True],
     "where": ["engine", "server", "device"],
     "limits": ["usual", "tiny"],
     "checkpoint": checkpoints.FORMATS,
@@ -28,7 +29,6 @@ _MUON = {
     "method": ["fastest", "polynomial", "coefficients"],
     "normuon_beta": [None, 0.8],
     "cautious_decay": [False, True],
-    "stochastic_rounding": [False, True],
     "delay": [False, True],
     "capturable": [False, True],
 }

@@ -17,15 +17,13 @@ STEPS = 5
 _CONVERGENT = (15 / 8, -10 / 8, 3 / 8)
 _ADAMW = {"betas": (0.8, 0.9), "eps": 1e-3, "weight_decay": 0.3}
 _MUON = ("momentum", "nesterov", "weight_decay", "adjust_lr_fn", "normuon_beta", "cautious_decay")
-_VARIANTS = ("normuon_beta", "cautious_decay", "stochastic_rounding")
+_VARIANTS = ("normuon_beta", "cautious_decay")
 _PACKAGE = "cans_client.torch"
 
 
 def refusals(case, seed):
     """Return what an error may name, each with a change that makes the case work."""
     found, sharded = {}, case["sharing"] not in ("none", "ddp")
-    if case.get("stochastic_rounding") and case["dtype"] == torch.float16:
-        found["stochastic_rounding"] = {"stochastic_rounding": False}
     if case["optimizer"].startswith("Stiefel") and sharded:
         found["sharded"] = {"sharing": "ddp"}
     if case.get("capturable") and (case["delay"] or case["where"] == "server" or sharded):
@@ -117,6 +115,8 @@ class _Trial:
     def _optimizer(self, model, found, fresh):
         case = self.case
         settings = {"lr": torch.tensor(1.0) if case["rate"] == "tensor" else 1.0}
+        if not case["stochastic_rounding"] and (fresh or case["checkpoint"] != "state dict"):
+            settings["stochastic_rounding"] = False
         if case["where"] == "server":
             settings["server"] = self.server
         elif case["sharing"] == "ddp" and not case.get("capturable"):
@@ -133,9 +133,7 @@ class _Trial:
         ]
         if case["optimizer"].startswith("Stiefel"):
             return getattr(ours, case["optimizer"])(groups, **settings, **self._stiefel())
-        settings |= {
-            key: case[key] for key in (*_MUON, "stochastic_rounding", "delay", "capturable")
-        }
+        settings |= {key: case[key] for key in (*_MUON, "delay", "capturable")}
         settings |= {"delta": reference.DELTA, "ns_steps": 12}
         if case["method"] == "coefficients":
             settings["ns_coefficients"] = _CONVERGENT
@@ -230,7 +228,7 @@ class _Trial:
             info = torch.finfo(actual.dtype)
             size = torch.maximum(exact.abs(), actual.double().abs()).clamp(min=info.tiny)
             last_place = info.eps * size.log2().floor().exp2()
-            at_random = self.case.get("stochastic_rounding") and actual.dtype == torch.bfloat16
+            at_random = self.case["stochastic_rounding"] and actual.dtype.itemsize == 2
             allowed = slack + last_place * (1 if at_random else 0.5) + 4e-7 * (size + 0.1)
             excess = ((actual.double() - exact).abs() / allowed).max()
             assert excess <= 1, (

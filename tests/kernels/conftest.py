@@ -15,6 +15,7 @@ from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
 from cans_client.torch import _device
 from cans_client.torch._device import precision
 from cans_client.torch._device.kernels import choice
+from cans_client.torch._optimizers import in_engine
 
 
 def mend_the_interpreters_bf16(monkeypatch):
@@ -44,6 +45,7 @@ def device(monkeypatch):
         return torch.device("cuda", 0)
     mend_the_interpreters_bf16(monkeypatch)
     monkeypatch.setattr(choice, "_has_kernels", lambda device: True)
+    monkeypatch.setattr(in_engine, "prepare", lambda *arguments: None)
     monkeypatch.setattr(precision, "has_f16", lambda device: True)
     monkeypatch.setattr(precision, "has_bf16", lambda device: True)
     monkeypatch.setattr(_device, "suits_the_engine", lambda job: False)

@@ -27,7 +27,8 @@ def compile_for(capability, shared):
 def test_each_variant(capability, shared_kib, instruction):
     found = compile_for(capability, shared_kib << 10)
     assert found["warnings"] == []
-    assert [each["name"] for each in found["kernels"]] == ["product"] * 8 + ["blend"] * 6
+    names = [each["name"] for each in found["kernels"]]
+    assert names == ["product"] * 8 + ["blend"] * 7 + ["adamw"] * 2
     for kernel in found["kernels"]:
         assert kernel["tried"], "a step compiled it, which could fail halfway through the changes"
         assert (kernel["stack"], kernel["local"]) == (0, 0), "it spills"

@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch import nn
 
-from cans_client import InvalidArgumentError
+from cans_client import CansError, InvalidArgumentError
 from cans_client.torch import Muon
 from cans_client.torch._device import kernels
 from cans_client.torch._device.kernels import choice, operators, source
@@ -76,7 +76,11 @@ def test_a_product_that_is_wrong_on_purpose(device, plain, monkeypatch, tmp_path
 @pytest.mark.usefixtures("untried")
 @pytest.mark.parametrize(
     ("old", "new"),
-    [("share == 0, 0.0", "share == 9, 0.0"), (">> 16 &", ">> 15 &"), ("keep + member", "keep")],
+    [
+        ("share == 0, 0.0", "share == 9, 0.0"),
+        ("noise >> 16", "noise >> 17"),
+        ("keep + member", "keep"),
+    ],
 )
 def test_a_blend_that_is_wrong_on_purpose(device, plain, monkeypatch, tmp_path, old, new):
     monkeypatch.setattr(kernels, "can_multiply", lambda stack, dtype: False)
@@ -175,3 +179,34 @@ Muon([weight]).step()
 assert weight.any() and {SOURCE!r} not in sys.modules
 """
     subprocess.run([sys.executable, "-W", "error::RuntimeWarning", "-c", program], check=True)
+
+
+@pytest.mark.usefixtures("untried")
+def test_a_store_that_is_missing_in_one_layout_is_found(device, monkeypatch):
+    """A GPU's allocator gives the second result the first one's memory."""
+    results, gram = [], operators.gram
+    monkeypatch.setattr(operators, "gram", lambda x: results.append(gram(x)) or results[0])
+    (warning,) = two_steps(device)[1]
+    assert "XᵀX differs" in warning
+
+
+@pytest.mark.usefixtures("untried")
+@pytest.mark.parametrize(
+    ("old", "new"), [("correction == 0", "correction == 9"), ("noise >> 19", "noise >> 20")]
+)
+def test_an_adamw_that_is_wrong_on_purpose(device, monkeypatch, tmp_path, old, new):
+    use_changed_source(monkeypatch, tmp_path, old, new)
+    operands = [[torch.ones(8, 8, device=device, dtype=t)] for t in [torch.half] * 2 + [None] * 2]
+    with pytest.warns(RuntimeWarning, match="AdamW's step differs"):
+        assert not kernels.can_adamw(operands)
+
+
+@pytest.mark.usefixtures("untried")
+def test_one_of_several_ranks_does_not_go_its_own_way(device, monkeypatch):
+    before = snapshot(optimizer := optimizer_on(device))
+    monkeypatch.setitem(sys.modules, SOURCE, None)
+    monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.distributed, "get_world_size", lambda: 2)
+    with pytest.raises(CansError, match="CANS_GPU_KERNELS=off on all ranks"):
+        optimizer.step()
+    assert_same(snapshot(optimizer), before)

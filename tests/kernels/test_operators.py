@@ -5,7 +5,9 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 from triton.runtime.interpreter import InterpreterBuilder
 
+from cans_client.torch import MuonAdamW
 from cans_client.torch._device import interpreter, kernels
+from support import counting
 from support.on_a_gpu import schedule_on
 from support.training import randn
 
@@ -105,3 +107,32 @@ def test_the_operators_compile_into_one_graph(device):
     )(compiled, x, factors)
     assert torch.equal(eager, compiled)
     assert (eager != 1).all()
+
+
+@pytest.mark.parametrize("dtype", SHORT)
+def test_cudas_nan_survives_the_noise(device, dtype):
+    target = torch.ones(8, 8, dtype=dtype, device=device)
+    nan = torch.tensor([0x7FFFFFFF], dtype=torch.int32, device=device).view(torch.float32)
+    hashes = [torch.arange(8, device=device).int().view(shape) for shape in ((1, 8, 1), (1, 1, 8))]
+    kernels.blend([target], [target.clone()], nan, torch.ones_like(nan), hashes)
+    assert target.isnan().all()
+
+
+@pytest.mark.parametrize("dtype", SHORT)
+@pytest.mark.parametrize("shape", [(19, 300), (5, 3, 40)])
+def test_adamw_rounds_as_pytorchs_operations_do(device, dtype, shape, monkeypatch):
+    def run():
+        params = [(randn(*shape, seed=i) * 1e-5**i).to(device, dtype) for i in range(2)]
+        optimizer = MuonAdamW([{"params": params, "use_muon": False}], capturable=True)
+        for step in range(3):
+            for i, weight in enumerate(params):
+                weight.grad = (randn(*shape, seed=step + 5) / (step != i)).to(weight)
+            with counting.Operations() as operations:
+                optimizer.step()
+        state = [value for each in optimizer.state.values() for value in each.values()]
+        return torch.cat([t.flatten().to(dtype) for t in (*params, *state)]), operations.names
+
+    ours, names = run()
+    assert "adamw" in names
+    monkeypatch.setenv("CANS_GPU_KERNELS", "off")
+    assert (ours != run()[0]).float().mean() <= 0.002

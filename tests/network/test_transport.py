@@ -241,7 +241,6 @@ def test_tls_in_a_python_without_files_in_memory(monkeypatch, tmp_path):
         assert Client(server.address, tls=Tls(tmp_path / "our-ca.pem")).info().backend == "cpu"
 
 
-@pytest.mark.filterwarnings("ignore::cans_client.ZeroMatrixWarning")
 def test_any_bytes_give_a_result_or_our_error():
     counts = fuzz.fuzz(range(400))
     assert min(counts[kind] for kind in ("a result", "UnavailableError", "CansError")) > 20

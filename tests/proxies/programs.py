@@ -51,7 +51,7 @@ class Nginx(Proxy):
     def config(self):
         changes = {
             "127.0.0.1:50051": f"127.0.0.1:{self.backend}",
-            "listen 50443 ssl": f"listen 127.0.0.1:{self.port}" + " ssl" * self.secure,
+            "listen 127.0.0.1:50443 ssl": f"listen 127.0.0.1:{self.port}" + " ssl" * self.secure,
             "/etc/cans/server.crt": f"{self.folder}/server.pem",
             "/etc/cans/server.key": f"{self.folder}/server.key",
         }
@@ -74,7 +74,7 @@ class Haproxy(Proxy):
         how = f"ssl crt {self.folder}/both.pem alpn h2" if self.secure else "proto h2"
         changes = {
             "127.0.0.1:50051": f"127.0.0.1:{self.backend}",
-            ":50443 ssl crt /etc/cans/server.pem alpn h2": f"127.0.0.1:{self.port} {how}",
+            "127.0.0.1:50443 ssl crt /etc/cans/server.pem alpn h2": f"127.0.0.1:{self.port} {how}",
         }
         return _replaced((ROOT / "deploy/proxies/haproxy.cfg").read_text(), changes)
 

@@ -21,10 +21,12 @@ from torch.distributed.tensor.placement_types import _StridedShard
 from transformers.pytorch_utils import Conv1D
 
 from cans_client import CansError, DeadlineExceededError, InvalidArgumentError
-from cans_client.torch import Muon, MuonAdamW, StiefelSGD, split_parameters
+from cans_client._errors import BadResultError
+from cans_client.torch import Muon, MuonAdamW, StiefelSGD, _device, split_parameters
 from cans_client.torch._ranks import owners
 from generated import collectives, faults
 from support import stored, stored_3
+from support.on_a_gpu import spoilt
 from support.programs import DATA
 from support.ranks import launch, traffic
 from support.training import assert_same, randn, snapshot, train, weights
@@ -52,6 +54,51 @@ def train_sharded(optimizer, params, steps):
             gradient = randn(*weight.shape, seed=1000 * (step + 1) + i)
             weight.grad = spread(gradient, weight.device_mesh, weight.placements)
         optimizer.step()
+
+
+@case
+def copies_and_shards_of_16_bit_weights_are_rounded_as_whole_ones():
+    mesh = init_device_mesh("cpu", (2, 2))
+    for dtype, placements in itertools.product(
+        (torch.bfloat16, torch.float16), ([Replicate(), Shard(0)], [Shard(1), Shard(0)])
+    ):
+        plain = [nn.Parameter(randn(21, 10, seed=i).to(dtype)) for i in range(2)]
+        sharded = [nn.Parameter(spread(each, mesh, placements)) for each in plain]
+        optimizers = [
+            MuonAdamW([{"params": [w], "use_muon": i == 0} for i, w in enumerate(params)])
+            for params in (plain, sharded)
+        ]
+        for step in range(4):
+            for weight, shard in zip(plain, sharded, strict=True):
+                weight.grad = randn(21, 10, seed=step).to(dtype)
+                shard.grad = spread(weight.grad, mesh, placements)
+            for each in optimizers:
+                each.step()
+        assert_same(whole(sharded), whole(plain))
+
+
+@case
+def all_ranks_take_a_step_again_after_one_bad_result_and_none_after_a_bad_gradient():
+    mesh = init_device_mesh("cpu", (4,))
+    plain = weights(*[(8, 6)] * 4)
+    params = [nn.Parameter(spread(each, mesh, [Shard(0)])) for each in plain]
+    with (
+        mock.patch.object(_device, "suits_the_engine", return_value=False),
+        mock.patch.object(_device.precision, "has_f16", return_value=True),
+    ):
+        train(Muon(plain, method="polynomial"), plain, [0])
+        with spoilt(torch.nan if dist.get_rank() == 2 else 1), pytest.warns(RuntimeWarning):
+            train_sharded(optimizer := Muon(params), params, [0])
+    torch.testing.assert_close(whole(params), whole(plain), atol=1e-5, rtol=0)
+    errors = {0: BadResultError("a result"), 3: InvalidArgumentError("a gradient")}
+
+    def fail():
+        if dist.get_rank() in errors:
+            raise errors[dist.get_rank()]
+
+    ranks = optimizer._planner.plan(optimizer.param_groups).ranks
+    with pytest.raises(InvalidArgumentError, match="a gradient"), ranks.together():
+        fail()
 
 
 def perceptron(hidden=34, seed=0):

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import cans_client
-from cans_client import Client, InvalidArgumentError, NotConvergedError, ZeroMatrixWarning, _engine
+from cans_client import Client, InvalidArgumentError, NotConvergedError, _engine
 from cans_client._rpc.target import is_exempt_from_proxy
 from support.linalg import gaussian, is_polar_factor, polar
 from support.programs import BUILD, ROOT, Server, run, wait_until
@@ -93,8 +93,9 @@ def test_an_unconverged_result_is_never_silent(client):
     with pytest.raises(NotConvergedError, match="did not converge") as error:
         client.retract(np.zeros((2, 2)), np.diag([2.0, 3.0]), **tiny)
     np.testing.assert_allclose(error.value.result.value, np.eye(2), atol=1e-5)
-    with pytest.warns(ZeroMatrixWarning):
-        assert not client.orthogonalize(np.zeros((4, 4))).any()
+    with pytest.raises(NotConvergedError, match="zero matrix") as error:
+        client.orthogonalize(np.zeros((4, 4)))
+    assert not error.value.result.value.any()
 
 
 @pytest.mark.parametrize(
@@ -124,7 +125,7 @@ def test_small_tensors_that_travel_together_keep_their_own_results_and_errors(cl
     for result, array in zip(client.orthogonalize_many(arrays), arrays, strict=True):
         assert np.array_equal(result, client.orthogonalize(array))
     arrays[200] = np.zeros((9, 5), np.float32)
-    with pytest.warns(ZeroMatrixWarning, match=r"tensors\[200\]"):
+    with pytest.raises(NotConvergedError, match=r"tensors\[200\]"):
         client.orthogonalize_many(arrays)
     arrays[123][4, 2] = np.inf
     with pytest.raises(InvalidArgumentError, match=r"^tensors\[123\]: 1 value is Inf, at \[4, 2\]"):

@@ -1,5 +1,6 @@
 """Whole steps as a GPU would take them: on tensors without values, and on stand-ins."""
 
+import contextlib
 import math
 import threading
 import types
@@ -148,6 +149,14 @@ def test_a_step_takes_few_launches():
     assert 148 < counting.launches(counting.of_an_optimizer(optimizer).counts) <= 1200
 
 
+def test_rounding_at_random_moves_few_more_bytes():
+    usual, nearest = (
+        counting.of_an_optimizer(MuonAdamW(counting.whole_gpt2(), stochastic_rounding=each)).counts
+        for each in (True, False)
+    )
+    assert nearest["bytes"] < usual["bytes"] <= 1.1 * nearest["bytes"]
+
+
 @pytest.mark.parametrize("kernels", ["on", "off"])
 def test_a_stack_of_experts_is_worked_through_in_slices(monkeypatch, kernels):
     monkeypatch.setenv("CANS_GPU_KERNELS", kernels)
@@ -231,7 +240,7 @@ def test_offloaded_weights_are_staged_where_the_group_takes_them(monkeypatch, ba
 
 def test_a_gpus_matrices_travel_through_pinned_buffers_while_the_step_goes_on(monkeypatch, server):
     """The CPU's tensors pass for a GPU's, and the events of their copies keep a log."""
-    log, plain_empty = [], torch.empty
+    log, plain_empty, current = [], torch.empty, threading.local()
 
     class Event:
         def __init__(self, blocking):
@@ -241,7 +250,14 @@ def test_a_gpus_matrices_travel_through_pinned_buffers_while_the_step_goes_on(mo
             log.append(("queued", self.number, threading.current_thread()))
 
         def synchronize(self):
+            assert getattr(current, "device", None) is not None, "this opens a context on GPU 0"
             log.append(("waited", self.number, threading.current_thread()))
+
+    @contextlib.contextmanager
+    def on_device(device):
+        current.device = device
+        yield
+        current.device = None
 
     def empty(*shape, pin_memory=False, **options):
         log.extend([("pinned",)] * pin_memory)
@@ -254,6 +270,7 @@ def test_a_gpus_matrices_travel_through_pinned_buffers_while_the_step_goes_on(mo
     monkeypatch.setattr(torch.Tensor, "is_cuda", True, raising=False)
     monkeypatch.setattr(torch, "empty", empty)
     monkeypatch.setattr(torch.cuda, "Event", Event)
+    monkeypatch.setattr(torch.cuda, "device", on_device)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: None)
     train(optimizer := Muon(ours, server=Client(server.address), delay=True), ours, [0])
     optimizer.flush()

@@ -1,5 +1,6 @@
 """What users stored with a release opens whole. The files in data/released never change."""
 
+import copy
 import os
 import pickle
 import re
@@ -13,9 +14,10 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 import cans_client.torch
 from support import stored as format_2
 from support import stored_3 as format_3
+from support import stored_4 as format_4
 from support.certificates import issue, make_authority
-from support.programs import BUILD, DATA, Server, cans_json
-from support.training import train, weights
+from support.programs import BUILD, DATA, ROOT, Server, cans_json
+from support.training import assert_same, train, weights
 
 
 def test_a_config_file():
@@ -82,38 +84,129 @@ def test_every_kind_of_checkpoint_continues_as_it_did(name, route, monkeypatch):
 
 
 FORMAT_2 = DATA / "released/format-2"
-RUNS = {"format-2": format_2.RUNS, "format-3": format_3.RUNS}
+RUNS = {"format-2": format_2.RUNS, "format-3": format_3.RUNS, "format-4": format_4.RUNS}
 ROUTES = ["state_dict", "pickle", "torch.distributed.checkpoint"]
 
 
-@pytest.mark.filterwarnings("ignore:torch.distributed is")
-@pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize(("folder", "name"), [(f, name) for f in RUNS for name in RUNS[f]], ids=str)
-def test_formats_2_and_3_continue_as_they_did(folder, name, route):
+def upgrade(title, **names):
+    """Run the changelog's step of that title, given the names that are the reader's own."""
+    section = (ROOT / "CHANGELOG.md").read_text().partition(f"### {title}")[2]
+    exec(re.search(r"```py\n(.*?)```", section, re.DOTALL)[1], names)
+    return names
+
+
+def rebuilt(folder, name, route):
+    """Return the model and the optimizer that the run's program makes today."""
+    if name == "split by name":
+        model = format_4.convolutions()
+        split = cans_client.torch.split_parameters
+        names = upgrade("`split_parameters` goes", model=model, split_parameters=split)
+        for weight in names["rest"]:
+            weight.requires_grad_(False)
+        return model, cans_client.torch.Muon(names["groups"])
+    if name == "StiefelSGD on a kernel":
+        model = torch.nn.Conv2d(2, 6, 3, bias=False)
+        given = {"kernels": model.parameters(), "StiefelSGD": cans_client.torch.StiefelSGD}
+        return model, upgrade("A Stiefel weight", **given)["optimizer"]
+    model, optimizer = RUNS[folder][name]()
+    if name == "wrapped block" and route != "state_dict":  # The groups must be the old ones.
+        overrides = {"a.1.weight": {"splits": [16, 8]}}
+        optimizer = cans_client.torch.MuonAdamW(model, overrides=overrides)
+    return model, optimizer
+
+
+def opened(folder, name, route):
+    """Return the run's model and optimizer, and all that was stored of it."""
     stored = torch.load(DATA / "released" / folder / "whole.pt", weights_only=False)[name]
-    model, optimizer = stored["pickled"] if route == "pickle" else RUNS[folder][name]()
-    regroups = name == "wrapped block"
+    if route == "pickle":
+        return *copy.deepcopy(stored["pickled"]), stored
+    model, optimizer = rebuilt(folder, name, route)
     if route == "state_dict":
         model.load_state_dict(stored["pickled"][0].state_dict())
         with warnings.catch_warnings(record=True) as warned:
             warnings.simplefilter("always")
             optimizer.load_state_dict(stored["state"])
-        assert ["groups" in str(each.message) for each in warned] == [True] * regroups
-    elif route != "pickle":
-        if regroups:  # It goes by our groups, so they must be the old ones: see the manual.
-            overrides = {"a.1.weight": {"splits": [16, 8]}}
-            optimizer = cans_client.torch.MuonAdamW(model, overrides=overrides)
-        state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
-        dcp.load({name: state}, checkpoint_id=DATA / "released" / folder / "sharded")
-        set_state_dict(
-            model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
-        )
-    # The devices differ in whether they compute Muon's update in bf16.
-    rough = "Muon" in name or "bf16" in name or regroups
-    atol = 4e-3 if rough else 1e-5
-    at_random = "stochastic" in name or "variant" in name  # A last place may then differ too.
-    ends = format_2.carry_on(model, optimizer)
-    torch.testing.assert_close(ends, stored["next"], atol=atol, rtol=2**-7 * at_random)
+        assert ["groups" in str(each.message) for each in warned] == [True] * ("wrapped" in name)
+        return model, optimizer, stored
+    state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+    path = DATA / "released" / folder / "sharded"
+    if "f16" in name and "StiefelAdam" not in name:
+        upgrade("16-bit weights", dcp=dcp, state={name: state}, folder=path)
+    else:
+        dcp.load({name: state}, checkpoint_id=path)
+    set_state_dict(
+        model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
+    )
+    return model, optimizer, stored
+
+
+def assert_continues(model, optimizer, stored, at_random):
+    """Another CPU computes Muon's update with other roundings, which may tip a 16-bit weight's."""
+    for group in optimizer.param_groups:
+        group["stochastic_rounding"] = at_random
+    starts = copy.deepcopy(model.state_dict())
+    is_muon = isinstance(optimizer, cans_client.torch.Muon)
+    for name, end in format_2.carry_on(model, optimizer).items():
+        expected, dtype = stored["next"][name].double(), end.dtype
+        error, moved = (end - expected).abs(), (expected - starts[name]).square().mean().sqrt()
+        allowed = (0.03 if is_muon else 1e-4) * moved
+        if dtype == torch.float32:
+            assert (error <= allowed).all(), name
+        else:
+            assert (error <= allowed + 2 * torch.finfo(dtype).eps * expected.abs()).all(), name
+            assert (error > allowed).sum() <= 1 + end.numel() // 20, name
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(("folder", "name"), [(f, name) for f in RUNS for name in RUNS[f]], ids=str)
+def test_later_formats_open_whole_and_continue_as_they_did(folder, name, route):
+    model, optimizer, stored = opened(folder, name, route)
+    old_model, old = stored["pickled"]
+    for weight, was in zip(model.parameters(), old_model.parameters(), strict=True):
+        expected = old.state.get(was, {})
+        assert_same({key: optimizer.state[weight][key] for key in expected}, expected)
+    assert_continues(model, optimizer, stored, "stochastic" in name or "variant" in name)
+
+
+@pytest.mark.parametrize(
+    ("folder", "name"), [("format-2", "MuonAdamW"), ("format-4", "bf16 MuonAdamW")]
+)
+def test_a_run_that_lost_adamws_state_would_be_noticed(folder, name):
+    model, optimizer, stored = opened(folder, name, "state_dict")
+    for state in optimizer.state.values():
+        if "exp_avg" in state:
+            state.clear()
+    with pytest.raises(AssertionError):
+        assert_continues(model, optimizer, stored, False)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("name", ["bf16 Muon", "f16 MuonAdamW", "bf16 StiefelSGD"])
+def test_an_older_16_bit_run_goes_on_rounding_at_random(name, route):
+    model, optimizer, stored = opened("format-4", name, route)
+    ends, eps = format_2.carry_on(model, optimizer), torch.finfo(next(model.parameters()).dtype).eps
+    assert not all(map(torch.equal, ends.values(), stored["next"].values()))
+    torch.testing.assert_close(ends, stored["next"], atol=4 * eps, rtol=4 * eps)
+
+
+def test_format_4s_pickles_with_a_token(tmp_path, monkeypatch):
+    text = (DATA / "released/format-4/tokens.pickle").read_bytes()
+    values = pickle.loads(text)
+    assert format_4.TOKEN.encode() in text
+    assert format_4.TOKEN.encode() not in pickle.dumps(values)
+    with pytest.raises(cans_client.InvalidArgumentError, match="without TLS"):
+        values["in the clear"].info()
+    assert len(values["trained"][1].state) == 3
+    monkeypatch.chdir(tmp_path)
+    for token in (format_4.TOKEN, "the-loaders-own"):
+        (tmp_path / "tokens").write_text(token)
+        with Server("--listen=unix:socket", "--token-file=tokens") as server:
+            model, optimizer = pickle.loads(text)["from a file"]
+            train(optimizer, list(model.parameters()), [0])
+            assert server.metric("cans_matrices_total") == 5
+        monkeypatch.setenv("CANS_TOKEN_FILE", "tokens")
 
 
 @pytest.mark.parametrize("name", format_3.RUNS)
@@ -161,7 +254,7 @@ def test_format_2s_clients_and_values(tmp_path, monkeypatch):
 
 def test_new_pickles_hold_no_private_name():
     values = pickle.loads((FORMAT_2 / "values.pickle").read_bytes())
-    optimizers = [make()[1] for runs in RUNS.values() for make in runs.values()]
+    optimizers = [rebuilt(folder, name, "")[1] for folder in RUNS for name in RUNS[folder]]
     named = set(re.findall(rb"cans_client[\w.]*", pickle.dumps((values, optimizers), protocol=2)))
     assert named == {b"cans_client", b"cans_client.torch"}
     assert not [key for each in optimizers for key in each.__getstate__() if key.startswith("_")]

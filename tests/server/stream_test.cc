@@ -57,6 +57,7 @@ class ScriptedPeer final : public Peer {
 
   bool IsCancelled() const override { return cancelled_; }
   void Cancel() override { cancelled_ = true; }
+  absl::Status Authenticate() override { return absl::OkStatus(); }
 
   const std::map<uint64_t, float>& answers() const { return answers_; }
 

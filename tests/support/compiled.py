@@ -17,7 +17,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from cans_client.torch import Muon, _device
+from cans_client.torch import MuonAdamW, _device
 from cans_client.torch._device import precision
 from cans_client.torch._device.kernels import choice, source, trials
 
@@ -39,23 +39,25 @@ def driver(capability, shared):
 def compiled():
     return [
         kernel
-        for function in (source.product, source.blend)
+        for function in (source.product, source.blend, source.adamw)
         for kernels, *_ in function.device_caches.values()
         for kernel in kernels.values()
     ]
 
 
 def take_steps(shape):
-    kinds = [(torch.float32, False), (torch.half, False), *((torch.bfloat16, s) for s in (0, 1))]
+    kinds = [(torch.float32, False), *itertools.product((torch.half, torch.bfloat16), (0, 1))]
     for (dtype, at_random), method in itertools.product(kinds, ("fastest", "polynomial")):
         size = shape[0] * shape[1]
         weights = [
             torch.nn.Parameter(torch.zeros(size + 1, dtype=dtype)[i : i + size].view(shape))
-            for i in range(2)
+            for i in (0, 1, 0, 1)
         ]
         for weight in weights:
             weight.grad = torch.ones_like(weight)
-        Muon(weights, method=method, capturable=True, stochastic_rounding=bool(at_random)).step()
+        groups = [{"params": weights[2 * i :][:2], "use_muon": i == 0} for i in range(2)]
+        settings = {"method": method, "capturable": True, "stochastic_rounding": bool(at_random)}
+        MuonAdamW(groups, **settings).step()
 
 
 def describe(kernel):

@@ -19,7 +19,7 @@ _ALLOCATIONS = ("empty", "empty_like", "empty_strided", "new_empty", "resize_")
 class Operations(TorchDispatchMode):
     """Each call reads its distinct operands once and writes its results.
 
-    It is one launch, but for our `blend`, which takes one for each target.
+    It is one launch, but for our `blend` and `adamw`, which take one for each weight.
     """
 
     def __init__(self):
@@ -33,8 +33,8 @@ class Operations(TorchDispatchMode):
         self.names.add(name)
         read = _tensors([args, {key: value for key, value in kwargs.items() if key != "out"}])
         written = _tensors(result) or _tensors(args[0] if name.endswith("_") else [])
-        if name == "blend":
-            written = _tensors(args[0])
+        if name in ("blend", "adamw"):
+            written = _tensors([args[0], args[2:4] if name == "adamw" else []])
         if name.startswith("_fused_adam"):
             written += _tensors(args[2:4])
         self._storages.update(each.untyped_storage() for each in _tensors([args, kwargs]))
@@ -51,7 +51,7 @@ class Operations(TorchDispatchMode):
         elif formula := flop_registry.get(function.overloadpacket):
             self.counts.update(gemms=1, flops=formula(*args, **kwargs, out_val=result))
         else:
-            self.counts["kernels"] += len(written) if name == "blend" else 1
+            self.counts["kernels"] += len(args[0]) if name in ("blend", "adamw") else 1
         return result
 
     def _note(self, storage):

@@ -1,5 +1,7 @@
 """A GPU's schedules, the inputs that 16 bits find hard, and the promise that must hold on them."""
 
+from unittest import mock
+
 import numpy as np
 import torch
 
@@ -61,3 +63,15 @@ def check_values(stack, rank):
     above, below, _ = _ALLOWED["fastest"]
     after = torch.linalg.svdvals(interpreter.run_schedule(stack, schedule_on("cuda")))[:, :rank]
     assert below <= after.min() <= after.max() <= above
+
+
+def spoilt(factor, always=False):
+    """While it is entered, Polar Switch's result for the last matrix of a stack is multiplied."""
+
+    def run(stack, schedule, *rest, original=interpreter.run_schedule, **named):
+        result = original(stack, schedule, *rest, **named)
+        if always or schedule.method != "polynomial":
+            result[-1] *= factor
+        return result
+
+    return mock.patch.object(interpreter, "run_schedule", run)

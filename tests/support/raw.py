@@ -38,12 +38,12 @@ def job(number, array, size=1 << 20, **fields):
 
 
 class Stream:
-    def __init__(self, connection):
+    def __init__(self, connection, metadata=None):
         self._outgoing = queue.Queue()
         process = connection.stream_stream(
             SERVICE + "Process", response_deserializer=pb.ProcessResponse.FromString
         )
-        self.call = process(iter(self._outgoing.get, None), timeout=120)
+        self.call = process(iter(self._outgoing.get, None), timeout=120, metadata=metadata)
 
     def send(self, *messages):
         for message in messages:

@@ -23,14 +23,14 @@ from support.training import train
 TOKEN = "made-up-token"
 
 
-def in_f16(**settings):
+def in_f16():
     model = network().half()
-    return model, ours.MuonAdamW(model, **settings)
+    return model, ours.MuonAdamW(model)
 
 
-def thawed(frozen, thaw, dtype=torch.float32, **settings):
+def thawed(frozen, thaw, **settings):
     """A layer whose settings no group had became the guest of another group."""
-    model = network().to(dtype)
+    model = network()
     for i in frozen:
         model[i].requires_grad_(False)
     optimizer = ours.MuonAdamW(model, **settings)
@@ -56,23 +56,23 @@ def split():
     return model, ours.Muon(groups, lr=0.02)
 
 
-def kernel(name, **group):
+def kernel():
     torch.manual_seed(0)
     model = nn.Conv2d(2, 6, 3, bias=False)
-    return model, getattr(ours, name)([{"params": model.parameters(), **group}])
+    return model, ours.StiefelSGD(model.parameters())
 
 
 SPLITS = {"1.weight": {"splits": [16, 8], "lr": 0.005}}
 RUNS = {
-    "bf16 Muon": lambda **own: matrices("Muon", torch.bfloat16, lr=0.02, **own),
-    "f16 Muon": lambda **own: matrices("Muon", torch.float16, lr=0.02, **own),
+    "bf16 Muon": lambda: matrices("Muon", torch.bfloat16, lr=0.02),
+    "f16 Muon": lambda: matrices("Muon", torch.float16, lr=0.02),
     "bf16 MuonAdamW": in_bf16,
     "f16 MuonAdamW": in_f16,
-    "delayed bf16 MuonAdamW": lambda **own: in_bf16(delay=True, **own),
+    "delayed bf16 MuonAdamW": lambda: in_bf16(delay=True),
     "stochastic MuonAdamW": lambda: in_bf16(stochastic_rounding=True),
-    "bf16 StiefelSGD": lambda **own: matrices("StiefelSGD", torch.bfloat16, **own),
-    "bf16 StiefelAdam": lambda **own: matrices("StiefelAdam", torch.bfloat16, **own),
-    "StiefelSGD on a kernel": lambda **group: kernel("StiefelSGD", **group),
+    "bf16 StiefelSGD": lambda: matrices("StiefelSGD", torch.bfloat16),
+    "bf16 StiefelAdam": lambda: matrices("StiefelAdam", torch.bfloat16),
+    "StiefelSGD on a kernel": kernel,
     "frozen": lambda: thawed([0, 2], []),
     "frozen but for the head": lambda: thawed([0, 1, 2, 3], []),
     "thawed into its group": lambda: thawed([0, 2], [2]),

@@ -22,11 +22,11 @@ Descriptor::~Descriptor() {
   errno = cause;
 }
 
-Descriptor Descriptor::Anonymous(const std::filesystem::path& folder) {
+Descriptor Descriptor::Anonymous(const std::filesystem::path& folder, mode_t mode) {
   std::error_code error;
   const std::filesystem::path where =
       folder.empty() ? std::filesystem::temp_directory_path(error) : folder;
-  Descriptor file(system::OpenUnnamed(where));
+  Descriptor file(system::OpenUnnamed(where, mode));
   if (file.is_open()) return file;
   std::string name = where / ".cans-XXXXXX";
   file = Descriptor(mkostemp(name.data(), O_CLOEXEC));

@@ -1,6 +1,8 @@
 // File descriptors, and whole reads and writes on them. A failure leaves its cause in errno.
 #pragma once
 
+#include <sys/types.h>
+
 #include <cstddef>
 #include <filesystem>
 #include <span>
@@ -17,7 +19,7 @@ class Descriptor {
 
   // A file with no name, in `folder`, which nothing can leave behind. It can be given a name if the
   // file system has unnamed files. Without a folder, it goes where temporary files do.
-  static Descriptor Anonymous(const std::filesystem::path& folder = {});
+  static Descriptor Anonymous(const std::filesystem::path& folder = {}, mode_t mode = 0600);
 
   int get() const { return number_; }
   bool is_open() const { return number_ >= 0; }

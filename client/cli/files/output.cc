@@ -48,12 +48,13 @@ void IgnoreSignals() {
 
 }  // namespace
 
-absl::StatusOr<Output> Output::Open(const std::string& path) {
+absl::StatusOr<Output> Output::Open(const std::string& path, mode_t mode) {
   std::error_code ignored;
   if (path.empty() || fs::is_directory(path, ignored))
     return Invalid("--out \"", path, "\" does not name a file");
   Output output;
   output.path_ = path;
+  output.mode_ = mode;
   output.target_ = FollowLinks(path);
   struct stat old = {};
   const bool exists = stat(path.c_str(), &old) == 0;
@@ -67,7 +68,7 @@ absl::StatusOr<Output> Output::Open(const std::string& path) {
     if (!output.existing_.is_open()) return output.Error();
   }
   if (!exists || S_ISREG(old.st_mode))
-    output.data_ = Descriptor::Anonymous(output.target_.parent_path());
+    output.data_ = Descriptor::Anonymous(output.target_.parent_path(), mode);
   if (exists && !output.data_.is_open()) output.data_ = Descriptor::Anonymous();
   if (!output.data_.is_open()) return output.Error();
   return output;
@@ -102,7 +103,7 @@ bool Output::Replace() const {
       absl::StrCat(".cans-", getpid(), "-", absl::Hex(std::random_device()()));
   bool named = system::Name(data_.get(), temporary);
   if (!named) {  // The file system has no unnamed files.
-    const Descriptor copy(open(temporary.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0666));
+    const Descriptor copy(open(temporary.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode_));
     named = copy.is_open() && (!existing_.is_open() || CopyOwnership(existing_, copy)) &&
             lseek(data_.get(), 0, SEEK_SET) == 0 && data_.CopyTo(copy) && fsync(copy.get()) == 0;
   }

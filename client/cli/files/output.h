@@ -14,8 +14,9 @@ namespace cans::cli {
 // otherwise overwritten once the data is complete, with signals ignored.
 class Output {
  public:
-  // Finds, before any work is done, what would stop the writing.
-  static absl::StatusOr<Output> Open(const std::string& path);
+  // Finds, before any work is done, what would stop the writing. A new file gets `mode`, less
+  // the umask.
+  static absl::StatusOr<Output> Open(const std::string& path, mode_t mode);
 
   // Then nothing else may be printed there.
   bool is_standard_output() const { return is_standard_output_; }
@@ -32,6 +33,7 @@ class Output {
 
   std::string path_;
   std::filesystem::path target_;  // After any links.
+  mode_t mode_ = 0;
   Descriptor data_;
   Descriptor existing_;  // For writing, if there is such a file.
   bool is_standard_output_ = false;

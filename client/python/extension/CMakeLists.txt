@@ -7,7 +7,7 @@ execute_process(COMMAND ${Python_EXECUTABLE} -m nanobind --cmake_dir
 find_package(nanobind CONFIG REQUIRED)
 
 set(CMAKE_UNITY_BUILD OFF)  # nanobind's own sources do not allow it.
-nanobind_add_module(_native STABLE_ABI NB_SUPPRESS_WARNINGS engine.cc host.cc module.cc values.cc)
+nanobind_add_module(_native STABLE_ABI NB_SUPPRESS_WARNINGS engine.cc host.cc module.cc updater.cc values.cc)
 set_target_properties(_native PROPERTIES UNITY_BUILD ON)
 get_target_property(nanobind_library _native LINK_LIBRARIES)  # Its name depends on the ABI.
 set_target_properties(${nanobind_library} PROPERTIES EXPORT_COMPILE_COMMANDS OFF)

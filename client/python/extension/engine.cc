@@ -7,6 +7,7 @@
 
 #include "core/backend/cpu/cpu_backend.h"
 #include "core/backend/cpu/isa.h"
+#include "core/base/machine.h"
 #include "core/base/shape.h"
 #include "core/polar/run_tensor.h"
 #include "core/schedule/query.h"
@@ -22,11 +23,14 @@ constexpr size_t kSlack = 4;
 }  // namespace
 
 Engine::Engine(Turns& turns, int threads, bool openmp)
-    : turns_(turns), process_(getpid()), state_(std::make_unique<State>()) {
-  void* const team = openmp ? dlsym(RTLD_DEFAULT, "GOMP_parallel") : nullptr;
-  state_->backend = cpu::MakeBackend(*cpu::SupportedKernels().front(), threads,
-                                     std::make_shared<BufferPool>(kRetainedBytes, kSlack),
-                                     reinterpret_cast<cpu::ThreadPool::Team>(team));
+    : turns_(turns),
+      process_(getpid()),
+      threads_(threads > 0 ? threads : AvailableCores()),
+      team_(reinterpret_cast<cpu::ThreadPool::Team>(openmp ? dlsym(RTLD_DEFAULT, "GOMP_parallel")
+                                                           : nullptr)),
+      state_(std::make_unique<State>()) {
+  state_->backend = cpu::MakeBackend(*cpu::SupportedKernels().front(), threads_,
+                                     std::make_shared<BufferPool>(kRetainedBytes, kSlack), team_);
 }
 
 Engine::~Engine() {
@@ -82,6 +86,10 @@ nb::dict Engine::GetSchedule(nb::handle request) {
   const absl::StatusOr<Schedule> schedule = FindSchedule(QueryFrom(request), state_->cache);
   RaiseIfError(schedule.status());
   return ToPython(*schedule);
+}
+
+Updater& Engine::updater() {
+  return state_->updater ? *state_->updater : state_->updater.emplace(threads_, team_);
 }
 
 }  // namespace cans::python

@@ -5,6 +5,7 @@
 #include <sys/types.h>
 
 #include "client/python/extension/host.h"
+#include "client/python/extension/updater.h"
 #include "client/python/extension/values.h"
 #include "core/base/buffer_pool.h"
 
@@ -33,14 +34,20 @@ class Engine {
 
   nb::dict GetSchedule(nb::handle request);
 
+  // It is made at its first use, on the same kind of threads.
+  Updater& updater();
+
  private:
   struct State {
     std::unique_ptr<Backend> backend;
     ScheduleCache cache;
+    std::optional<Updater> updater;
   };
 
   Turns& turns_;
   const pid_t process_;
+  const int threads_;
+  const cpu::ThreadPool::Team team_;
   std::unique_ptr<State> state_;
 };
 

@@ -1,6 +1,8 @@
 // cans_client._engine._native. Its types are in _native.pyi.
 
+#include <nanobind/stl/array.h>
 #include <nanobind/stl/optional.h>
+#include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
@@ -12,16 +14,21 @@ NB_MODULE(_native, module) {  // NOLINT(performance-unnecessary-value-param)
   namespace nb = nanobind;
   using cans::python::Engine;
   using cans::python::Turns;
+  using cans::python::Updater;
   nb::set_leak_warnings(false);  // A daemon thread may still hold an engine at exit.
   module.attr("VERSION") = CANS_VERSION;
   module.attr("MAX_RANK") = cans::kMaxRank;
   module.attr("MAX_STEPS") = cans::kMaxSteps;
   module.attr("MAX_DEGREE") = cans::kMaxDegree;
   nb::class_<Turns>(module, "Turns").def(nb::init<>());
+  nb::class_<Updater>(module, "Updater")
+      .def("blend", &Updater::Blend)
+      .def("adamw", &Updater::AdamW);
   nb::class_<Engine>(module, "Engine")
       .def(nb::init<Turns&, int, bool>(), nb::keep_alive<1, 2>())
       .def("description", &Engine::description)
       .def("run", &Engine::Run, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(),
            nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().none(), nb::arg())
+      .def("updater", &Engine::updater, nb::rv_policy::reference_internal)
       .def("schedule", &Engine::GetSchedule);
 }

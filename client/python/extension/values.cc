@@ -44,10 +44,10 @@ Normalization GetNormalization(nb::handle message, Normalization fallback) {
 decltype(OrthogonalizeOptions::mode) ModeFrom(nb::handle options) {
   if (Has(options, "budget")) {
     const nb::object m = options.attr("budget");
-    return Budget{GetOptional<int>(m, "steps"),
-                  GetOptional<double>(m, "delta").value_or(Budget().delta),
-                  GetList<int>(m, "degrees"), GetNormalization(m, Budget().normalization),
-                  Get<double>(m, "min_norm")};
+    return Budget{
+        GetOptional<int>(m, "steps"), GetOptional<double>(m, "delta").value_or(Budget().delta),
+        GetList<int>(m, "degrees"),   GetNormalization(m, Budget().normalization),
+        Get<double>(m, "min_norm"),   Get<double>(m, "min_scale")};
   }
   if (Has(options, "preset")) {
     const nb::object m = options.attr("preset");

@@ -73,7 +73,7 @@ void CpuWorkspace<T>::Upload(Matrix out, const HostMatrices& source, const Scali
     task.multiplier = UnitMultiplier(largest);
     norm = ImportNorm(task, out);
   }
-  state_.damping = Damping(scaling, task.multiplier, norm);
+  SetDamping(scaling, task.multiplier, norm, state_);
   if (ordinary && scaling.rule != Scaling::Rule::kFrobenius) return;
   task.multiplier = FinalMultiplier(scaling, task.multiplier, norm);
   state_.divisor = 1 / task.multiplier.first / task.multiplier.second;

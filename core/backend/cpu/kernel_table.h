@@ -6,6 +6,7 @@
 #include "core/backend/cpu/lane_kernel.h"
 #include "core/backend/cpu/product_kernel.h"
 #include "core/backend/cpu/transfer_kernel.h"
+#include "core/backend/cpu/update_kernel.h"
 
 namespace cans::cpu {
 
@@ -44,7 +45,8 @@ constexpr IntegerKernels MakeIntegerKernels(double speed) {
 
 template <typename Isa>
 constexpr KernelSet MakeKernelSet(const char* name, const IntegerKernels* integers = nullptr) {
-  return {name, Isa::kNativeBf16, &kKernelsOf<Isa, float>, &kKernelsOf<Isa, double>, integers};
+  return {name,     Isa::kNativeBf16,         &kKernelsOf<Isa, float>, &kKernelsOf<Isa, double>,
+          integers, UpdateKernel<Isa>::Blend, UpdateKernel<Isa>::AdamW};
 }
 
 }  // namespace cans::cpu

@@ -9,6 +9,7 @@
 #include <cstdint>
 
 #include "cans/types.h"
+#include "core/backend/cpu/updates.h"
 #include "core/backend/lanes.h"
 #include "core/backend/state.h"
 
@@ -126,6 +127,9 @@ struct KernelSet {
   const Kernels<float>* f32;
   const Kernels<double>* f64;
   const IntegerKernels* integers;  // Null where they would be no faster than f32.
+  // These take the entries from `begin` to below `end`.
+  void (*blend)(const BlendTask& task, int64_t begin, int64_t end);
+  void (*adamw)(const AdamWTask& task, int64_t begin, int64_t end);
 };
 
 // Each is compiled with its own flags: call one only where the CPU has its instructions.

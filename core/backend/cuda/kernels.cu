@@ -105,7 +105,7 @@ struct ChooseScale {
     state.input_finite = state.input_finite && IsFinite(norm);
     Multiplier multiplier;
     if (!state.zero && state.input_finite) {
-      state.damping = Damping(scaling, {unit, 1}, norm);
+      SetDamping(scaling, {unit, 1}, norm, state);
       multiplier = FinalMultiplier(scaling, {unit, 1}, norm);
     }
     context.multipliers[matrix] = multiplier;

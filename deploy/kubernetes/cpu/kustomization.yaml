@@ -2,7 +2,7 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [../base]
 images:
-  - { name: cans, newTag: 1.2.0 }
+  - { name: cans, newTag: 2.0.0 }
 patches:
   - target: { kind: Deployment }
     patch: |

@@ -2,7 +2,7 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [../base]
 images:
-  - { name: cans, newTag: 1.2.0-cuda }
+  - { name: cans, newTag: 2.0.0-cuda }
 patches:
   - target: { kind: Deployment }
     # The memory has 2 GiB more, for CUDA's libraries and pinned buffers.

@@ -10,7 +10,6 @@ from cans_client._errors import (
     NotConvergedError,
     ResourceExhaustedError,
     UnavailableError,
-    ZeroMatrixWarning,
 )
 from cans_client._polar import nearest_rotation, polar
 from cans_client._types import Circuit, Operation, Report, Result, Schedule, ServerInfo, Tls
@@ -32,7 +31,6 @@ __all__ = [
     "ServerInfo",
     "Tls",
     "UnavailableError",
-    "ZeroMatrixWarning",
     "nearest_rotation",
     "polar",
 ]

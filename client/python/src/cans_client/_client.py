@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import functools
 import itertools
 import os
-import warnings
 import weakref
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
@@ -20,10 +18,9 @@ from cans_client._errors import (
     CansError,
     InvalidArgumentError,
     NotConvergedError,
-    ZeroMatrixWarning,
 )
 from cans_client._futures import Submissions
-from cans_client._jobs import Deadline, Job, Options, Service, messages, run, wrap
+from cans_client._jobs import Deadline, Job, Options, Service, messages, no_gradient, run, wrap
 from cans_client._jobs.messages import OrthogonalizeOptions, RetractOptions
 from cans_client._rpc import Servers, credentials, private_server
 from cans_client._settings import Settings
@@ -38,8 +35,9 @@ _by_number: weakref.WeakValueDictionary[int, Client] = weakref.WeakValueDictiona
 class Client:
     """The engine in this process, or a connection to one or more replicas of cansd.
 
-    Thread-safe. It can be pickled, and used on both sides of a fork. It connects at its first call.
-    Calls take NumPy arrays or torch tensors, leave them unchanged, and return the same kind.
+    Thread-safe, and usable on both sides of a fork. It connects at its first call. Calls take NumPy
+    arrays or torch tensors, leave them unchanged, and return the same kind. A pickle of it holds no
+    token: whoever loads it uses their own CANS_TOKEN_FILE.
     """
 
     def __init__(
@@ -50,6 +48,7 @@ class Client:
         token: str | None = None,
         retry_for: float = 30.0,
         streams: int | None = None,
+        insecure: bool | None = None,
     ) -> None:
         """Remember where and how to connect.
 
@@ -62,6 +61,7 @@ class Client:
                 again if a server refuses it.
             retry_for: Seconds to go on resending a call that finds the servers down or full.
             streams: How many streams share one call's matrices. By default, one for each address.
+            insecure: Let a token go beyond loopback without TLS. By default, CANS_INSECURE.
         """
         if target is None:
             target = os.environ.get("CANS_SERVER") or None
@@ -78,7 +78,9 @@ class Client:
             self._open(Settings(None, None, None, retry_for, streams, in_process))
         else:
             secure, (token, path) = credentials.tls(tls), credentials.token(token)
-            self._open(Settings(target, secure, token, retry_for, streams, token_file=path))
+            allowed = credentials.insecure(insecure)
+            self._open(Settings(target, secure, token, retry_for, streams, False, path, allowed))
+            credentials.check_exposure(self._settings, token)
 
     def orthogonalize(
         self,
@@ -95,12 +97,12 @@ class Client:
 
         - exact, the default: `tolerance`, `interval`, `degree`.
         - budget, if `steps` or `delta` is given: those, `degree`, `normalization`, `min_norm`,
-          and `compress`, for 8 bits a value to and from a server.
+          `min_scale`, and `compress`, for 8 bits a value to and from a server.
         - `preset`, with `steps`.
         - `coefficients`, with `normalization`, `safety_factor` and `min_norm`.
 
         Raises:
-            NotConvergedError: In exact mode, a matrix missed the tolerance.
+            NotConvergedError: In exact mode, a matrix is zero or missed the tolerance.
             CansError: Anything else went wrong. The message begins with `name`.
         """
         job = _job(name, messages.orthogonalize_options(options), tensor)
@@ -203,11 +205,19 @@ class Client:
         self.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return dict(vars(self._settings))
+        return {**vars(self._settings), "token": None, "token_file": None}
 
     def __setstate__(self, state: dict[str, Any] | Settings) -> None:
         """Formats 1 and 2 held the settings themselves."""
-        self._open(Settings(**(state if isinstance(state, dict) else vars(state))))
+        stored = Settings(**(state if isinstance(state, dict) else vars(state)))
+        self._open(credentials.of_this_process(stored))
+
+    def __copy__(self) -> Client:
+        """Unlike a pickle, a copy keeps the token."""
+        return _with_settings(self._settings)
+
+    def __deepcopy__(self, memo: object) -> Client:
+        return self.__copy__()
 
     def _open(self, settings: Settings) -> None:
         """Choose where the jobs go. Nothing else here knows."""
@@ -284,12 +294,16 @@ def on_a_server(client: Client) -> Client:
     """Return the client, or one of a private server if its jobs would stay in this process."""
     if not client._settings.in_process:
         return client
-    other = copy.copy(client)
-    other._open(dataclasses.replace(client._settings, in_process=False))
-    return other
+    return _with_settings(dataclasses.replace(client._settings, in_process=False))
 
 
-def checked_result(job: Job, warn_of_zeros: bool = True) -> Result[Any]:
+def _with_settings(settings: Settings) -> Client:
+    client = object.__new__(Client)
+    client._open(settings)
+    return client
+
+
+def checked_result(job: Job, allow_zeros: bool = False) -> Result[Any]:
     """Return a finished job's result, unless it missed its tolerance."""
     result = job.result()
     name, report = job.name or "the tensor", result.report
@@ -299,21 +313,23 @@ def checked_result(job: Job, warn_of_zeros: bool = True) -> Result[Any]:
         if residual <= tolerance:
             cause = f"the projected sum is too small for {report.precision}"
         raise NotConvergedError(f"{name}: it did not converge: {cause}", result)
-    if warn_of_zeros and not report.converged:
-        message = f"{name}: a zero matrix has no polar factor, and gives zeros"
-        warnings.warn(message, ZeroMatrixWarning, stacklevel=4)
+    if not (report.converged or allow_zeros):
+        cause = "a zero matrix has no polar factor of its own; cans_client.polar chooses one"
+        raise NotConvergedError(f"{name}: {cause}", result)
     return result
 
 
 def _job(name: str, options: Options, tensor: object) -> Job:
     array = wrap(tensor)
-    return Job(name, options, array, array.blank())
+    return Job(name, options, array, array.blank(), tracked=no_gradient.tracked(tensor))
 
 
 def _retraction(name: str, point: object, step: object, options: RetractOptions) -> Job:
     job = _job(name, messages.retract_options(options), point)
     if step is not None:
         job.step = wrap(step)
+        if type(job.step) is type(job.input):  # An array cannot carry a gradient.
+            job.tracked = no_gradient.tracked(point, step)
         if (job.step.dtype, job.step.shape) != (job.input.dtype, job.input.shape):
             kinds = [f"{each.type_name} {list(each.shape)}" for each in (job.input, job.step)]
             raise InvalidArgumentError(

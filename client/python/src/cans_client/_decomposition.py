@@ -85,7 +85,7 @@ def _real_factor(a: Matrices, client: Client) -> Matrices:
     array = wrap(a)
     job = Job("a", _OPTIONS, array, array.blank())
     run(open_service(client).submit([job]), Deadline(None))
-    result = checked_result(job, warn_of_zeros=False)
+    result = checked_result(job, allow_zeros=True)
     u = result.value
     if result.report.zero_matrices:
         diagonal = list(range(min(a.shape[-2:])))

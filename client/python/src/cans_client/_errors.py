@@ -43,8 +43,8 @@ class NotConvergedError(CansError):
         self.result = result
 
 
-class ZeroMatrixWarning(UserWarning):
-    """A zero matrix has no polar factor, so its result is zeros."""
+class BadResultError(CansError):
+    """A device's result broke its promise. Polynomials may keep it."""
 
 
 _BY_GRPC_CODE: dict[int, type[CansError]] = {

@@ -18,3 +18,4 @@ class Settings:
     streams: int | None
     in_process: bool = False  # Without a target: the engine, and not a private server.
     token_file: str | None = None  # Where the token came from, and where its successor will be.
+    insecure: bool = False

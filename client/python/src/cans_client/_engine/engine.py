@@ -46,6 +46,11 @@ class Engine:
         """Do nothing: the engine serves every client of the process."""
 
 
+def updater() -> native.Updater:
+    """Return what runs the kernels for 16-bit weights. The first call may start threads."""
+    return _current().updater()
+
+
 def _run(jobs: Sequence[Job], deadline: Deadline) -> None:
     for together in alike(jobs) if len(jobs) != 1 else [jobs]:
         first = together[0]

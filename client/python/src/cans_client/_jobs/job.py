@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from cans_client._errors import CansError
+from cans_client._jobs import no_gradient
 from cans_client._jobs.arrays import Array
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client._types import Report, Result
@@ -24,6 +25,7 @@ class Job:
     output: Array  # It may be the input itself.
     step: Array | None = None  # Of a retraction.
     apart: bool = False  # Its report is its own, and its error does not end the call.
+    tracked: Sequence[Any] = ()  # Its tensors whose derivatives are being recorded.
     done: bool = False
     report: Report | None = None  # The engine and the servers give one.
     error: CansError | None = None
@@ -41,7 +43,10 @@ class Job:
     def result(self) -> Result[Any]:
         """Return the result of a job that the engine or a server has finished."""
         assert self.report is not None
-        return Result(self.output.result(), self.report)
+        value = self.output.result()
+        if self.tracked:
+            value = no_gradient.attach(value, self.tracked)
+        return Result(value, self.report)
 
 
 def alike(jobs: Iterable[Job]) -> list[list[Job]]:

@@ -13,7 +13,7 @@ class Pinned:
 
     def __init__(self, torch: Any, tensor: Any) -> None:  # noqa: ANN401 (torch is optional)
         """Queue the copy to the host, behind the work of the calling thread's stream."""
-        self._tensor = tensor.detach()
+        self._tensor, self._cuda = tensor.detach(), torch.cuda
         self._host = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu", pin_memory=True)
         self._host.copy_(self._tensor, non_blocking=True)
         self._copied = torch.cuda.Event(blocking=True)
@@ -21,7 +21,9 @@ class Pinned:
 
     def wait(self) -> Any:  # noqa: ANN401
         """Return the buffer once it holds the values. Any thread may call it."""
-        self._copied.synchronize()
+        # A new thread is on GPU 0, where the wait would open a context.
+        with self._cuda.device(self._tensor.device):
+            self._copied.synchronize()
         return self._host
 
     def store(self) -> None:

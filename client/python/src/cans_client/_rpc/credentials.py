@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import os
 import re
 import ssl
@@ -12,11 +13,12 @@ from pathlib import Path
 
 from cans_client import _process
 from cans_client._errors import InvalidArgumentError
-from cans_client._rpc import certificates
+from cans_client._rpc import certificates, target
 from cans_client._settings import Settings
 from cans_client._types import Tls
 
 _VARIABLES = [f"CANS_TLS_{name}" for name in ("CA", "CERT", "KEY", "SERVER_NAME")]
+_YES, _NO = ("1", "true", "yes", "on"), ("", "0", "false", "no", "off")
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,11 @@ class Credentials:
         """Return those in use. The first call may wait for a pipe."""
         if self.known is None:
             with self._first_reading.get():
-                self.known = self.known or self._read(self._settings.token)
+                if self.known is None:
+                    token, path = self._settings.token, self._settings.token_file
+                    token = _first_token(path) if token is None and path else token
+                    check_exposure(self._settings, token)
+                    self.known = self._read(token)
         return self.known
 
     def are_newer_than(self, refused: Secrets, for_its_token: bool) -> bool:
@@ -88,7 +94,7 @@ def tls(given: Tls | bool | None) -> Tls | None:
     if given is not None:
         return given
     values = [os.environ.get(name) or None for name in _VARIABLES]
-    if any(values) or os.environ.get("CANS_TLS", "").lower() not in ("", "0", "false", "no", "off"):
+    if any(values) or os.environ.get("CANS_TLS", "").lower() not in _NO:
         return Tls(*values)
     for name in ("CANS_TLS", *_VARIABLES):
         if os.environ.get(name) == "":  # An unset variable must not turn TLS off.
@@ -101,6 +107,34 @@ def token(given: str | None) -> tuple[str | None, str | None]:
     if given is None and (path := os.environ.get("CANS_TOKEN_FILE")):
         return _first_token(path), os.path.abspath(path)
     return given and _printable(given.strip()), None
+
+
+def insecure(given: bool | None) -> bool:
+    """Return whether a token may be seen by the network."""
+    value = str(os.environ.get("CANS_INSECURE", "") if given is None else given)
+    if value.lower() not in _YES + _NO:
+        name = "CANS_INSECURE" if given is None else "insecure"
+        raise InvalidArgumentError(f"{name} is {value!r}, which is neither true nor false")
+    return value.lower() in _YES
+
+
+def check_exposure(settings: Settings, token: str | None) -> None:
+    """Refuse to send a token beyond loopback without TLS, unless that is allowed."""
+    exposed = token and settings.tls is None and not settings.insecure
+    if exposed and settings.target and not target.is_local(settings.target):
+        raise InvalidArgumentError(
+            f"the token would go to {settings.target} without TLS, where the network can read it; "
+            "use TLS, or allow that with insecure=True or CANS_INSECURE=1"
+        )
+
+
+def of_this_process(stored: Settings) -> Settings:
+    """Give a pickle's settings this process's token file, which the first call reads."""
+    if stored.target is None:
+        return stored
+    if path := os.environ.get("CANS_TOKEN_FILE"):
+        stored = dataclasses.replace(stored, token=None, token_file=os.path.abspath(path))
+    return dataclasses.replace(stored, insecure=stored.insecure or insecure(None))
 
 
 def read_file(path: str | os.PathLike[str]) -> str:

@@ -80,6 +80,14 @@ def parse(target: str) -> list[Name]:
     return [_name(_with_a_port(entry) if scheme else entry) for entry in entries]
 
 
+def is_local(target: str) -> bool:
+    """Return whether it names only Unix sockets and loopback, whatever a resolver says."""
+    return not needs_grpcio(target) and all(
+        name.host.lower() == "localhost" or ((ip := _network(name.host)) and ip.is_loopback)
+        for name in parse(target)
+    )
+
+
 def resolve(name: Name) -> list[Address]:
     """Ask the system. It raises OSError, and may take seconds."""
     if name.path is not None:

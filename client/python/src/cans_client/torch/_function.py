@@ -9,12 +9,12 @@ from torch import Tensor
 
 from cans_client._client import Client, shared_client
 from cans_client._errors import InvalidArgumentError
-from cans_client._jobs import Backend, Deadline, Job, run, wrap
+from cans_client._jobs import Backend, Deadline, Job, no_gradient, run, wrap
 from cans_client._proto.constants import MAX_STEPS
 from cans_client.torch import _backends
 from cans_client.torch._operators import plain_arithmetic
+from cans_client.torch._optimizers import jobs
 from cans_client.torch._optimizers.finite import FiniteCheck
-from cans_client.torch._optimizers.jobs import budget
 
 _MATRIX = 2
 
@@ -26,8 +26,8 @@ def orthogonalize(
 
     That holds for the values that `ns_steps` polynomials would reach, as in `Muon`.
 
-    The result has the shape, type and device of `x`, and no gradient. Leading dimensions are a
-    batch. A matrix whose Frobenius norm is under `epsilon` comes out smaller, in proportion. It
+    The result has the shape, type and device of `x`, and no derivative. Leading dimensions are a
+    batch. A matrix far smaller than `epsilon` fades out, as with `Muon`'s `eps`. It
     runs where `Muon` would by default: on CANS_SERVER if that is set, and otherwise here.
     """
     if hasattr(x, "placements"):
@@ -37,8 +37,7 @@ def orthogonalize(
         raise InvalidArgumentError(f"x is a {kind} tensor; pass a dense one")
     if x.ndim < _MATRIX or not x.is_floating_point():
         raise InvalidArgumentError(f"x is {x.dtype} {list(x.shape)}, not a real matrix")
-    min_norm = torch.as_tensor(epsilon, dtype=torch.float64)
-    result: Tensor = _operator(x.detach(), min_norm, ns_steps, delta)
+    result: Tensor = _operator(x, torch.as_tensor(epsilon, dtype=torch.float64), ns_steps, delta)
     return result
 
 
@@ -46,23 +45,32 @@ def orthogonalize(
 # whether its input was finite, so the tag keeps it out of CUDA graphs.
 @torch.library.custom_op("cans::orthogonalize", mutates_args=(), tags=[torch.Tag.cudagraph_unsafe])
 def _operator(x: Tensor, epsilon: Tensor, ns_steps: int = 5, delta: float = 0.1) -> Tensor:
-    min_norm = float(epsilon)
-    if not 0 <= min_norm < float("inf"):
-        raise InvalidArgumentError(f"epsilon {min_norm} needs to be finite and not negative")
+    eps = float(epsilon)
+    if not 0 <= eps < float("inf"):
+        raise InvalidArgumentError(f"epsilon {eps} needs to be finite and not negative")
     if not (ns_steps > 0 and 0 < delta < 1):
         raise InvalidArgumentError(
             f"ns_steps {ns_steps} needs to be above 0, and delta {delta} between 0 and 1"
         )
-    options = budget(min_norm, steps=min(ns_steps, MAX_STEPS), delta=delta)
-    with plain_arithmetic():
-        result = x.clone(memory_format=torch.contiguous_format)
-    if result.numel() > 0:
-        array, finite = wrap(result), FiniteCheck()
-        finite.add(["x"], result[None], "it")
-        job = Job("x", options, array, array)
-        run(_backend(shared_client(None)).submit([job]), Deadline(None))
-        finite.settle()
-    return result
+
+    def attempt(method: str) -> Tensor:
+        options = jobs.budget(eps, steps=min(ns_steps, MAX_STEPS), delta=delta, method=method)
+        with plain_arithmetic():
+            result = x.detach().clone(memory_format=torch.contiguous_format)
+        if result.numel() > 0:
+            array, finite = wrap(result), FiniteCheck()
+            finite.add(["x"], result[None], "it")
+            job = Job("x", options, array, array)
+            run(_backend(shared_client(None)).submit([job]), Deadline(None))
+            for norms, bound in jobs.promised_norms(job):
+                finite.add_results(["x"], norms, bound)
+            finite.settle()
+        return result
+
+    return jobs.or_polynomials(attempt, "fastest")
+
+
+_operator.register_autograd(no_gradient.refuse)
 
 
 @_operator.register_fake

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from cans_client import _released
 
+_MATRIX = 2
 _OLD_HOMES = {
     "_muon": ["Muon"],
     "_muon_adamw": ["MuonAdamW"],
@@ -50,6 +51,12 @@ def pickled(state: dict[str, Any]) -> dict[str, Any]:
     if "_reasons" in old:
         new = {"adamw_defaults": old.pop("_adamw_defaults"), "reasons": old.pop("_reasons")}
     return {**old, **new, "arguments": arguments}
+
+
+def stiefel_group(group: dict[str, Any]) -> None:
+    """Up to format 4, a weight of four or more axes without a layout was a kernel."""
+    if group["layout"] is None and any(weight.ndim > _MATRIX for weight in group["params"]):
+        group["layout"] = "conv"
 
 
 def weight_state(weight: Tensor, state: dict[str, Any]) -> None:

@@ -2,6 +2,6 @@
 
 from cans_client.torch._device.backend import Device, is_servable, suits_the_engine
 from cans_client.torch._device.shipped import Shipped
-from cans_client.torch._device.values import has_values
+from cans_client.torch._device.values import has_values, is_dense
 
-__all__ = ["Device", "Shipped", "has_values", "is_servable", "suits_the_engine"]
+__all__ = ["Device", "Shipped", "has_values", "is_dense", "is_servable", "suits_the_engine"]

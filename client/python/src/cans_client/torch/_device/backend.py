@@ -11,7 +11,7 @@ from torch import Tensor
 from cans_client._jobs import Call, Deadline, Deferred, Job, messages
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client._proto.constants import MAX_STEPS
-from cans_client.torch._device import interpreter, retraction
+from cans_client.torch._device import interpreter, precision, retraction
 from cans_client.torch._device.schedules import Schedules, Source
 from cans_client.torch._device.values import has_values
 
@@ -50,7 +50,7 @@ class Device:
 
     def _run(self, jobs: Sequence[Job], deadline: Deadline) -> None:
         attempts = []
-        with torch._C._DisableAutocast():
+        with torch._C._DisableAutocast(), precision.true_products():
             for job in jobs:
                 if isinstance(job.options, pb.RetractOptions):
                     matrices = job.input.value
@@ -66,7 +66,7 @@ class Device:
         for stack in _slices(job.input.value):
             if steps is None:
                 schedule = self.schedule(options, stack.device, deadline)
-                interpreter.run_schedule(stack, schedule, options.budget.min_norm, out=stack)
+                interpreter.run_schedule(stack, schedule, options.budget.min_scale, out=stack)
             else:
                 stack.copy_(interpreter.run_as_given(stack, steps))
         job.finish(None)

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from cans_client._proto import constants
 from cans_client._types import Circuit, Operation, Schedule
 from cans_client.torch._device import kernels, precision, products
 from cans_client.torch._device.products import Terms, shifted
@@ -23,30 +24,39 @@ _TINY = 2.0**-60  # Only a zero matrix has a smaller trace or bound. This keeps 
 
 
 def run_schedule(
-    stack: Tensor, schedule: Schedule, min_norm: float = 0, out: Tensor | None = None
+    stack: Tensor, schedule: Schedule, min_scale: float = 0, out: Tensor | None = None
 ) -> Tensor:
     """Do what the engine's budget mode does to each matrix of a [count, rows, columns] stack."""
-    dtype = precision.dtype_of(schedule, stack.device)
+    dtype = precision.dtype_of(schedule)
     by_kernel, (m, n) = kernels.can_multiply(stack, dtype), _tall(stack).shape[1:]
     wide = torch.promote_types(torch.promote_types(dtype, torch.float32), stack.dtype)
-    largest = torch.linalg.vector_norm(stack, math.inf, (1, 2), True).to(wide)
+    divisor = torch.linalg.vector_norm(stack, math.inf, (1, 2), True, dtype=wide)
+    # The floor is lowered for a matrix far below it, whose result shrinks instead: see plan.cc. It
+    # is kept over _MAX_NORM, which makes it the least divisor that leaves room for the result.
+    linear = max(schedule.interval[0] / constants.LINEAR_BELOW, constants.LEAST_LINEAR)
+    whole = min_scale / _MAX_NORM
+    if floored := whole > torch.finfo(wide).tiny:
+        floor = divisor * (math.sqrt(m * n) / linear / _MAX_NORM)
+        floor.clamp_(torch.finfo(wide).tiny, whole)
     if (excess := math.sqrt(m * n) / _MAX_NORM) > 1:
-        largest = (largest * excess).clamp(max=torch.finfo(wide).max)
-    x = _divided(stack, largest.masked_fill_(largest == 0, 1), dtype, by_kernel)
-    with precision.whole_sums():
-        gram = products.gram(x, by_kernel)
-        trace = gram.diagonal(0, 1, 2).sum(1).view(-1, 1, 1).clamp_(min=_TINY)
-        square: Tensor | None
-        square, factor = _square_and_bound(gram, _TRACE / trace, n, dtype, by_kernel)
-        for number, circuit in enumerate(schedule.circuits):
-            if number > 0:
-                gram, square = products.gram(x, by_kernel), None
-            x = _Run(x, gram, factor, square, by_kernel).apply(circuit)
+        divisor = (divisor * excess).clamp(max=torch.finfo(wide).max)
+    divisor = divisor.maximum(floor) if floored else divisor.masked_fill_(divisor == 0, 1)
+    x = _divided(stack, divisor, dtype, by_kernel)
+    gram = products.gram(x, by_kernel)
+    unit = torch.div(_TRACE, gram.diagonal(0, 1, 2).sum(1).view(-1, 1, 1).clamp_(min=_TINY))
+    least: Tensor | float = _TINY
+    if floored:
+        share = floor / divisor  # Adding it costs no launch, and is too little to count.
+        least = torch.addcmul(share, share * unit, share, value=_MAX_NORM**2).square_()
+    square: Tensor | None
+    square, factor = _square_and_bound(gram, unit, least, n, dtype, by_kernel)
+    for number, circuit in enumerate(schedule.circuits):
+        if number > 0:
+            gram, square = products.gram(x, by_kernel), None
+        x = _Run(x, gram, factor, square, by_kernel).apply(circuit)
     scale = factor.sqrt()
-    if min_norm > 0:
-        scale = scale * (largest / min_norm * trace.sqrt()).clamp(max=1)
     out = torch.empty_like(stack) if out is None else out
-    torch.mul(x[:, :m, :n], scale, out=_tall(out))
+    torch.mul(x[:, :m, :n], scale.mul_(floor / whole) if floored else scale, out=_tall(out))
     return out
 
 
@@ -70,7 +80,7 @@ def _divided(stack: Tensor, divisor: Tensor, dtype: torch.dtype, by_kernel: bool
 
 
 def _square_and_bound(
-    gram: Tensor, unit: Tensor, n: int, dtype: torch.dtype, by_kernel: bool
+    gram: Tensor, unit: Tensor, least: Tensor | float, n: int, dtype: torch.dtype, by_kernel: bool
 ) -> tuple[Tensor, Tensor]:
     """Return B₀², and the factor that makes B₀ of the Gram matrix, with no eigenvalue above 1.
 
@@ -80,7 +90,7 @@ def _square_and_bound(
     diagonal = square.diagonal(0, 1, 2)[:, :n]
     diagonal.sub_(mean := diagonal.mean(1, keepdim=True))
     spread = torch.linalg.matrix_norm(square, keepdim=True)
-    bound = mean[:, None].add(spread, alpha=math.sqrt((n - 1) / n)).clamp_(min=_TINY)
+    bound = mean[:, None].add(spread, alpha=math.sqrt((n - 1) / n)).clamp_(min=least)
     diagonal.add_(mean)
     return square.div_(bound), unit * bound.rsqrt()
 

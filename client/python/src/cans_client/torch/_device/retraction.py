@@ -14,7 +14,7 @@ from torch import Tensor
 
 from cans_client._proto.constants import ROUNDOFFS_IN_F32, ROUNDOFFS_IN_F64
 from cans_client._types import Schedule
-from cans_client.torch._device import interpreter, precision
+from cans_client.torch._device import interpreter
 
 STEPS, DELTA = 3, 0.1  # Of the first schedule, which covers condition numbers to about 30.
 
@@ -23,10 +23,9 @@ _NEWTON_SCHULZ = (15 / 8, -10 / 8, 3 / 8)  # It cubes the error: 0.1, 3e-3, 4e-8
 
 def attempt(stack: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
     """Return the factors, and for each whether it is within exact mode's default tolerance."""
-    dtype, double = precision.at_least(stack.dtype, stack.device), stack.dtype == torch.float64
-    if dtype == torch.float64:
+    if double := stack.dtype == torch.float64:
         schedule = dataclasses.replace(schedule, precision="f64")
-    near = interpreter.run_schedule(stack.to(dtype), schedule)
+    near = interpreter.run_schedule(stack, schedule)
     x = interpreter.run_as_given(near, [_NEWTON_SCHULZ] * (3 if double else 2))
     n, m = sorted(x.shape[1:])
     error = x.mT @ x if x.shape[1] == m else x @ x.mT

@@ -1,8 +1,9 @@
-"""AdamW on this rank's shards of one batch, through PyTorch's fused kernel."""
+"""AdamW on this rank's shards of one batch, through PyTorch's fused kernel or one of ours."""
 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cans_client.torch._device import has_values
-from cans_client.torch._optimizers import rounding
+from cans_client.torch._device import has_values, kernels
+from cans_client.torch._optimizers import in_engine, rounding
 from cans_client.torch._optimizers.draft import Draft
 from cans_client.torch._optimizers.finite import FiniteCheck, are_finite
 from cans_client.torch._optimizers.muon_rule import zeros_for_gradient
@@ -41,7 +42,7 @@ class AdamWUpdate:
     settings: tuple[float, ...]  # β₁, β₂, ε and λ.
     rooms: list[Tensor]  # For dense copies of the operands, in at least f32. Empty: none are made.
     hashes: dict[int, list[Tensor]]  # By operand, for stochastic rounding.
-    noise_room: Tensor | None
+    noise_rooms: list[Tensor]
     root_room: Tensor | None  # Set if the kernel is not fused.
 
     def apply(self) -> None:
@@ -54,8 +55,8 @@ class AdamWUpdate:
             real = [torch.view_as_real(each) if each.is_complex() else each for each in stacks]
             self._advance(part, [list(each.unbind()) for each in real])
             for i in _WRITTEN:
-                if i in self.hashes and self.noise_room is not None:
-                    rounding.round_at_random(stacks[i], part, self.hashes[i], self.noise_room)
+                if i in self.hashes:
+                    rounding.round_at_random(stacks[i], part, self.hashes[i], self.noise_rooms)
                 part.write(self.operands[i], stacks[i])
 
     def _advance(self, part: Slice, operands: Operands) -> None:
@@ -84,9 +85,24 @@ class AdamWUpdate:
         torch._foreach_addcdiv_(weights, first, roots, [-lr / (1 - beta1**t) for t in steps])
 
 
+@dataclass(frozen=True)
+class InOnePass:
+    """One step of a batch of 16-bit weights, by a Triton kernel that rounds at random."""
+
+    operands: Operands
+    factors: Tensor
+    numbers: tuple[float, ...]
+    hashes: list[Tensor]
+    good: Tensor | None
+
+    def apply(self) -> None:
+        """Change the weights and their moments."""
+        kernels.adamw(*self.operands, self.factors, self.numbers, self.hashes)
+
+
 def prepare(
     batch: Batch, gradients: list[Tensor], draft: Draft, scratch: Scratch, finite: FiniteCheck
-) -> AdamWUpdate:
+) -> AdamWUpdate | InOnePass | in_engine.EngineUpdate:
     """Check the gradients and the state."""
     weights, slices, good = batch.local(batch.weights), batch.slices, None
     is_cut = any(part.run for part in slices[:1])
@@ -102,18 +118,28 @@ def prepare(
     old, new = draft.count(batch, torch.float32, like.device if fused else _CPU, good)
     moments = [draft.shards(batch, key, _zeros) for key in ("exp_avg", "exp_avg_sq")]
     operands, wide = [weights, gradients, *moments], torch.promote_types(like.dtype, torch.float32)
+    settings = tuple(float(batch.group[k]) for k in ("momentum", "beta2", "eps", "weight_decay"))
+    stochastic = rounding.is_stochastic(batch)
+    narrow = [i for i in _WRITTEN if stochastic and operands[i][0].dtype == like.dtype]
+    if stochastic and like.is_contiguous():  # So that copies of a weight take the same kernel.
+        operands[1] = [each.contiguous() for each in gradients]
+    if stochastic and like.is_cpu and good is None and has_values(like):
+        numbers = float(batch.rate()), *settings
+        if update := in_engine.prepare("adamw", batch, old, operands, numbers):
+            return update
+    tables = rounding.tables(batch, old, narrow) if narrow else []
+    if stochastic and kernels.can_adamw(operands):
+        hashes = [table for each in tables for table in kernels.folded(each)]
+        return InOnePass(operands, _factors(batch, new, good), settings[:3], hashes, good)
 
     # The kernel walks the four tensors' memory in step, whatever their strides.
     uniform = all(t.dtype == like.dtype and t.is_contiguous() for each in operands for t in each)
-    stochastic = rounding.is_stochastic(batch)
     lr = 0.0 if like.is_meta else batch.rate()  # There, PyTorch 2.9's kernel takes no tensor.
     in_place = fused and uniform and not (stochastic or like.is_complex())
     tiny = like.is_cpu and like.numel() <= _UNFUSED_ELEMENTS and like.dtype == wide and not is_cut
     fused = fused and not (in_place and tiny and good is None and has_values(like))
     if in_place and fused and slices:
         slices = [batch.whole]
-    narrow = [i for i in _WRITTEN if stochastic and operands[i][0].dtype == torch.bfloat16]
-    tables = rounding.tables(batch, old, narrow) if narrow else []
     return AdamWUpdate(
         slices,
         operands,
@@ -121,14 +147,25 @@ def prepare(
         good,
         skipped=None if good is None else (~good).float(),
         lr=lr.to(like.device, torch.float32) if fused and isinstance(lr, Tensor) else float(lr),
-        settings=tuple(float(batch.group[k]) for k in ("momentum", "beta2", "eps", "weight_decay")),
+        settings=settings,
         rooms=[
             scratch.room(i, slices, like, wide) for i in range(0 if in_place else len(operands))
         ],
         hashes=dict(zip(narrow, tables, strict=True)),
-        noise_room=scratch.room(0, slices, like, torch.int32) if narrow else None,
+        noise_rooms=rounding.rooms(batch, slices, scratch) if narrow else [],
         root_room=None if fused else scratch.room(len(operands), slices, like, wide),
     )
+
+
+def _factors(batch: Batch, counts: Tensor, good: Tensor | None) -> Tensor:
+    """Return 1 − η·λ, −η / (1 − β₁ᵗ) and 1 / √(1 − β₂ᵗ) for each weight."""
+    lr, betas = batch.rate(), [float(batch.group[key]) for key in ("momentum", "beta2")]
+    lr = lr.to(counts.device) if isinstance(lr, Tensor) else lr
+    first, second = ((counts * (math.log(b) if b else -math.inf)).expm1_() for b in betas)
+    keep = torch.ones_like(first).sub_(lr * float(batch.group["weight_decay"]))
+    correction = second.neg_().rsqrt_()
+    correction = correction if good is None else correction.where(good, 0)
+    return torch.stack([keep, lr / first, correction], 1).float()
 
 
 def _zeros(weight: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import contextlib
 import itertools
 from collections.abc import Callable
 from typing import Any, overload
@@ -14,6 +15,7 @@ from torch.optim.optimizer import ParamsT
 from cans_client import _process
 from cans_client._jobs import Deadline
 from cans_client.torch import _backends, _upgrades
+from cans_client.torch._optimizers import rounding
 from cans_client.torch._optimizers.plan import Group, Planner, is_elementwise, name_of
 from cans_client.torch._ranks import Ranks
 from cans_client.torch._routing import keys
@@ -30,6 +32,9 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
         """The `arguments` stay out of the groups: a new key there would break checkpoints."""
         self._configure({**arguments, "server": _backends.as_client(arguments["server"])})
         keys.make_plain(defaults)
+        for key, usual in keys.VARIANTS.items():
+            if defaults.get(key) is usual:
+                defaults.pop(key, None)
         super().__init__(params, {**defaults, "layout": None, "splits": None})
         if Ranks.world() is not None:  # The first plan reserves what the ranks need to agree.
             self._planner.plan(self.param_groups)
@@ -57,9 +62,15 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
             self.param_groups.pop()
             raise
 
+    def state_dict(self) -> dict[str, Any]:
+        """Return a checkpoint."""
+        with contextlib.suppress(ValueError):  # A step refuses that, and the state is still saved.
+            self._follow_groups()
+        return super().state_dict()
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a checkpoint. A setting that it lacks keeps its present value."""
-        groups, state, aside = self.param_groups, self.state, dict[Tensor, Any]()
+        groups, state, seen, aside = self.param_groups, self.state, self._seen, dict[Tensor, Any]()
         try:
             # Ours come after the user's pre-hooks and before their post-hooks.
             with (
@@ -70,10 +81,12 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
             ):
                 super().load_state_dict(state_dict)
         except Exception:
-            self.param_groups, self.state = groups, state
+            self.param_groups, self.state, self._seen = groups, state, seen
             raise
 
     def __getstate__(self) -> dict[str, Any]:
+        with contextlib.suppress(ValueError):
+            self._follow_groups()
         return {**super().__getstate__(), "arguments": self._arguments}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -82,6 +95,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
         if "arguments" in state:
             self._configure(state.pop("arguments"))
         super().__setstate__(state)
+        self._seen = {id(group): dict(group) for group in state["param_groups"]}
         for weight, entries in self.state.items():
             if isinstance(weight, Tensor):
                 _upgrades.weight_state(weight, entries)
@@ -103,6 +117,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
         if (timeout := arguments["timeout"]) is not None and not timeout > 0:
             raise ValueError(f"timeout must be above 0, not {timeout}")
         self._arguments = arguments
+        self._seen: dict[int, Group] = {}  # Each group as it was last checked, by its id.
         self._backend, self._remote = _backends.choose(
             arguments["server"], arguments["compute"], arguments.get("fallback", False)
         )
@@ -114,9 +129,38 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
 
         def take() -> None:
             with torch.no_grad(), torch._C._DisableAutocast():
+                self._follow_groups()
                 step(Deadline(self._arguments["timeout"]))
 
         _process.uninterrupted(take)
+
+    def _follow_groups(self) -> None:
+        """Honour or refuse the settings that were assigned to the groups since their checks."""
+        for number, group in enumerate(self.param_groups):
+            seen = self._seen.get(id(group))
+            if seen is None:
+                self._check(number)
+            elif group.keys() != seen.keys() or self._is_outdated(group, seen):
+                added = {key: group[key] for key in group.keys() - seen.keys()}
+                keys.check_keys(added, self._settings_of(group), self.defaults)
+                self._check(number)
+            elif rounding.KEY in self.defaults:  # Its weights may have been cast.
+                self._check_rounding(group)
+
+    def _is_outdated(self, group: Group, seen: Group) -> bool:
+        """Follow up an assignment to a key that it had, and return whether there was one."""
+        return False
+
+    def _check_rounding(self, group: Group) -> None:
+        """It has the key only where that counts, since a new key would break older checkpoints."""
+        value = group.get(rounding.KEY, self.defaults.get(rounding.KEY, True))
+        if value not in (None, False, True):
+            raise ValueError(f"{rounding.KEY} {value!r} is not True or False")
+        narrow = any(weight.dtype in rounding.NARROW for weight in group["params"])
+        if narrow and (not value or rounding.KEY in self.defaults):
+            group[rounding.KEY] = value
+        else:
+            group.pop(rounding.KEY, None)
 
     def _check_keys(self, group: Group) -> None:
         if isinstance(group, dict):
@@ -124,7 +168,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
 
     def _settings_of(self, group: Group) -> set[str]:
         """Return the keys that mean something in that group."""
-        return {*self.defaults, "num_heads"}
+        return {*self.defaults, "num_heads", rounding.KEY}
 
     def _check(self, number: int) -> None:
         group = self.param_groups[number]
@@ -134,6 +178,8 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
             if not is_elementwise(own := settings_of(group, name)):
                 Layout.of(name, weight, own)
         self._check_group(group)
+        self._check_rounding(group)
+        self._seen[id(group)] = dict(group)
 
     def _admit(self, checkpoint: dict[str, Any], aside: dict[Tensor, Any]) -> dict[str, Any]:
         """Fill in its settings, and set aside copies of its tensors, which PyTorch would cast."""

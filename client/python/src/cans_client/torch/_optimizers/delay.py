@@ -19,7 +19,7 @@ from torch import Tensor
 from cans_client.torch._optimizers import jobs, muon_rule
 from cans_client.torch._optimizers.draft import Draft
 from cans_client.torch._optimizers.jobs import Direction, How
-from cans_client.torch._optimizers.muon_rule import Blend, WeightUpdate
+from cans_client.torch._optimizers.muon_rule import AnyWeightUpdate
 from cans_client.torch._optimizers.plan import Batch, Group, Planner
 from cans_client.torch._optimizers.slices import Scratch, Source
 
@@ -60,7 +60,7 @@ def prepare(
     draft: Draft,
     scratch: Scratch,
     lead: bool,
-) -> list[WeightUpdate | Blend]:
+) -> list[AnyWeightUpdate]:
     """Take the last lead back, and subtract the new updates: twice, if they are to lead."""
     newest = {
         id(weight): update
@@ -71,7 +71,7 @@ def prepare(
     def phase(weight: Tensor) -> tuple[bool, float, float]:
         return lead and weight.grad is not None, *_rates(draft, weight)
 
-    def prepare_alike(batch: Batch) -> WeightUpdate | Blend:
+    def prepare_alike(batch: Batch) -> AnyWeightUpdate:
         decays, pending_lr, previous_lr = phase(batch.weights[0])
         previous = draft.shards(batch, "previous_update", _zeros)
         terms: list[tuple[float, Source]] = [(-previous_lr, previous)] if previous_lr else []

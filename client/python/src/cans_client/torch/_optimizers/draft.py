@@ -22,6 +22,7 @@ class Draft:
         """Take the optimizer's `state`."""
         self._states = states
         self._entries: dict[Tensor, State] = {}
+        self.before: list[Callable[[], None]] = []  # Other changes, made first.
         self._copies: list[tuple[list[Tensor], Sequence[Tensor]]] = []
 
     def stored(self, weight: Tensor) -> State:
@@ -86,6 +87,8 @@ class Draft:
 
     def apply(self) -> None:
         """Make the changes. It comes last, since other updates may read what it overwrites."""
+        for change in self.before:
+            change()
         for weight, entries in self._entries.items():
             self._states[weight].update(entries)
         for targets, values in self._copies:

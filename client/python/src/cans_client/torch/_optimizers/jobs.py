@@ -5,16 +5,17 @@ from __future__ import annotations
 import functools
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from cans_client._client import checked_result
-from cans_client._errors import NotConvergedError
+from cans_client._errors import BadResultError, NotConvergedError
 from cans_client._jobs import Backend, Deadline, Job, Options, messages, wrap
+from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client._proto.constants import MAX_STEPS
 from cans_client.torch import _ranks
 from cans_client.torch._device import has_values
@@ -24,7 +25,11 @@ from cans_client.torch._ranks.checksum import checksum
 
 How = tuple[str, bool]  # An optimizer's `method` and `compress`.
 
+_T = TypeVar("_T")
+
 _SAMPLED_VALUES = 16
+_ALLOWANCE = 1.03  # Over the promise's bound, for 16-bit products and a result in bf16.
+_STEEPER = 1.2  # One of our steps lifts small values by about this much more than PyTorch's does.
 
 
 @dataclass(eq=False)
@@ -36,7 +41,10 @@ class Direction:
     options: Options | None  # None: it stays as it is.
     min_norm: float | None = None  # Each matrix is first divided by its norm, or by this if larger.
     may_be_zero: bool = False  # A retraction's. Otherwise that is an error.
+    # Of the results that this rank's own device gave, with the most that they may be.
+    norms: list[tuple[Tensor, float]] = field(default_factory=list)
     gradients: list[Tensor] = field(default_factory=list)  # What it was made from, if anything.
+    before: Tensor | None = None  # A retraction's points and its input, if it rounds at random.
     momenta: list[Tensor] = field(default_factory=list)
     good: Tensor | None = None  # In a capturable step: which of its weights are not skipped.
 
@@ -63,10 +71,34 @@ def explicit_steps(group: Group) -> tuple[tuple[float, ...], ...]:
 
 
 @functools.lru_cache(256)
-def budget(min_norm: float, **asked: Any) -> Options:  # noqa: ANN401 (those of `Client`)
+def budget(eps: float, **asked: Any) -> Options:  # noqa: ANN401 (those of `Client`)
     """Return the options for Muon's promise, which is the default one but for what is asked."""
     options: Any = {"steps": 5, "delta": 0.1, "degree": (5,), "method": "fastest"}
-    return messages.orthogonalize_options(options | asked | {"min_norm": min_norm})
+    options |= asked
+    # PyTorch divides by at least eps. With this floor, tiny gradients fade out as they do there.
+    options["min_scale"] = eps * _STEEPER ** options["steps"]
+    return messages.orthogonalize_options(options)
+
+
+def promised_norms(job: Job) -> list[tuple[Tensor, float]]:
+    """Measure what a weight's own device gave. The engine and the servers check their own."""
+    options, results = job.options, job.output.value
+    if job.report or isinstance(options, pb.RetractOptions) or not options.HasField("budget"):
+        return []
+    wide = torch.promote_types(results.dtype, torch.float32)
+    bound = (1 + options.budget.delta) * _ALLOWANCE * math.sqrt(min(results.shape[-2:]))
+    return [(torch.linalg.vector_norm(results, dim=(-2, -1), dtype=wide).contiguous(), bound)]
+
+
+def or_polynomials(attempt: Callable[[str], _T], method: str) -> _T:
+    """Make an attempt with that method. If it breaks its promise, it must have changed nothing."""
+    try:
+        return attempt(method)
+    except BadResultError as error:
+        if method == "polynomial":
+            raise
+        warnings.warn(f"{error}; computing it again with polynomials", RuntimeWarning, stacklevel=1)
+    return attempt("polynomial")
 
 
 @functools.lru_cache(256)
@@ -157,6 +189,7 @@ class _Jobs:
         for job, direction, part, matrices in self._jobs:
             if job.report is not None and not (job.report.converged or direction.may_be_zero):
                 raise _not_converged(job, direction.batch.names)
+            direction.norms += promised_norms(job)
             direction.batch.matrix_layout.store(part, matrices)
 
 
@@ -170,4 +203,4 @@ def _not_converged(job: Job, names: Sequence[str]) -> NotConvergedError:
     """The job's first axis counts the weights."""
     zeros = job.input.value.flatten(-2).eq(0).all(-1).reshape(len(names), -1).any(1).tolist()
     job.name = names[zeros.index(True)] if any(zeros) else job.name
-    return NotConvergedError(f"{job.name} is zero; initialize it first", checked_result(job))
+    return NotConvergedError(f"{job.name} is zero; initialize it first", job.result())

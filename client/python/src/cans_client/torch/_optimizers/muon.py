@@ -19,7 +19,7 @@ from cans_client.torch._optimizers.draft import Draft
 from cans_client.torch._optimizers.finite import FiniteCheck
 from cans_client.torch._optimizers.jobs import Direction
 from cans_client.torch._optimizers.muon_rule import LR_RATIOS
-from cans_client.torch._optimizers.plan import Group, Plan, has_gradient
+from cans_client.torch._optimizers.plan import Group, Plan, has_gradient, is_elementwise
 from cans_client.torch._optimizers.slices import Scratch
 from cans_client.torch._ranks import Exchange, ProcessGroup, is_distributed
 from cans_client.torch._routing import keys
@@ -27,9 +27,9 @@ from cans_client.torch._routing.groups import algorithm_of
 
 _Update = (
     muon_rule.MomentumUpdate
-    | muon_rule.WeightUpdate
-    | muon_rule.Blend
+    | muon_rule.AnyWeightUpdate
     | adamw_rule.AdamWUpdate
+    | adamw_rule.InOnePass
     | Draft
 )
 
@@ -74,7 +74,7 @@ class Muon(BaseOptimizer):
         process_group: ProcessGroup = None,
         normuon_beta: float | None = None,
         cautious_decay: bool = False,
-        stochastic_rounding: bool = False,
+        stochastic_rounding: bool = True,
         capturable: bool = False,
         compress: bool = False,
     ) -> None:
@@ -99,8 +99,8 @@ class Muon(BaseOptimizer):
             normuon_beta: A number, such as 0.95, turns on NorMuon, which evens out the sizes of an
                 update's rows.
             cautious_decay: Decay only the entries that the update also shrinks.
-            stochastic_rounding: Round bf16 weights up or down at random, so that small changes
-                are kept on average.
+            stochastic_rounding: Round 16-bit weights up or down at random, so that small changes
+                are kept on average. False rounds to nearest.
             capturable: Read nothing back from the device, so that a CUDA graph can record the step.
                 A weight whose gradient is not finite is then skipped, and counted in `skipped`.
             compress: Matrices travel to and from a server in 8 bits, and not 16.
@@ -118,14 +118,13 @@ class Muon(BaseOptimizer):
             "adjust_lr_fn": adjust_lr_fn,
             "delta": delta,
             "degree": degree,
+            "normuon_beta": normuon_beta,
+            "cautious_decay": cautious_decay,
+            "stochastic_rounding": stochastic_rounding,
         }
-        variants = dict(
-            zip(keys.VARIANTS, (normuon_beta, cautious_decay, stochastic_rounding), strict=True)
-        )
         super().__init__(
             params,
-            defaults
-            | {key: value for key, value in variants.items() if value is not keys.VARIANTS[key]},
+            defaults,
             server=server,
             compute=compute,
             process_group=process_group,
@@ -157,8 +156,12 @@ class Muon(BaseOptimizer):
         """A whole step. A flush is one in which no weight has a gradient, and no update leads."""
         if self._left_over and not flush:
             self._step(deadline, flush=True)
+        attempt = functools.partial(self._attempt, deadline, flush)
+        jobs.or_polynomials(attempt, self._arguments["method"] or "fastest")
+
+    def _attempt(self, deadline: Deadline, flush: bool, method: str) -> None:
         groups, delayed = self.param_groups, flush or self._arguments["delay"]
-        how = self._arguments["method"] or "fastest", self._arguments["compress"]
+        how = method, self._arguments["compress"]
         plan = self._planner.plan(groups, (lambda _: False) if flush else has_gradient)
         draft, scratch = Draft(self.state), Scratch()
         finite, in_flight = FiniteCheck(self._arguments["capturable"]), self._in_flight.get()
@@ -203,7 +206,9 @@ class Muon(BaseOptimizer):
             else:
                 weights = [muon_rule.prepare(each, draft, scratch) for each in due]
             if finite.skips:
-                self._count_skipped([d.good for d in directions] + [u.good for u in rest], draft)
+                self._count_skipped(
+                    [getattr(each, "good", None) for each in (*directions, *rest)], draft
+                )
             finite.settle()
 
         # Last the changes. These allocate nothing and check nothing, and no signal comes between.
@@ -251,8 +256,13 @@ class Muon(BaseOptimizer):
             self._skipped = self.skipped  # Made now, since a graph may be recorded next.
 
     def _state_type(self, weight: Tensor, key: str, stored: Tensor) -> torch.dtype:
-        if key in ("step", muon_rule.ROW_MOMENTS, *delay.TENSORS):
-            return stored.dtype
+        """Whoever saved it may have cast all of the state to one type."""
+        if key == "step":
+            return torch.float32 if stored.is_floating_point() else torch.int64
+        if key == muon_rule.ROW_MOMENTS:
+            return torch.float32
+        if key in delay.TENSORS:
+            return torch.bfloat16
         if key.startswith("exp_avg") and weight.dtype == torch.float16:
             return torch.float32
         gradient = getattr(weight, "grad_dtype", weight.dtype) or stored.dtype
@@ -260,10 +270,22 @@ class Muon(BaseOptimizer):
 
     def _loaded_group(self, saved: Group, ours: Group) -> Group:
         """PyTorch's checkpoint goes on with the coefficients that it holds."""
+        if "use_cans" not in saved:  # Another optimizer wrote it.
+            keys.check_keys(saved, self._settings_of(ours), self.defaults)
         group = {"use_cans": False, **saved}
         if self._arguments["capturable"] and isinstance(group.get("lr"), Tensor) and ours["params"]:
             group["lr"] = group["lr"].to(ours["params"][0].device)
         return group
+
+    def _is_outdated(self, group: Group, seen: Group) -> bool:
+        """Other coefficients are meant to be run, unless `use_cans` was changed with them."""
+        given, switched = group["ns_coefficients"], group.get("use_cans") != seen.get("use_cans")
+        if given is seen["ns_coefficients"] or switched or is_elementwise(group):
+            return switched
+        before = group | {"ns_coefficients": seen["ns_coefficients"]}
+        if given is None or jobs.explicit_steps(group) != jobs.explicit_steps(before):
+            group["use_cans"] = given is None
+        return True
 
     def _settings_of(self, group: Group) -> set[str]:
         if algorithm_of(group) not in (None, "muon"):
@@ -296,14 +318,10 @@ class Muon(BaseOptimizer):
         beta = group.get("normuon_beta")
         if beta is not None and (isinstance(beta, bool) or not 0 <= beta < 1):
             raise ValueError(f"normuon_beta {beta} is not None, or from 0 to below 1")
-        if group.get("stochastic_rounding") and any(
-            w.dtype == torch.float16 for w in group["params"]
-        ):
-            raise ValueError("stochastic_rounding is for bf16 weights, and this group has f16 ones")
         if self._arguments["capturable"]:
             _check_capturable(group)
-        for key, off in keys.VARIANTS.items():
-            if key not in self.defaults and group.get(key) is off:
+        for key, usual in keys.VARIANTS.items():
+            if key not in self.defaults and group.get(key) is usual:
                 group.pop(key, None)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 import weakref
 from collections.abc import Mapping
@@ -18,6 +19,7 @@ from cans_client.torch._routing.frozen import Frozen, settings_of
 from cans_client.torch._routing.groups import Override, Router, algorithm_of, regrouped
 from cans_client.torch._routing.names import Modules
 
+_ADAMW = {"lr": 1e-3, "momentum": 0.9, "beta2": 0.999, "eps": 1e-8, "weight_decay": 0.01}
 _SCHEDULED_RATES = ("initial_lr", "max_lr", "min_lr")  # What schedulers expect of every group.
 _SCHEDULED_MOMENTA = ("base_momentum", "max_momentum")
 
@@ -33,11 +35,11 @@ class MuonAdamW(Muon):
         self,
         model: nn.Module | ParamsT,
         lr: float | Tensor = 0.02,
-        adamw_lr: float | Tensor = 1e-3,
+        adamw_lr: float | Tensor | None = None,
         *,
-        adamw_betas: tuple[float, float] = (0.9, 0.999),
-        adamw_eps: float = 1e-8,
-        adamw_weight_decay: float = 0.01,
+        adamw_betas: tuple[float, float] | None = None,
+        adamw_eps: float | None = None,
+        adamw_weight_decay: float | None = None,
         roles_from: nn.Module | None = None,
         heads: Modules | None = None,
         experts: Modules = (),
@@ -50,7 +52,10 @@ class MuonAdamW(Muon):
             model: It may be wrapped, or sharded already. Parameters or groups may stand in its
                 place, and are taken as by `add_param_group`.
             lr: Muon's.
-            adamw_lr: AdamW's, like the next three.
+            adamw_lr: AdamW's, like the next three. By default 1e-3.
+            adamw_betas: By default (0.9, 0.999).
+            adamw_eps: By default 1e-8.
+            adamw_weight_decay: By default 0.01, or `weight_decay` if that is less.
             roles_from: The model of those parameters. A group needs this, or its `algorithm`.
             heads: The output layers or their names, in place of those that would be guessed.
             experts: Modules whose 3-D weights are stacks of experts, besides any that are found.
@@ -66,13 +71,11 @@ class MuonAdamW(Muon):
             raise TypeError(f"roles_from is a {type(source).__name__}, and not a model")
         if source is None and (heads is not None or experts):
             raise ValueError("heads and experts are found in a model; pass it as roles_from")
-        self._adamw_defaults = {
-            "lr": adamw_lr,
-            "momentum": adamw_betas[0],
-            "beta2": adamw_betas[1],
-            "eps": adamw_eps,
-            "weight_decay": adamw_weight_decay,
-        }
+        beta1, beta2 = (None, None) if adamw_betas is None else adamw_betas
+        listed = zip(_ADAMW, (adamw_lr, beta1, beta2, adamw_eps, adamw_weight_decay), strict=True)
+        given = {key: value for key, value in listed if value is not None}
+        decay = min(_ADAMW["weight_decay"], muon.get("weight_decay", math.inf))
+        self._adamw_defaults: Group = {**_ADAMW, "weight_decay": decay, **given}
         self._router = Router(heads, experts, overrides, whole)
         # For the roles of parameters that are added later.
         self._model: Any = type(None) if source is None else weakref.ref(source)
@@ -81,11 +84,12 @@ class MuonAdamW(Muon):
         if isinstance(model, nn.Module):
             groups, routes = self._router.whole_model(model, self._reasons)
             super().__init__(groups, lr, **muon)
-            rates = {"muon": lr, "adamw": adamw_lr}
+            rates = {"muon": lr, "adamw": self._adamw_defaults["lr"]}
             known = {key: float(rate) for key, rate in rates.items() if settings.is_readable(rate)}
             self._frozen = Frozen.of(model, routes, known)
         else:
             super().__init__(model, lr, **muon)
+            self._check_reached(given)
         self._router.check_overrides(self._reasons)
 
     @property
@@ -153,6 +157,19 @@ class MuonAdamW(Muon):
             overrides, whole = vars(self).pop("overrides", {}), vars(self).pop("whole_model", True)
             self._router = Router(None, (), overrides, whole)
 
+    def _check_reached(self, given: Group) -> None:
+        """Refuse an argument for AdamW that each of its groups overrules."""
+        groups = list(filter(is_elementwise, self.param_groups))
+        for key, value in given.items():
+            if groups and not any(each[key] is value or each[key] == value for each in groups):
+                name = "betas" if key in ("momentum", "beta2") else key
+                raise ValueError(
+                    f"adamw_{name} would reach nothing, since each of AdamW's groups has its own "
+                    f"{name}; leave one of the two out"
+                    + ", or give the groups an adamw_lr"
+                    * (key == "lr")
+                )
+
     def _checked(self, group: Group) -> Group:
         """Complete and check the group that a thawed parameter would have had."""
         self._fill_in(group)
@@ -215,6 +232,9 @@ class MuonAdamW(Muon):
             super()._check_group(group)
             return
         group.setdefault("use_cans", False)
+        if "betas" in group:  # From a checkpoint, or an assignment.
+            group["momentum"], group["beta2"] = group["betas"]
+            del group["betas"]
         settings.check_not_negative(group, list(self._adamw_defaults))
         if not max(group["momentum"], group["beta2"]) < 1:
             raise ValueError(f"betas {group['momentum'], group['beta2']} must be below 1")
@@ -227,7 +247,13 @@ class MuonAdamWFactory:
     """For the Hugging Face Trainer, which calls an instance once it has built the model."""
 
     def __call__(self, model: nn.Module, **settings: Any) -> MuonAdamW:  # noqa: ANN401
-        """Return `MuonAdamW(model, **settings)`."""
+        """Return `MuonAdamW(model, **settings)`. The Trainer does not tell us its own rate."""
+        lr = settings.get("lr")
+        if lr is None or (lr < _ADAMW["lr"] and settings.get("adamw_lr") is None):
+            raise ValueError(
+                f"MuonAdamWFactory needs {'lr' if lr is None else 'adamw_lr'} in its dictionary, "
+                "as in {'lr': 1e-3, 'adamw_lr': 1e-4}: it cannot see the Trainer's learning_rate"
+            )
         return MuonAdamW(model, **settings)
 
 

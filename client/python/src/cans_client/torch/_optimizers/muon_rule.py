@@ -19,9 +19,10 @@ from torch import Tensor
 
 from cans_client.torch import _ranks
 from cans_client.torch._device import kernels
-from cans_client.torch._optimizers import jobs, rounding
+from cans_client.torch._optimizers import in_engine, jobs, rounding
 from cans_client.torch._optimizers.draft import Draft
 from cans_client.torch._optimizers.finite import FiniteCheck, are_finite
+from cans_client.torch._optimizers.in_engine import EngineUpdate
 from cans_client.torch._optimizers.jobs import Direction, How
 from cans_client.torch._optimizers.plan import Batch
 from cans_client.torch._optimizers.slices import Scratch, Slice, Source, types_of
@@ -57,17 +58,26 @@ def direction(
     made = jobs.for_muon(batch, stack, how)
     made.gradients, made.momenta = gradients, momenta
     _screen(made, finite)
+    if stack.is_cpu:  # The engine refuses NaN. Any other device passes it on.
+        _clear_skipped(made)
     return made
 
 
 def _screen(direction: Direction, finite: FiniteCheck) -> None:
-    """Look for NaN and Inf in the stack. A weight that is skipped for them gets zeros."""
-    if not finite.skips:
+    """Look for NaN and Inf in the stack."""
+    if finite.skips:
+        _keep_only(direction, are_finite(direction.stack))
+    else:
         finite.add(direction.batch.names, direction.stack, "the update")
-        return
-    good = are_finite(direction.stack)
+
+
+def _keep_only(direction: Direction, good: Tensor) -> None:
     direction.good = good if direction.good is None else good & direction.good
-    direction.stack.masked_fill_(~_across(direction.good, direction.stack.ndim), 0)
+
+
+def _clear_skipped(direction: Direction) -> None:
+    if direction.good is not None:
+        direction.stack.masked_fill_(~_across(direction.good, direction.stack.ndim), 0)
 
 
 def zeros_for_gradient(weight: Tensor) -> Tensor:
@@ -105,10 +115,16 @@ def row_moments(batch: Batch, draft: Draft) -> list[Tensor]:
 
 
 def measure(updates: Sequence[Direction], sums: _ranks.RowSums, finite: FiniteCheck) -> None:
-    """Check what given coefficients made, and write this rank's share of the rows' squares."""
+    """Check the results, and write this rank's share of the rows' squares."""
     for each in updates:
         if each.min_norm is not None:
             _screen(each, finite)
+        for norms, bound in each.norms:
+            if finite.skips:
+                _keep_only(each, (norms <= bound).view(len(norms), -1).all(1))
+            else:
+                finite.add_results(each.batch.names, norms, bound)
+        _clear_skipped(each)
     for each, share in zip(with_normuon(updates), sums.values, strict=True):
         batch, layout = each.batch, each.batch.matrix_layout
         axes = range(layout.expert_axes, each.stack.ndim - 1)
@@ -173,12 +189,14 @@ def _as_a_blend(
         return None
     count, device = len(targets), targets[0].device
     factors = (
-        each.flatten().to(device).expand(count).contiguous()
+        each.flatten().to(device, torch.float32).expand(count).contiguous()
         if isinstance(each, Tensor)
         else torch.full([count], each, dtype=torch.float32, device=device)
         for each in (keep, take)
     )
-    return Blend(targets, list(source), next(factors), next(factors), hashes)
+    return Blend(
+        targets, list(source), next(factors), next(factors), hashes and kernels.folded(hashes)
+    )
 
 
 @dataclass(frozen=True)
@@ -242,7 +260,7 @@ class WeightUpdate:
     weight_room: Tensor | None
     term_room: Tensor | None
     cautious_room: Tensor | None
-    noise_room: Tensor | None
+    noise_rooms: list[Tensor]
 
     def apply(self) -> None:
         """Change the weights."""
@@ -256,12 +274,15 @@ class WeightUpdate:
                 w.mul_(_share_of(part, self.shrink))
             for factor, update in self.terms:
                 _add(w, part.read(update, self.term_room), _share_of(part, factor))
-            if self.noise_room is not None:
-                rounding.round_at_random(w, part, self.hashes, self.noise_room)
+            if self.hashes:
+                rounding.round_at_random(w, part, self.hashes, self.noise_rooms)
             part.write(self.weights, w)
 
 
-def prepare(update: Direction, draft: Draft, scratch: Scratch) -> WeightUpdate | Blend:
+AnyWeightUpdate = WeightUpdate | Blend | EngineUpdate
+
+
+def prepare(update: Direction, draft: Draft, scratch: Scratch) -> AnyWeightUpdate:
     """Return the step of a batch without a delay, once its stack holds O."""
     terms = [(update.batch.rate(), update.stack)]
     return prepare_weights(update.batch, terms, draft, scratch, good=update.good)
@@ -276,7 +297,7 @@ def prepare_weights(
     decays: bool = True,
     last_is_new: bool = True,
     good: Tensor | None = None,
-) -> WeightUpdate | Blend:
+) -> AnyWeightUpdate:
     """Take each O with its η. Decay is cautious only if the last of them is new."""
     group, weights, slices = batch.group, batch.local(batch.weights), batch.slices
     like, wide = weights[0], torch.promote_types(weights[0].dtype, torch.float32)
@@ -287,13 +308,18 @@ def prepare_weights(
         decay = _in(wide, batch.rate()) * float(group["weight_decay"])
         decay = _gated(decay, good, like.ndim + 1, wide)
         shrink = -decay if cautious else 1 - decay
+    is_a_blend = len(terms) == 1 and not (cautious or isinstance(ratio, Tensor))
+    (take, source), keep = terms[0] if terms else (0, ()), 1 if shrink is None else shrink
     hashes: list[Tensor] = []
     if rounding.is_stochastic(batch):  # Muon counts its steps only for this.
-        (hashes,) = rounding.tables(batch, draft.count(batch, torch.int64, batch.device, good)[1])
-    if len(terms) == 1 and not (cautious or isinstance(ratio, Tensor)):
-        (take, source), keep = terms[0], 1 if shrink is None else shrink
-        if blend := _as_a_blend(weights, source, keep, take, hashes):
-            return blend
+        _, counts = draft.count(batch, torch.int64, batch.device, good)
+        if is_a_blend and like.is_cpu and good is None and not isinstance(take, Tensor):
+            operands = [weights, list(source)]
+            if update := in_engine.prepare("blend", batch, counts, operands, keep, take):
+                return update
+        (hashes,) = rounding.tables(batch, counts)
+    if is_a_blend and (blend := _as_a_blend(weights, source, keep, take, hashes)):
+        return blend
     # An operation on two types takes new memory on a CPU. Elsewhere it converts as it reads.
     stacked = all(isinstance(update, Tensor) for _, update in updates)
     in_place = not like.is_cpu and (stacked or not slices or slices[0].shape[0] == 1)
@@ -306,7 +332,7 @@ def prepare_weights(
         weight_room=scratch.room_to_read(0, slices, weights, wide),
         term_room=None if in_place else scratch.room(1, slices, like, wide),
         cautious_room=scratch.room(2, slices, like, wide) if cautious else None,
-        noise_room=scratch.room(0, slices, like, torch.int32) if hashes else None,
+        noise_rooms=rounding.rooms(batch, slices, scratch) if hashes else [],
     )
 
 

@@ -1,13 +1,13 @@
-"""Stochastic rounding of f32 to bf16.
+"""Stochastic rounding of f32 to bf16 and f16.
 
-Rounding to nearest loses any change under half a unit in the last place. Adding 16 random bits
+Rounding to nearest loses any change under half a unit in the last place. Adding random bits
 below that place, and truncating, keeps it on average. The bits depend on the weight's step count,
 its place in the optimizer and the entry's place in the weight, and on nothing else. So copies and
 shards of a weight agree, a resumed run repeats the unbroken one, and no generator moves.
 
 Each axis has a table of hashes. An entry's bits are the high half of a multiple of the exclusive or
 of its axes'. Without that multiplication each bit would be a pattern of rank one, and the errors
-would add up along one direction of the matrix.
+would add up along one direction of the matrix. The engine's kernels compute the same hashes.
 """
 
 from __future__ import annotations
@@ -19,7 +19,10 @@ from torch import Tensor
 
 from cans_client.torch._device import precision
 from cans_client.torch._optimizers.plan import Batch
-from cans_client.torch._optimizers.slices import Slice
+from cans_client.torch._optimizers.slices import Scratch, Slice
+
+KEY = "stochastic_rounding"
+NARROW = (torch.bfloat16, torch.float16)
 
 # SplitMix64's constants, as signed numbers.
 _GOLDEN = 0x9E3779B97F4A7C15 - (1 << 64)
@@ -28,8 +31,7 @@ _MIXERS = ((30, 0xBF58476D1CE4E5B9 - (1 << 64)), (27, 0x94D049BB133111EB - (1 <<
 
 def is_stochastic(batch: Batch) -> bool:
     """Return whether the batch's weights are rounded so."""
-    asked = bool(batch.group.get("stochastic_rounding"))
-    return asked and batch.weights[0].dtype == torch.bfloat16
+    return batch.weights[0].dtype in NARROW and bool(batch.group.get(KEY, True))
 
 
 def tables(batch: Batch, counts: Tensor, streams: Sequence[int] = (0,)) -> list[list[Tensor]]:
@@ -56,9 +58,16 @@ def tables(batch: Batch, counts: Tensor, streams: Sequence[int] = (0,)) -> list[
     return [list(each) for each in zip(*shaped, strict=True)]
 
 
-def round_at_random(wide: Tensor, part: Slice, hashes: list[Tensor], room: Tensor) -> None:
-    """Change a slice in f32 to values that bf16 holds. The room is of 32-bit integers."""
-    precision.round_at_random(wide, [part.of(table) for table in hashes], part.within(room))
+def rooms(batch: Batch, slices: list[Slice], scratch: Scratch) -> list[Tensor]:
+    """Return the scratch memory for `round_at_random`."""
+    like = batch.local(batch.weights[:1])[0]
+    count = 2 if like.dtype == torch.float16 else 1
+    return [scratch.room(i, slices, like, torch.int32) for i in range(count)]
+
+
+def round_at_random(wide: Tensor, part: Slice, hashes: list[Tensor], rooms: list[Tensor]) -> None:
+    """Change a slice in f32 to values that the weights' type holds."""
+    precision.round_at_random(wide, [part.of(table) for table in hashes], *map(part.within, rooms))
 
 
 def _mix(x: Tensor) -> Tensor:

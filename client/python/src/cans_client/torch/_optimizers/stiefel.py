@@ -1,8 +1,8 @@
 """The paper's Riemannian SGD and Adam on the Stiefel manifold.
 
-A tall weight keeps orthonormal columns, and a wide one orthonormal rows. A convolution kernel is
-the matrix [out, in * k * k]. Groups take `layout` and `splits` as for Muon. The arithmetic and the
-state are in at least f32.
+A tall weight keeps orthonormal columns, and a wide one orthonormal rows. Groups take `layout` and
+`splits` as for Muon, and any weight of over two axes needs a layout. The arithmetic and the state
+are in at least f32.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from torch.optim.optimizer import ParamsT
 
 from cans_client import _process
 from cans_client._jobs import Backend, Deadline
-from cans_client.torch import _backends, _ranks
+from cans_client.torch import _backends, _ranks, _upgrades
 from cans_client.torch._backends import Server
 from cans_client.torch._optimizers import jobs, settings, stiefel_rule
 from cans_client.torch._optimizers.base import BaseOptimizer
@@ -28,6 +28,8 @@ from cans_client.torch._optimizers.jobs import Direction
 from cans_client.torch._optimizers.plan import Batch, Group, Plan, Planner
 from cans_client.torch._ranks import ProcessGroup
 from cans_client.torch._routing.layout import Layout
+
+_MATRIX = 2
 
 
 class _Stiefel(BaseOptimizer):
@@ -52,6 +54,8 @@ class _Stiefel(BaseOptimizer):
         self._placed: set[int] = set()  # The ids of the weights that it has put on the manifold.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        for group in state["param_groups"]:
+            _upgrades.stiefel_group(group)
         super().__setstate__(state)
         self._placed.clear()
 
@@ -61,6 +65,8 @@ class _Stiefel(BaseOptimizer):
     def _check_group(self, group: Group) -> None:
         if any(map(_ranks.is_distributed, group["params"])):
             raise ValueError("the Stiefel optimizers do not take sharded parameters")
+        for weight in group["params"]:
+            _check_layout("a weight", weight, group)
 
 
 class StiefelSGD(_Stiefel):
@@ -78,10 +84,12 @@ class StiefelSGD(_Stiefel):
         compute: str = "auto",
         timeout: float | None = None,
         process_group: ProcessGroup = None,
+        stochastic_rounding: bool = True,
     ) -> None:
         """The keyword arguments are as for `Muon`."""
         where = {"server": server, "compute": compute, "process_group": process_group}
-        super().__init__(params, {"lr": lr, "momentum": momentum}, timeout=timeout, **where)
+        defaults = {"lr": lr, "momentum": momentum, "stochastic_rounding": stochastic_rounding}
+        super().__init__(params, defaults, timeout=timeout, **where)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
@@ -104,10 +112,17 @@ class StiefelAdam(_Stiefel):
         compute: str = "auto",
         timeout: float | None = None,
         process_group: ProcessGroup = None,
+        stochastic_rounding: bool = True,
     ) -> None:
         """The keyword arguments are as for `Muon`."""
         where = {"server": server, "compute": compute, "process_group": process_group}
-        super().__init__(params, {"lr": lr, "betas": betas, "eps": eps}, timeout=timeout, **where)
+        defaults = {
+            "lr": lr,
+            "betas": betas,
+            "eps": eps,
+            "stochastic_rounding": stochastic_rounding,
+        }
+        super().__init__(params, defaults, timeout=timeout, **where)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
@@ -125,21 +140,33 @@ def to_stiefel_(
     num_heads: int | None = None,
     server: Server = None,
 ) -> None:
-    """Replace each weight with the nearest point of the manifold. On an error, none changes."""
+    """Replace each weight with the nearest point of the manifold. On an error, none changes.
+
+    Every point is as near to a zero matrix, which becomes the identity.
+    """
     listed = [weights] if isinstance(weights, Tensor) else list(weights)
     names = [f"weights[{i}]" for i in range(len(listed))]
     group: Group = {"params": listed, "param_names": names}
     group |= {"layout": layout, "splits": splits, "num_heads": num_heads}
     for name, weight in zip(names, listed, strict=True):
         Layout.of(name, weight, group)
+        _check_layout(name, weight, group)
         if _ranks.is_distributed(weight):
             raise ValueError(f"{name} is sharded; pass a whole tensor")
     backend, remote = _backends.choose(_backends.as_client(server))
     plan, draft = Planner(False, remote, 0).plan([group], lambda _: True), Draft({})
-    direction = functools.partial(stiefel_rule.as_it_is, may_be_zero=False)
-    with _retracted(plan, direction, backend, Deadline(None)) as points:
+    with _retracted(plan, stiefel_rule.without_zeros, backend, Deadline(None)) as points:
         stiefel_rule.prepare(points, draft)
     _process.uninterrupted(draft.apply)
+
+
+def _check_layout(name: str, weight: Tensor, group: Group) -> None:
+    """The wrong one of the two would ruin the weight in one step."""
+    if weight.ndim > _MATRIX and group["layout"] is None:
+        raise ValueError(
+            f"{name} has shape {list(weight.shape)}, which is ambiguous; set its layout to 'conv' "
+            "for [out, in, k, k] or 'experts' for [..., rows, columns]"
+        )
 
 
 @contextlib.contextmanager

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from cans_client._jobs import messages
+from cans_client.torch._optimizers import in_engine, rounding
 from cans_client.torch._optimizers.draft import Draft
 from cans_client.torch._optimizers.finite import FiniteCheck
 from cans_client.torch._optimizers.jobs import Direction
 from cans_client.torch._optimizers.plan import Batch
-from cans_client.torch._optimizers.slices import Slice
+from cans_client.torch._optimizers.slices import Scratch, Slice
 
 # Takes a batch, the stack of its gradients, and that of its points. Without points only the state
 # is to change. It returns a new stack to retract.
@@ -38,21 +39,65 @@ def direction(
         )
     stack = rule(batch, _wide(batch, gradients), x, draft, finite).contiguous()
     finite.add(batch.names, stack, "the weight or its gradient")
-    return Direction(batch, stack, None if x is None else _RETRACT, gradients=gradients)
+    before = torch.stack([x, stack]) if x is not None and rounding.is_stochastic(batch) else None
+    options = None if x is None else _RETRACT
+    return Direction(batch, stack, options, gradients=gradients, before=before)
 
 
 def prepare(retracted: Sequence[Direction], draft: Draft) -> None:
     """The weights will take the retracted points."""
     for each in retracted:
-        if each.options is not None:
+        if each.before is not None:
+            _round_at_random(each.batch, each.stack, each.before, draft)
+        elif each.options is not None:
             draft.copy(each.batch.weights, each.stack)
 
 
-def as_it_is(batch: Batch, finite: FiniteCheck, may_be_zero: bool = True) -> Direction:
+def _round_at_random(batch: Batch, points: Tensor, before: Tensor, draft: Draft) -> None:
+    """The weights will take the retracted points, rounded at random.
+
+    A rounded point is never quite on the manifold. To go all the way back at each step, and be
+    rounded again, would be a random walk even without a gradient. So the way back is no longer
+    than the step, unless the point is further off than rounding explains.
+    """
+    (start, moved), axes = before, tuple(range(1, points.ndim))
+    step, back, size = (
+        torch.linalg.vector_norm(each, dim=axes, keepdim=True)
+        for each in (moved - start, points - moved, points)
+    )
+    is_near = (step < back) & (back < torch.finfo(batch.weights[0].dtype).eps * size)
+    points.lerp_(moved, torch.where(is_near, 1 - step / back, 0))
+    counts = torch.tensor([draft.stored(weight).get("step", 0) for weight in batch.weights])
+    if update := in_engine.prepare("blend", batch, counts, [batch.weights, points.unbind()], 0, 1):
+        draft.before.append(update.apply)
+        return
+    (hashes,) = rounding.tables(batch, counts)
+    rooms = rounding.rooms(batch, [batch.whole], Scratch())
+    rounding.round_at_random(points, batch.whole, hashes, rooms)
+    draft.copy(batch.weights, points)
+
+
+def _count(batch: Batch, draft: Draft) -> list[int]:
+    counts = [count + 1 for count in draft.entries(batch, "step", lambda _: 0)]
+    draft.replace(batch, "step", counts)
+    return counts
+
+
+def without_zeros(batch: Batch, finite: FiniteCheck) -> Direction:
+    """Return a copy of the weights, in which each zero matrix is the identity."""
+    found, layout = as_it_is(batch, finite), batch.matrix_layout
+    for part in layout.parts(found.stack):
+        matrices = layout.matrices(part)
+        matrices.diagonal(0, -2, -1).add_(matrices.eq(0).flatten(-2).all(-1, keepdim=True))
+        layout.store(part, matrices)
+    return found
+
+
+def as_it_is(batch: Batch, finite: FiniteCheck) -> Direction:
     """Return a copy of the weights themselves, to be retracted."""
     stack = _wide(batch, batch.weights).clone(memory_format=torch.contiguous_format)
     finite.add(batch.names, stack, "the weight")
-    return Direction(batch, stack, _RETRACT, may_be_zero=may_be_zero)
+    return Direction(batch, stack, _RETRACT, may_be_zero=True)
 
 
 def starts(retracted: Sequence[Direction], draft: Draft) -> dict[int, Tensor]:
@@ -75,6 +120,8 @@ def sgd(
     batch: Batch, gradient: Tensor, x: Tensor | None, draft: Draft, finite: FiniteCheck
 ) -> Tensor:
     """V ← the tangent part of β·V − G, and X + η·V is retracted."""
+    if rounding.is_stochastic(batch):
+        _count(batch, draft)
     kept = draft.shards(batch, "momentum_buffer", _zeros)
     velocity = torch.add(-gradient, _wide(batch, kept), alpha=float(batch.group["momentum"]))
     draft.copy(kept, velocity)
@@ -92,8 +139,7 @@ def adam(
     The paper prints −G here and subtracts M too, which would climb.
     """
     (beta1, beta2), eps = map(float, batch.group["betas"]), float(batch.group["eps"])
-    counts = [count + 1 for count in draft.entries(batch, "step", lambda _: 0)]
-    draft.replace(batch, "step", counts)
+    counts = _count(batch, draft)
     kept = draft.shards(batch, "exp_avg", _zeros)
     first = _wide(batch, kept).lerp(gradient, 1 - beta1)
     draft.copy(kept, first)

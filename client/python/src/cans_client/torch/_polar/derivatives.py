@@ -24,7 +24,7 @@ from cans_client.torch._polar.solve import hermitian, norms, with_nan
 
 def exactly_multiplied(a: Tensor) -> Tensor:
     """Widen it, if the trainer has let products of its type round their input."""
-    rounds = precision.at_least(torch.float32, a.device) != torch.float32
+    rounds = precision.rounds_f32(a.device.type)
     return a.to(torch.promote_types(a.dtype, torch.float64)) if rounds else a
 
 

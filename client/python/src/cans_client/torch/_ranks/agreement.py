@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from cans_client._errors import CansError
+from cans_client._errors import BadResultError, CansError
 from cans_client._jobs import Deadline
 from cans_client.torch._ranks import roll_call, spread
 from cans_client.torch._ranks.spread import Spread
@@ -108,7 +108,8 @@ class Ranks:
             roll_call.wait_for_all(digests[self._plain], first_by.remaining())
         told = self._agree(None if failure is None else _told(failure), digests)
         try:
-            if failure is not None:
+            # The step is taken again after this one, so all must raise it, or none.
+            if failure is not None and not isinstance(failure, BadResultError):
                 raise failure
         finally:
             del failure  # Or else its traceback would keep the step's memory until a collection.
@@ -163,6 +164,8 @@ def _pool(
         return shared.tolist()
 
     own = 0 if known is None else group.size() - group.rank()
+    if known is not None and not known.startswith(BadResultError.__name__):
+        own += group.size()  # It may be the cause of another rank's bad result.
     first, *pooled = largest(np.array([own, *numbers], np.int64))
     if first:
         text = known.encode(errors="replace") if known and own == first else b""

@@ -9,8 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
-# A group has these keys only where they are turned on: see `BaseOptimizer`.
-VARIANTS = {"normuon_beta": None, "cautious_decay": False, "stochastic_rounding": False}
+# A group has these keys only where they differ from these values: see `BaseOptimizer`.
+VARIANTS = {"normuon_beta": None, "cautious_decay": False, "stochastic_rounding": True}
 _COMMON = {"lr", "weight_decay", "momentum", "eps"}
 _ITERATION = {"ns_coefficients", "ns_steps", "delta", "degree"}
 MATRICES = ("layout", "splits", "num_heads")  # How a weight is read.
@@ -46,21 +46,22 @@ _ARGUMENTS = frozenset(
 _NOT_OFFERED = ("amsgrad", "maximize", "differentiable")  # PyTorch's, which change its results.
 # Other Muons' keys that change the mathematics, by our setting that comes nearest.
 _FOREIGN = {
-    "momentum": "mu momentum_beta",
-    "weight_decay": "wd use_decoupled_wd weight_decay_method",
+    "momentum": "mu momentum_beta mars",
+    "weight_decay": "wd adamw_wd wd_mul weight_decouple use_decoupled_wd weight_decay_method",
     "nesterov": "use_nesterov",
+    "eps": "scale_eps",
     "ns_steps": "num_ns_steps backend_steps",
-    "ns_coefficients": "coefficient_type ns_method safety_factor",
-    "adjust_lr_fn": "adjust_lr scale_mode extra_scale_factor normalize_spatial",
-    "cautious_decay": "cautious_wd",
-    "normuon_beta": "muon_beta2",
+    "ns_coefficients": "coefficient_type ns_coeffs ns_method safety_factor backend",
+    "adjust_lr_fn": "adjust_lr use_adjusted_lr scale_mode extra_scale_factor normalize_spatial",
+    "cautious_decay": "cautious_wd cautious_weight_decay cautious caution",
+    "normuon_beta": "muon_beta2 moment2_method",
     "layout": "flatten conv_mode",
-    "splits": "split_qkv qkv_split_shapes",
-    "algorithm": "algo use_fallback fraction rank_fraction ef_decay",
-    "lr": "muon_lr adam_lr",
+    "splits": "split_sizes split_qkv qkv_split_shapes",
+    "algorithm": "algo qk_clip use_fallback fraction rank_fraction ef_decay selection_scope",
+    "lr": "muon_lr adam_lr lr_mul fallback_lr_scale adamw_lr_ratio",
 }
 _NEAREST = {key: ours for ours, keys in _FOREIGN.items() for key in keys.split()}
-_OFF_IF_FALSE = ("cautious_wd", "flatten", "split_qkv", "use_fallback")
+_ON_IN_OURS = ("use_nesterov", "weight_decouple", "use_decoupled_wd", "normalize_spatial")
 _OTHER_SPELLINGS = {"learningrate": "lr", "epsilon": "eps", "beta1": "betas", "beta": "betas"}
 _LIKENESS = 0.85  # One wrong letter in seven, or one too many or too few in four.
 
@@ -75,7 +76,7 @@ def check_keys(group: Mapping[str, Any], own: Collection[str], defaults: Mapping
             continue
         if key in _ARGUMENTS and not (key == "capturable" and not value):
             raise ValueError(f"{key!r} is an argument of the optimizer, and not a group's setting")
-        if key in _NEAREST and not (value is None or (value is False and key in _OFF_IF_FALSE)):
+        if key in _NEAREST and not (value is None or (value is False and key not in _ON_IN_OURS)):
             raise ValueError(f"{key!r} is another Muon's setting; our nearest is {_NEAREST[key]!r}")
         if key in _SETTINGS or key in _NOT_OFFERED:
             # A copy of another group carries its defaults along.

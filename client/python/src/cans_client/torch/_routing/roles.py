@@ -21,6 +21,8 @@ _MULTIPLYING = (nn.MultiheadAttention, nn.RNNBase, nn.RNNCellBase)
 _TABLE_NAME = re.compile(
     r"bias|table|embed|token|(^|_)(pos|position|positional|pe|cls|log)(_|$)|latent|codebook", re.I
 )
+# PEFT's holders of packed triangles, of diagonals, and of a bank of vectors.
+_PACKED = ("oft_R", "randlora_gamma", "randlora_lambda", "vblora_vector_bank")
 _MATRIX_NAME = re.compile(r"(^|_)(w\d*|weight|kernel|matrix|proj|projection)(_|$)", re.I)
 
 
@@ -142,6 +144,11 @@ class _Judge:
 def _by_name(node: Node, attribute: str, weight: nn.Parameter) -> Role:
     is_leaf = not any(child.parameters() for child in node.children)
     table = _TABLE_NAME.search(attribute) or re.search("Embed|Position|Bias", node.kind)
-    if weight.ndim == _MATRIX and not table and (is_leaf or _MATRIX_NAME.search(attribute)):
+    packed = any(each.name in _PACKED for each in (node, *node.ancestors()))
+    if (
+        weight.ndim == _MATRIX
+        and not (table or packed)
+        and (is_leaf or _MATRIX_NAME.search(attribute))
+    ):
         return Role(True, "a hidden layer")
     return Role(False, "a table, which no known layer multiplies by")

@@ -11,11 +11,12 @@ import warnings
 from collections.abc import Callable, Sequence
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
-from cans_client._errors import InvalidArgumentError
+from cans_client._errors import CansError, InvalidArgumentError
 from cans_client.torch._device.kernels import operators, trials
-from cans_client.torch._device.values import has_values
+from cans_client.torch._device.values import has_values, is_dense
 
 # A product needs three tiles along its side to save a third of the work, and about one tile for
 # each of a large GPU's multiprocessors. `./run bench gpu` times the sizes around these.
@@ -25,7 +26,6 @@ MIN_BLENDED, MIN_WIDTH = (1 << 18) + 1, operators.BLEND_COLUMNS // 2
 
 _FIRST_CAPABILITY = (8, 0)
 _SHORT = (torch.float16, torch.bfloat16)
-_MATRIX = 2
 
 _passed: set[tuple[object, ...]] = set()  # Each trial, with its arguments.
 _failed: set[torch.device] = set()
@@ -43,23 +43,37 @@ def can_blend(
 ) -> bool:
     """Return whether `blend` takes these, which have one shape. If so, it has been compiled."""
     like = targets[0]
-    if not _has_kernels(like.device) or like.numel() < max(MIN_BLENDED, MIN_WIDTH * len(like)):
+    if not _pays(like):
         return False
     source = sources[0].dtype
     return (
         like.dtype in (torch.float32, *_SHORT)
         and source in (like.dtype, torch.bfloat16)
-        and (like.ndim == _MATRIX or not at_random)
-        and all(_is_dense(each, like.dtype) for each in targets)
-        and all(_is_dense(each, source) for each in sources)
-        and _is_ready(like, trials.blends, like.dtype, source, at_random)
+        and _can_run([targets, sources], trials.blends, like.dtype, source, at_random)
     )
 
 
-def _is_dense(tensor: Tensor, dtype: torch.dtype) -> bool:
-    """A subclass, such as a quantized weight, may keep its values in any form."""
-    plain = type(tensor) in (Tensor, torch.nn.Parameter) or not has_values(tensor)
-    return plain and tensor.dtype == dtype and tensor.is_contiguous() and not tensor.is_neg()
+def can_adamw(operands: Sequence[Sequence[Tensor]]) -> bool:
+    """Return whether `adamw` takes these 16-bit weights, their gradients and their moments."""
+    weight, gradient, *moments = dtypes = [each[0].dtype for each in operands]
+    return (
+        _pays(operands[0][0])
+        and gradient in (torch.float32, *_SHORT)
+        and set(moments) in ({torch.float32}, {torch.bfloat16, weight})
+        and _can_run(operands, trials.adamws, *dtypes)
+    )
+
+
+def _pays(like: Tensor) -> bool:
+    is_large = _has_kernels(like.device) and like.numel() >= MIN_BLENDED and like.ndim > 0
+    return is_large and like.numel() >= MIN_WIDTH * len(like)
+
+
+def _can_run(
+    operands: Sequence[Tensor | Sequence[Tensor]], trial: Callable[..., None], *variant: object
+) -> bool:
+    dense = all(is_dense(each, own[0].dtype) for own in operands for each in own)
+    return dense and _is_ready(operands[0][0], trial, *variant)
 
 
 def _is_ready(tensor: Tensor, trial: Callable[..., None], *variant: object) -> bool:
@@ -70,15 +84,15 @@ def _is_ready(tensor: Tensor, trial: Callable[..., None], *variant: object) -> b
     if not has_values(tensor) or (trial, device, *variant) in _passed:
         return True
     if _is_recording(device):  # A trial waits for its result, which a graph cannot record.
-        _warn(device, "take one step before you record a graph, so that they can be checked")
+        _go_without(device, "take one step before you record a graph, so that they can be checked")
         return False
     try:
         trial(device, *variant)
     except torch.OutOfMemoryError:  # It says nothing about the kernel.
         raise
     except Exception as error:
+        _go_without(device, f"{type(error).__name__}: {error}")
         _failed.add(device)
-        _warn(device, f"{type(error).__name__}: {error}")
         return False
     _passed.add((trial, device, *variant))
     return True
@@ -104,11 +118,16 @@ def _is_recording(device: torch.device) -> bool:
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
 
 
-def _warn(device: torch.device, reason: str) -> None:
+def _go_without(device: torch.device, reason: str) -> None:
+    """The two ways round differently, so one rank that changed over would drift from the others."""
+    if dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
+        raise CansError(
+            f"CANS cannot use its Triton kernels on {device}: {reason}. Mend that, or set "
+            "CANS_GPU_KERNELS=off on all ranks"
+        )
     warnings.warn(
         f"CANS is using PyTorch's operations on {device} in place of its Triton kernels: {reason}. "
-        "Results differ by rounding, so if other ranks use the kernels, set CANS_GPU_KERNELS=off "
-        "on all. That also ends this warning.",
+        "CANS_GPU_KERNELS=off ends this warning.",
         RuntimeWarning,
         stacklevel=1,
     )

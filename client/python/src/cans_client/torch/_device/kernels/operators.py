@@ -6,7 +6,9 @@ of a weight would drift apart.
 
 from __future__ import annotations
 
+import functools
 import importlib
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +23,7 @@ TILE = 128
 BLEND_ROWS, BLEND_COLUMNS = 8, 256
 
 _STEP = 64  # The terms that a tile adds to its sums at a time.
+_TILING = SCRAMBLER, BLEND_ROWS, BLEND_COLUMNS
 _LAUNCH = {"num_warps": 8, "num_stages": 3, "enable_fp_fusion": True}
 
 
@@ -71,15 +74,59 @@ def blend(
 ) -> None:
     """Replace each T by keep·T + take·S, computed in f32. Where take is zero, S may hold NaN.
 
-    All are contiguous. Given hashes for rows and columns, bf16 matrices are rounded at random.
+    All are contiguous. Given `folded` hashes, 16-bit targets are rounded at random.
     """
-    height, width = len(targets[0]), targets[0][0].numel()
-    tiles = -(-height // BLEND_ROWS) * -(-width // BLEND_COLUMNS)
+    sides = _sides(targets[0], hashes)
     shared = keep, take, *(hashes or (None, None))
-    constants = SCRAMBLER, BLEND_ROWS, BLEND_COLUMNS
     with _on_the_device_of(keep):
         for member, pair in enumerate(zip(targets, sources, strict=True)):
-            _source().blend[(tiles,)](*pair, *shared, member, height, width, *constants, **_LAUNCH)
+            _source().blend[_tiles(*sides)](*pair, *shared, member, *sides, *_TILING, **_LAUNCH)
+
+
+@torch.library.custom_op("cans::adamw", mutates_args=["weights", "firsts", "seconds"])
+def adamw(
+    weights: Sequence[Tensor],
+    gradients: Sequence[Tensor],
+    firsts: Sequence[Tensor],
+    seconds: Sequence[Tensor],
+    factors: Tensor,
+    numbers: Sequence[float],
+    hashes: Sequence[Tensor],
+) -> None:
+    """Advance the moments, and replace each W by keep·W + take·M / (correction·√V + ε).
+
+    `factors` has those three for each weight, and one whose correction is zero is skipped. The
+    `numbers` are β₁, β₂ and ε. The hashes are the weights', and then those of any bf16 moments.
+    """
+    tensors = weights, gradients, firsts, seconds
+    (beta1, beta2, eps), sides = numbers, _sides(weights[0], hashes)
+    shared = factors, *[*hashes, *[None] * 4][:6], 1 - beta1, 1 - beta2, beta2, eps
+    with _on_the_device_of(factors):
+        for member, own in enumerate(zip(*tensors, strict=True)):
+            _source().adamw[_tiles(*sides)](*own, *shared, member, *sides, *_TILING, **_LAUNCH)
+
+
+def folded(hashes: Sequence[Tensor]) -> list[Tensor]:
+    """Return the hashes of any number of axes as those of a matrix's rows and columns."""
+    count = len(hashes[0])
+    if len(hashes) == 1:
+        hashes = [hashes[0].new_zeros([count] + [1] * (hashes[0].ndim - 1)), hashes[0]]
+    lengths = [each.numel() // count for each in hashes]
+    at = min(range(1, len(hashes)), key=lambda i: math.prod(lengths[:i]) + math.prod(lengths[i:]))
+    by_row, by_column = (
+        functools.reduce(torch.bitwise_xor, each).contiguous()
+        for each in (hashes[:at], hashes[at:])
+    )
+    return [by_row.view(count, -1, 1), by_column.view(count, 1, -1)]
+
+
+def _sides(like: Tensor, hashes: Sequence[Tensor]) -> tuple[int, int]:
+    height = hashes[0].shape[1] if hashes else len(like)
+    return height, like.numel() // height
+
+
+def _tiles(height: int, width: int) -> tuple[int]:
+    return (-(-height // BLEND_ROWS) * -(-width // BLEND_COLUMNS),)
 
 
 @register_flop_formula(torch.ops.cans.gram)

@@ -96,19 +96,101 @@ def blend(
     COLUMNS: tl.constexpr,
 ) -> None:
     """Replace a tile of T by keep·T + take·S. With hashes, it is rounded at random."""
-    across = tl.cdiv(width, COLUMNS).to(tl.int32)
-    rows = (tl.program_id(0) // across).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
-    cols = (tl.program_id(0) % across).to(tl.int64) * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    rows, cols = _tile(width, ROWS, COLUMNS)
     places, wanted = rows * width + cols, (rows < height) & (cols < width)
     share = tl.load(take + member)
     old = tl.load(target + places, wanted, 0.0).to(tl.float32)
     term = tl.load(source + places, wanted, 0.0).to(tl.float32)
     term = tl.where(share == 0, 0.0, term)  # Zero times NaN is NaN.
     new = tl.fma(term, share, old * tl.load(keep + member))
-    if by_row is not None:  # As `precision.round_at_random` does.
+    _store(target, new, by_row, by_column, member, rows, cols, height, width, SCRAMBLER)
+
+
+_ADAMW_POINTERS = ["weight", "gradient", "first", "second", "factors"]
+_ADAMW_POINTERS += [f"{each}_by_{side}" for each in "wmv" for side in ("row", "column")]
+
+
+@triton.jit(
+    do_not_specialize=["member", "height", "width"], do_not_specialize_on_alignment=_ADAMW_POINTERS
+)
+def adamw(
+    weight: tl.tensor,
+    gradient: tl.tensor,
+    first: tl.tensor,
+    second: tl.tensor,
+    factors: tl.tensor,
+    w_by_row: tl.tensor,
+    w_by_column: tl.tensor,
+    m_by_row: tl.tensor,
+    m_by_column: tl.tensor,
+    v_by_row: tl.tensor,
+    v_by_column: tl.tensor,
+    first_share: tl.float32,
+    second_share: tl.float32,
+    beta2: tl.float32,
+    eps: tl.float32,
+    member: tl.int64,
+    height: tl.int64,
+    width: tl.int64,
+    SCRAMBLER: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
+    """Take AdamW's step on a tile: see `operators.adamw`."""
+    factors += tl.cast(member, tl.int64) * 3
+    correction = tl.load(factors + tl.cast(2, tl.int64))
+    if correction == 0:
+        return
+    rows, cols = _tile(width, ROWS, COLUMNS)
+    places, wanted = rows * width + cols, (rows < height) & (cols < width)
+    w = tl.load(weight + places, wanted, 0.0).to(tl.float32)
+    g = tl.load(gradient + places, wanted, 0.0).to(tl.float32)
+    m = tl.load(first + places, wanted, 0.0).to(tl.float32)
+    v = tl.load(second + places, wanted, 1.0).to(tl.float32)
+    m += (g - m) * first_share
+    v = v * beta2 + g * second_share * g
+    change = tl.div_rn(m, tl.sqrt_rn(v) * correction + eps)
+    w = tl.fma(change, tl.load(factors + tl.cast(1, tl.int64)), w * tl.load(factors))
+    _store(weight, w, w_by_row, w_by_column, member, rows, cols, height, width, SCRAMBLER)
+    _store(first, m, m_by_row, m_by_column, member, rows, cols, height, width, SCRAMBLER)
+    _store(second, v, v_by_row, v_by_column, member, rows, cols, height, width, SCRAMBLER)
+
+
+@triton.jit
+def _tile(width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr):  # type: ignore[no-untyped-def]  # noqa: ANN202
+    """Return this program's rows and columns."""
+    across = tl.cdiv(width, COLUMNS).to(tl.int32)
+    rows = (tl.program_id(0) // across).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
+    cols = (tl.program_id(0) % across).to(tl.int64) * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    return rows, cols
+
+
+@triton.jit
+def _store(
+    target: tl.tensor,
+    new: tl.tensor,
+    by_row: tl.tensor,
+    by_column: tl.tensor,
+    member: tl.tensor,
+    rows: tl.tensor,
+    cols: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    SCRAMBLER: tl.constexpr,
+) -> None:
+    """Store a tile. With hashes it is rounded at random, as by `precision.round_at_random`."""
+    if by_row is not None:
         noise = tl.load(by_row + member * height + rows, rows < height, 0)
         noise ^= tl.load(by_column + member * width + cols, cols < width, 0)
         # In 64 bits, since Triton's debug mode refuses a product that wraps.
-        bits = new.to(tl.int32, bitcast=True) + (noise.to(tl.int64) * SCRAMBLER >> 16 & 0xFFFF)
-        new = (bits.to(tl.int32) & -0x10000).to(tl.float32, bitcast=True)
-    tl.store(target + places, new.to(target.dtype.element_ty), wanted)
+        noise = noise.to(tl.int64) * SCRAMBLER & 0xFFFFFFFF
+        if target.dtype.element_ty == tl.float16:
+            lift = tl.where(tl.abs(new) < 2.0**-14, tl.where(new < 0, -(2.0**-14), 2.0**-14), 0.0)
+            bits = ((new + lift).to(tl.int32, bitcast=True) + (noise >> 19)).to(tl.int32)
+            rounded = (bits & -0x2000).to(tl.float32, bitcast=True) - lift
+        else:
+            bits = (new.to(tl.int32, bitcast=True) + (noise >> 16)).to(tl.int32)
+            rounded = (bits & -0x10000).to(tl.float32, bitcast=True)
+        new = tl.where(new == new, rounded, new)
+    wanted = (rows < height) & (cols < width)
+    tl.store(target + (rows * width + cols), new.to(target.dtype.element_ty), wanted)

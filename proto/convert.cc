@@ -62,7 +62,7 @@ void Encode(const Budget& budget, v1::OrthogonalizeOptions* options) {
   message->mutable_degrees()->Add(budget.degrees.begin(), budget.degrees.end());
   message->set_normalization(Encode(budget.normalization));
   message->set_min_norm(budget.min_norm);
-  message->set_min_scale(budget.min_scale);
+  message->set_max_gain(budget.max_gain);
 }
 
 void Encode(const Preset& preset, v1::OrthogonalizeOptions* options) {
@@ -246,7 +246,7 @@ absl::StatusOr<OrthogonalizeOptions> FromProto(const v1::OrthogonalizeOptions& m
     budget.steps = If(m.has_steps(), m.steps());
     if (m.has_delta()) budget.delta = m.delta();
     budget.min_norm = m.min_norm();
-    budget.min_scale = m.min_scale();
+    budget.max_gain = m.max_gain();
     budget.degrees.assign(m.degrees().begin(), m.degrees().end());
     CANS_ASSIGN_OR_RETURN(budget.normalization, Decode(m.normalization(), budget.normalization));
   } else if (message.has_preset()) {

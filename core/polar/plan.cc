@@ -73,12 +73,11 @@ class Planner {
     if (!(budget.min_norm >= 0 && std::isfinite(budget.min_norm))) {
       return Invalid("minimum norm ", budget.min_norm, " needs to be finite and not negative");
     }
-    if (!(budget.min_scale >= 0 && std::isfinite(budget.min_scale))) {
-      return Invalid("minimum scale ", budget.min_scale, " needs to be finite and not negative");
-    }
-    if (budget.min_scale > 0 &&
+    if (!(budget.max_gain >= 1e-30 || budget.max_gain == 0))
+      return Invalid("maximum gain ", budget.max_gain, " is neither 0 nor at least 1e-30");
+    if (budget.max_gain > 0 &&
         (budget.min_norm > 0 || budget.normalization != Normalization::kGelfand)) {
-      return Invalid("a minimum scale needs Gelfand normalization, and no minimum norm");
+      return Invalid("a maximum gain needs Gelfand normalization, and no minimum norm");
     }
     if (asked_ != Precision::kAuto) return BudgetIn(asked_, budget);
     absl::StatusOr<Plan> best = BudgetIn(Precision::kF32, budget);
@@ -223,8 +222,8 @@ class Planner {
     // shrinking the result, where it cannot underflow.
     const double linear = std::max(fixed.interval.lower / kLinearBelow, kLeastLinear);
     Plan plan = Fixed(precision, budget.normalization, std::move(fixed));
-    plan.scaling.damp_below = std::max(budget.min_norm, budget.min_scale * linear);
-    plan.scaling.min_scale = budget.min_scale;
+    if (budget.max_gain > 0) plan.scaling.min_scale = schedule.slope_at_zero / budget.max_gain;
+    plan.scaling.damp_below = std::max(budget.min_norm, plan.scaling.min_scale * linear);
     return plan;
   }
 

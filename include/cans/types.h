@@ -75,8 +75,8 @@ struct Budget {
   double delta = 0.1;
   std::vector<int> degrees;  // One for all steps, or one for each. Default: 5.
   Normalization normalization = Normalization::kGelfand;
-  double min_norm = 0;   // A matrix whose Frobenius norm is less comes out smaller, in proportion.
-  double min_scale = 0;  // Or else: a floor under the scale, so that far smaller ones fade out.
+  double min_norm = 0;  // A matrix whose Frobenius norm is less comes out smaller, in proportion.
+  double max_gain = 0;  // Or else: the most that a singular value is multiplied by. Zero: no limit.
 };
 
 // Another implementation's iteration: "classic", "muon", "polar-express" or "polar-switch".

@@ -95,21 +95,19 @@ TEST_P(Cases, AMatrixBelowTheMinimumNormShrinksInProportion) {
   }
 }
 
-TEST_P(Cases, BelowTheFloorOfTheScaleAResultFadesOut) {
+TEST_P(Cases, NoValueGainsMoreThanItMay) {
   const Dense a = WithSpectrum(480, 120, std::vector<double>(120, 1), 1);
   for (const Method method : {Method::kPolynomial, Method::kFastest}) {
-    const auto run = [&](double size, double floor) {
+    const auto run = [&](double size, double gain) {
       return Run(ToTensor(size * a, DType::kBF16),
-                 {.mode = Budget{.min_scale = floor}, .method = method});
+                 {.mode = Budget{.max_gain = gain}, .method = method});
     };
-    EXPECT_EQ(Distance(ToDense(run(1, 1e-7).tensor), ToDense(run(1, 0).tensor)), 0);
-    const Result near = run(1e-9, 1e-7);
-    EXPECT_NEAR(near.report.scale, 1e-7, 1e-12);
-    EXPECT_LE(OrthogonalityError(ToDense(near.tensor)), 0.3);
-    for (const double size : {1e-11, 1e-13, 1e-30}) {
-      const std::vector<double> values = LargeSingularValues(ToDense(run(size, 1e-7).tensor));
-      EXPECT_GE(values.back() * 1e-7 / size, 900) << size;  // The slope at zero.
-      EXPECT_LE(values.front() * 1e-7 / size, 1600) << size;
+    EXPECT_EQ(Distance(ToDense(run(1, 1e10).tensor), ToDense(run(1, 0).tensor)), 0);
+    EXPECT_LE(OrthogonalityError(ToDense(run(1e-9, 1e10).tensor)), 0.3);
+    for (const double size : {2e-11, 1e-13, 1e-30}) {
+      const std::vector<double> values = LargeSingularValues(ToDense(run(size, 1e10).tensor));
+      EXPECT_GE(values.back() / size, 0.9e10) << size;
+      EXPECT_LE(values.front() / size, 1.05e10) << size;
     }
   }
 }
@@ -229,8 +227,8 @@ TEST_P(Cases, BadRequestsNameTheirCause) {
       {{Budget{}, Precision::kIdeal}, "for schedule queries"},
       {{Budget{.normalization = Normalization::kNone}}, "normalization"},
       {{Budget{.min_norm = -1}}, "minimum norm -1"},
-      {{Budget{.min_scale = -1}}, "minimum scale -1"},
-      {{Budget{.min_norm = 1, .min_scale = 1}}, "no minimum norm"},
+      {{Budget{.max_gain = -1}}, "maximum gain -1"},
+      {{Budget{.min_norm = 1, .max_gain = 1}}, "no minimum norm"},
       {{.mode = Exact{.degree = 5}, .method = Method::kFastest}, "cannot go with method fastest"},
       {{.mode = Preset{"muon"}, .method = Method::kFastest}, "cannot go with method fastest"},
       {{.mode = Custom{{{1}}}, .method = Method::kFastest}, "cannot go with method fastest"},

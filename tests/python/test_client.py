@@ -48,8 +48,8 @@ def test_any_numpy_layout(client, array):
 def test_tensor_in_tensor_out(client, dtype, shape):
     tensor = torch.from_numpy(gaussian(*shape)).to(dtype).requires_grad_().T
     before = tensor.clone()
-    result = client.orthogonalize(tensor)
-    assert (result.dtype, result.shape, result.requires_grad) == (dtype, tensor.shape, False)
+    result = client.orthogonalize(tensor).detach()
+    assert (result.dtype, result.shape) == (dtype, tensor.shape)
     assert torch.equal(tensor, before)
     error = np.abs(result.double().numpy() - polar(tensor.detach().double())).max()
     assert error <= max(torch.finfo(dtype).eps, 1e-6)

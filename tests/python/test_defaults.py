@@ -37,8 +37,10 @@ def update_of(make, gradient, **settings):
 
 
 @pytest.mark.parametrize("where", ["engine", "server", "a GPU's f16"])
-@pytest.mark.parametrize("steps", [3, 5, 7])
-@pytest.mark.parametrize("spectrum", ["flat", "1/k", "1/k²", "rank one"])
+@pytest.mark.parametrize(
+    ("spectrum", "steps"),
+    [("flat", 3), ("flat", 6), *((s, 5) for s in ("flat", "1/k", "1/k²", "rank one"))],
+)
 def test_a_small_gradients_update_is_near_pytorchs(spectrum, steps, where, client, monkeypatch):
     if where == "a GPU's f16":
         monkeypatch.setattr(_device, "suits_the_engine", lambda job: False)

@@ -217,8 +217,9 @@ def test_a_retraction_on_the_device_is_exact_however_far_it_starts(dtype, bound,
     assert orthogonality(result) < bound
     assert np.allclose(result[1], polar(stack[1]), atol=10 * bound)
     assert float((result * stack).sum()) == pytest.approx(float(torch.linalg.svdvals(stack).sum()))
+    (zero := torch.zeros(4, 2)).grad = torch.zeros(4, 2)
     with pytest.raises(NotConvergedError, match="is zero"):
-        to_stiefel_(torch.zeros(4, 2))
+        StiefelSGD([zero]).step()
 
 
 def test_a_retraction_stays_on_a_device_that_is_not_the_cpu():

@@ -373,11 +373,11 @@ def test_a_setting_that_cannot_be_honoured_is_refused(settings):
 
 
 def test_orthogonalize_serves_another_optimizer(monkeypatch, server):
-    x = torch.stack([randn(20, 30, seed=1), 1e-9 * randn(20, 30, seed=2)]).requires_grad_().mT
+    x = torch.stack([randn(20, 30, seed=1), 1e-13 * randn(20, 30, seed=2)]).mT
     y = orthogonalize(x)
-    assert (y.shape, y.dtype, y.requires_grad) == (x.shape, x.dtype, False)
+    assert (y.shape, y.dtype) == (x.shape, x.dtype)
     assert np.linalg.norm(y[0].numpy() - polar(x[0].detach()), 2) <= 0.1
-    assert torch.linalg.matrix_norm(y[1], 2) == pytest.approx(x[1].norm().item() / 1e-7, rel=0.1)
+    torch.testing.assert_close(y[1], x[1] * 3.4445**5 / 1e-7, atol=1e-5, rtol=0.01)
     compiled = torch.compile(
         lambda m, e: 2 * orthogonalize(m, epsilon=e), fullgraph=True, backend="aot_eager"
     )

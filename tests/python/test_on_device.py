@@ -79,9 +79,10 @@ def test_equal_shapes_share_their_products_and_one_wait(monkeypatch, client):
     def calls(count):
         params = [torch.nn.Parameter(torch.zeros(6, 9)) for _ in range(count)]
         for i, weight in enumerate(params):
-            weight.grad = randn(6, 9, seed=i) * (1e-9 if i == count - 1 else 1)
+            weight.grad = randn(6, 9, seed=i) * (1e-12 if i == count - 1 else 1)
         optimizer = Muon(params, 1, server=client, compute="local", method="polynomial")
-        with Watch() as watch:
+        with Watch() as watch, monkeypatch.context() as patch:
+            patch.setattr(torch.Tensor, "is_cpu", False, raising=False)
             optimizer.step()
         assert np.linalg.norm(params[0].detach().numpy() + polar(randn(6, 9, seed=0)), 2) <= 0.11
         assert torch.linalg.matrix_norm(params[-1], 2) < 0.1

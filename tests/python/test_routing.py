@@ -39,7 +39,7 @@ def block():
     return nn.Sequential(nn.Linear(8, 32), nn.GELU(), nn.Linear(32, 8))
 
 
-def test_by_name_is_as_released_and_warns_where_roles_differ():
+def test_the_groups_have_their_layouts_and_no_frozen_parameter():
     model = module(
         tokens=nn.Embedding(9, 4),
         conv=nn.Conv1d(4, 4, 3),
@@ -55,8 +55,7 @@ def test_by_name_is_as_released_and_warns_where_roles_differ():
     assert found == {"conv": ["conv.weight"], None: ["hidden.weight"], "experts": ["moe.0"]}
     assert len(rest) == 5
     model.embedding_model = nn.Sequential(nn.Linear(4, 16), nn.Linear(16, 4))
-    with pytest.warns(UserWarning, match="embedding_model.0.weight and 1 more"):
-        assert len(split_parameters(model, experts=[model.moe])[1]) == 9
+    assert len(split_parameters(model, experts=[model.moe])[1]) == 7
 
 
 def test_hidden_layers_go_to_muon_whatever_they_are_called():

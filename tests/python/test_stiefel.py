@@ -13,8 +13,8 @@ def test_finds_the_top_eigenspace_and_stays_on_the_manifold(client, make, lr, sh
     basis = torch.from_numpy(polar(randn(36, 36, seed=1))).float()
     matrix = basis * torch.cat([torch.linspace(2, 1.5, 5), torch.linspace(1, 0, 31)]) @ basis.T
     (weight,) = weights(shape)
-    to_stiefel_(weight, server=client)
-    optimizer = make([weight], lr, server=client)
+    to_stiefel_(weight, layout="conv", server=client)
+    optimizer = make([{"params": [weight], "layout": "conv"}], lr, server=client)
     for _ in range(400):
         x = weight if weight.ndim == 2 else weight.flatten(1).T
         assert orthogonality(x.detach()) <= 1e-5
@@ -41,14 +41,13 @@ def test_adam_follows_the_papers_algorithm(client):
         x, m = torch.from_numpy(polar(moved)), (1 - 0.9**k) * m_hat
 
 
-def test_a_zero_weight_is_refused_and_nothing_changes(client):
-    good, before = randn(4, 2, seed=1), randn(4, 2, seed=1)
-    with (
-        pytest.warns(UserWarning, match="zero"),
-        pytest.raises(NotConvergedError, match=r"weights\[1\] is zero"),
-    ):
-        to_stiefel_([good, torch.zeros(4, 2)], server=client)
-    assert torch.equal(good, before)
+def test_a_zero_weight_without_a_gradient_is_refused_and_nothing_changes(client):
+    params = [randn(4, 2, seed=1), torch.zeros(4, 2)]
+    for weight in params:
+        weight.grad = torch.zeros(4, 2)
+    with pytest.raises(NotConvergedError, match=r"\[0\]\[1\] is zero"):
+        StiefelSGD(params, server=client).step()
+    assert torch.equal(params[0], randn(4, 2, seed=1))
 
 
 def test_a_constant_weight_goes_to_the_manifold(client):

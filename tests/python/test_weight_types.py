@@ -72,13 +72,13 @@ def test_a_bf16_weight_with_an_f32_gradient_in_a_second_group():
     narrow.grad_dtype, second.data = torch.float32, narrow.detach().float()
     for weight in (first, second, narrow):
         weight.grad = randn(8, 4, seed=5)
-    Muon([{"params": [first]}, {"params": [second, narrow]}], 0.5).step()
+    Muon([{"params": [first]}, {"params": [second, narrow]}], 0.5, stochastic_rounding=False).step()
     assert_same(narrow, second.bfloat16())
 
 
 def test_the_variants_add_no_key_while_they_are_off():
     def keys(**settings):
-        model = nn.Sequential(nn.Embedding(9, 8), nn.Linear(8, 8)).bfloat16()
+        model = nn.Sequential(nn.Embedding(9, 8), nn.Linear(8, 8))
         train(optimizer := MuonAdamW(model, **settings), list(model.parameters()), [0])
         saved = optimizer.state_dict()
         return [sorted(each) for each in (*saved["param_groups"], *saved["state"].values())]

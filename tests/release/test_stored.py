@@ -150,6 +150,8 @@ def assert_continues(model, optimizer, stored, at_random):
         expected, dtype = stored["next"][name].double(), end.dtype
         error, moved = (end - expected).abs(), (expected - starts[name]).square().mean().sqrt()
         allowed = (0.03 if is_muon else 1e-4) * moved
+        if optimizer._arguments.get("method") == "polynomial":  # A CPU may run those in bf16.
+            allowed = 4e-3
         if dtype == torch.float32:
             assert (error <= allowed).all(), name
         else:

@@ -47,7 +47,7 @@ decltype(OrthogonalizeOptions::mode) ModeFrom(nb::handle options) {
     return Budget{
         GetOptional<int>(m, "steps"), GetOptional<double>(m, "delta").value_or(Budget().delta),
         GetList<int>(m, "degrees"),   GetNormalization(m, Budget().normalization),
-        Get<double>(m, "min_norm"),   Get<double>(m, "min_scale")};
+        Get<double>(m, "min_norm"),   Get<double>(m, "max_gain")};
   }
   if (Has(options, "preset")) {
     const nb::object m = options.attr("preset");

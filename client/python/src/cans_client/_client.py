@@ -97,7 +97,7 @@ class Client:
 
         - exact, the default: `tolerance`, `interval`, `degree`.
         - budget, if `steps` or `delta` is given: those, `degree`, `normalization`, `min_norm`,
-          `min_scale`, and `compress`, for 8 bits a value to and from a server.
+          `max_gain`, and `compress`, for 8 bits a value to and from a server.
         - `preset`, with `steps`.
         - `coefficients`, with `normalization`, `safety_factor` and `min_norm`.
 

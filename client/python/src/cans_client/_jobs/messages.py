@@ -26,7 +26,7 @@ _OPERATION_KINDS = ("product", "inverse", "copy")
 _MODE_OPTIONS = {
     "custom": {"coefficients", "normalization", "safety_factor", "min_norm"},
     "preset": {"preset", "steps"},
-    "budget": {"steps", "delta", "degree", "normalization", "min_norm", "min_scale", "compress"},
+    "budget": {"steps", "delta", "degree", "normalization", "min_norm", "max_gain", "compress"},
     "exact": {"tolerance", "interval", "degree"},
 }
 
@@ -44,7 +44,7 @@ class OrthogonalizeOptions(TypedDict, total=False):
     normalization: str | None
     safety_factor: float | None
     min_norm: float | None
-    min_scale: float | None
+    max_gain: float | None
     compress: bool | None
     precision: str | None
     method: str | None

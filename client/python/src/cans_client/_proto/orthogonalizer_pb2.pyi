@@ -31,20 +31,20 @@ PRECISION_IDEAL: Precision
 PRECISION_TF32: Precision
 
 class Budget(_message.Message):
-    __slots__ = ["degrees", "delta", "min_norm", "min_scale", "normalization", "steps"]
+    __slots__ = ["degrees", "delta", "max_gain", "min_norm", "normalization", "steps"]
     DEGREES_FIELD_NUMBER: _ClassVar[int]
     DELTA_FIELD_NUMBER: _ClassVar[int]
+    MAX_GAIN_FIELD_NUMBER: _ClassVar[int]
     MIN_NORM_FIELD_NUMBER: _ClassVar[int]
-    MIN_SCALE_FIELD_NUMBER: _ClassVar[int]
     NORMALIZATION_FIELD_NUMBER: _ClassVar[int]
     STEPS_FIELD_NUMBER: _ClassVar[int]
     degrees: _containers.RepeatedScalarFieldContainer[int]
     delta: float
+    max_gain: float
     min_norm: float
-    min_scale: float
     normalization: Normalization
     steps: int
-    def __init__(self, steps: _Optional[int] = ..., delta: _Optional[float] = ..., degrees: _Optional[_Iterable[int]] = ..., normalization: _Optional[_Union[Normalization, str]] = ..., min_norm: _Optional[float] = ..., min_scale: _Optional[float] = ...) -> None: ...
+    def __init__(self, steps: _Optional[int] = ..., delta: _Optional[float] = ..., degrees: _Optional[_Iterable[int]] = ..., normalization: _Optional[_Union[Normalization, str]] = ..., min_norm: _Optional[float] = ..., max_gain: _Optional[float] = ...) -> None: ...
 
 class Circuit(_message.Message):
     __slots__ = ["linear", "operations", "weight"]

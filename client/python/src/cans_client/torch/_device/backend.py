@@ -66,7 +66,7 @@ class Device:
         for stack in _slices(job.input.value):
             if steps is None:
                 schedule = self.schedule(options, stack.device, deadline)
-                interpreter.run_schedule(stack, schedule, options.budget.min_scale, out=stack)
+                interpreter.run_schedule(stack, schedule, options.budget.max_gain, out=stack)
             else:
                 stack.copy_(interpreter.run_as_given(stack, steps))
         job.finish(None)

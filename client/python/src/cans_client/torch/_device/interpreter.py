@@ -24,7 +24,7 @@ _TINY = 2.0**-60  # Only a zero matrix has a smaller trace or bound. This keeps 
 
 
 def run_schedule(
-    stack: Tensor, schedule: Schedule, min_scale: float = 0, out: Tensor | None = None
+    stack: Tensor, schedule: Schedule, max_gain: float = 0, out: Tensor | None = None
 ) -> Tensor:
     """Do what the engine's budget mode does to each matrix of a [count, rows, columns] stack."""
     dtype = precision.dtype_of(schedule)
@@ -34,7 +34,7 @@ def run_schedule(
     # The floor is lowered for a matrix far below it, whose result shrinks instead: see plan.cc. It
     # is kept over _MAX_NORM, which makes it the least divisor that leaves room for the result.
     linear = max(schedule.interval[0] / constants.LINEAR_BELOW, constants.LEAST_LINEAR)
-    whole = min_scale / _MAX_NORM
+    whole = schedule.slope_at_zero / max_gain / _MAX_NORM if max_gain else 0
     if floored := whole > torch.finfo(wide).tiny:
         floor = divisor * (math.sqrt(m * n) / linear / _MAX_NORM)
         floor.clamp_(torch.finfo(wide).tiny, whole)

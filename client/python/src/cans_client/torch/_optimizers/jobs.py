@@ -29,7 +29,7 @@ _T = TypeVar("_T")
 
 _SAMPLED_VALUES = 16
 _ALLOWANCE = 1.03  # Over the promise's bound, for 16-bit products and a result in bf16.
-_STEEPER = 1.2  # One of our steps lifts small values by about this much more than PyTorch's does.
+_TORCH_SLOPE = 3.4445  # Of each of its steps, at zero.
 
 
 @dataclass(eq=False)
@@ -75,8 +75,8 @@ def budget(eps: float, **asked: Any) -> Options:  # noqa: ANN401 (those of `Clie
     """Return the options for Muon's promise, which is the default one but for what is asked."""
     options: Any = {"steps": 5, "delta": 0.1, "degree": (5,), "method": "fastest"}
     options |= asked
-    # PyTorch divides by at least eps. With this floor, tiny gradients fade out as they do there.
-    options["min_scale"] = eps * _STEEPER ** options["steps"]
+    # PyTorch divides by at least eps. With its gain, tiny gradients fade out as they do there.
+    options["max_gain"] = _TORCH_SLOPE ** options["steps"] / eps if eps else 0
     return messages.orthogonalize_options(options)
 
 

@@ -2,7 +2,6 @@
 
 #include <grpcpp/channel.h>
 
-#include "absl/strings/match.h"
 #include "absl/time/clock.h"
 #include "core/base/status.h"
 #include "proto/blocks.h"
@@ -16,11 +15,8 @@ absl::Status ProtocolError(const char* what) {
   return absl::InternalError(absl::StrCat("the server broke the protocol: ", what));
 }
 
-// Older servers give a reason only in their words.
 absl::Status StatusOfJob(const v1::ResultHeader& header, const Call& call) {
-  const bool too_old = header.reason().empty()
-                           ? absl::StrContains(header.message(), kWordsOfUnknownField)
-                           : header.reason() == kReasonUnknownField;
+  const bool too_old = header.reason() == kReasonUnknownField;
   const char* advice =
       call.compress() ? "; upgrade the server, or leave compress out" : "; upgrade the server";
   const absl::Status status(static_cast<absl::StatusCode>(header.code()),

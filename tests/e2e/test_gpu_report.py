@@ -43,8 +43,8 @@ def cuda_on_the_cpu(monkeypatch):
         stand_in = mock.create_autospec(getattr(torch.cuda, name), return_value=result)
         monkeypatch.setattr(torch.cuda, name, stand_in)
     monkeypatch.setattr(torch.cuda, "graph", record)
-    monkeypatch.setattr("cans_client.torch._device.suits_the_engine", lambda job: False)
-    monkeypatch.setattr("cans_client.torch._optimizers.settings.has_values", lambda tensor: False)
+    monkeypatch.setattr("cans_client.torch._tasks.suits_the_engine", lambda job: False)
+    monkeypatch.setattr("cans_client.torch._optimizers.plan.has_values", lambda tensor: False)
 
 
 @pytest.fixture

@@ -5,7 +5,6 @@ import re
 import signal
 import socket
 import subprocess
-from pathlib import Path
 
 import grpc
 import pytest
@@ -14,7 +13,7 @@ from cans_client import AuthenticationError, Client, Tls, UnavailableError
 from cans_client._proto import orthogonalizer_pb2 as pb
 from support import raw
 from support.certificates import issue, make_authority
-from support.programs import CANSD, Server, run, run_python, wait_until
+from support.programs import CANSD, Server, run, wait_until
 
 LOCAL = ["--listen=127.0.0.1:0", "--metrics-listen=off", "--backend=cpu", "--exit-with-parent"]
 
@@ -86,17 +85,6 @@ def test_the_units_credentials_are_used_without_being_named(tmp_path):
     (tmp_path / "mine").write_text("other")
     printed = run(CANSD, "--check-config", "--token-file", tmp_path / "mine", env=env).stdout
     assert f'token-file = "{tmp_path}/mine"' in printed
-
-
-def test_a_private_server_leaves_the_trainers_unit_alone(supervisor, tmp_path):
-    endpoint, env = supervisor
-    (tmp_path / "cansd.tokens").write_text("secret")
-    env |= {"CREDENTIALS_DIRECTORY": str(tmp_path), "CANSD_BACKEND": "cpu"}
-    path = f"{Path(CANSD).parent}:{os.environ['PATH']}"
-    run_python("import cans_client; cans_client.Client().info()", env=env | {"PATH": path})
-    endpoint.setblocking(False)
-    with pytest.raises(BlockingIOError):
-        endpoint.recv(999)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from unittest import mock
 
 import torch
 
-from cans_client._jobs import Job
+from cans_client.torch._tasks import Task
 from support.programs import ROOT
 from support.training import randn
 
@@ -26,10 +26,10 @@ def follow(title, **names):
 
 @contextlib.contextmanager
 def our_work():
-    """Fail unless one of our backends finishes a job meanwhile."""
-    with mock.patch.object(Job, "finish", autospec=True, side_effect=Job.finish) as finish:
+    """Fail unless one of our backends is given a matrix meanwhile."""
+    with mock.patch.object(Task, "__init__", autospec=True, side_effect=Task.__init__) as given:
         yield
-    assert finish.called, "our code did none of the orthogonalizing"
+    assert given.called, "our code did none of the orthogonalizing"
 
 
 def perceptron():

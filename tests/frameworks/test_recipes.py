@@ -12,6 +12,7 @@ import pytest
 import torch
 from torch.nn.functional import cross_entropy, mse_loss
 
+from cans_client.torch import MuonAdamW
 from frameworks import page
 from frameworks.page import SAVED_AT, STEPS
 from support.programs import run
@@ -118,6 +119,48 @@ def test_lightning(tmp_path):
 
     fit(SAVED_AT)
     page.assert_trained(losses, fit(STEPS), fit(STEPS, tmp_path / f"{SAVED_AT}.ckpt"))
+
+
+def test_lightnings_backbone_finetuning_gives_adamws_rates(tmp_path):
+    lightning, rates = load("lightning"), []
+
+    class Finetuned(lightning.LightningModule):
+        def __init__(self, make):
+            super().__init__()
+            layers, self.make = page.perceptron(), make
+            self.backbone, self.head = layers[:4], layers[4]
+
+        def training_step(self, batch):
+            return mse_loss(self.head(self.backbone(batch[0])), batch[1])
+
+        def on_train_batch_end(self, *_):
+            groups = self.trainer.optimizers[0].param_groups
+            by_weight = {weight: group["lr"] for group in groups for weight in group["params"]}
+            rates.append([by_weight.get(weight) for weight in self.parameters()])
+
+        def configure_optimizers(self):
+            optimizer = self.make([w for w in self.parameters() if w.requires_grad], self)
+            return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9)]
+
+    def fit(make, epochs, resume=None):
+        quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        callback = lightning.pytorch.callbacks.BackboneFinetuning(2)
+        trainer = lightning.Trainer(
+            max_epochs=epochs, accelerator="cpu", callbacks=callback, **quiet
+        )
+        batches = torch.utils.data.DataLoader([page.examples()], None)
+        trainer.fit(module := Finetuned(make), batches, ckpt_path=resume)
+        trainer.save_checkpoint(tmp_path / f"{epochs}.ckpt")
+        return list(module.parameters())
+
+    def ours(weights, module):
+        return MuonAdamW(weights, 0.01, 0.01, roles_from=module)
+
+    fit(lambda weights, _: torch.optim.AdamW(weights, 0.01), 7)
+    unbroken = fit(ours, 7)
+    assert rates[7:] == rates[:7]
+    fit(ours, 4)
+    torch.testing.assert_close(fit(ours, 7, tmp_path / "4.ckpt"), unbroken, rtol=0, atol=0)
 
 
 def test_deepspeed_on_two_ranks(tmp_path):

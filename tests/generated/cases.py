@@ -12,6 +12,7 @@ _SHARED = {
     "gradient type": [None, *[torch.float32, torch.bfloat16] * hasattr(torch.Tensor, "grad_dtype")],
     "strides": ["contiguous", "reversed"],
     "gradients": ["all", "some missing", "a step without", "one NaN"],
+    "frozen": [0, 0.4, 1],  # The share of the weights that are thawed only later, but for one.
     "rate": ["number", "tensor", "scheduled"],
     "momentum": [0.0, 0.9],
     "stochastic_rounding": [False, True],

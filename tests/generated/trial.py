@@ -14,6 +14,7 @@ from cans_client import InvalidArgumentError
 from generated import checkpoints, collectives, faults, models, reference
 
 STEPS = 5
+_THAWED_AT = 3
 _CONVERGENT = (15 / 8, -10 / 8, 3 / 8)
 _ADAMW = {"betas": (0.8, 0.9), "eps": 1e-3, "weight_decay": 0.3}
 _MUON = ("momentum", "nesterov", "weight_decay", "adjust_lr_fn", "normuon_beta", "cautious_decay")
@@ -47,7 +48,7 @@ def run(case, seed, server, folder, fault_count):
 def _circumstances(case):
     patches = {}
     if case["where"] == "device":
-        patches["_device.suits_the_engine"] = lambda job: False
+        patches["_tasks.suits_the_engine"] = lambda job: False
     if case["limits"] == "tiny":  # So that these small weights are cut up as large ones are.
         patches["_optimizers.slices._CPU_ELEMENTS"] = 20, 50
         patches["_optimizers.plan._CPU_ELEMENTS"] = 150
@@ -66,6 +67,7 @@ class _Trial:
     def __init__(self, case, seed, server, folder):
         self.case, self.seed, self.server, self.folder = case, seed, server, folder
         self.choose, self.generator = random.Random(seed), torch.Generator().manual_seed(seed)
+        self.frozen = case["frozen"]
         self.model, self.optimizer, self.weights, hows = self._start(fresh=True)
         self.rules = list(map(self._rule, hows))
         self.now = list(map(whole, self.weights))
@@ -76,6 +78,9 @@ class _Trial:
             if step == saved_at and self.case["checkpoint"] != "none":
                 self._resume()
                 earlier = None  # A checkpoint may have rounded the state.
+            if step == _THAWED_AT:
+                self.frozen = 0
+                self._freeze(self.weights)
             gradients, rates = self._give_gradients(step), self._set_rates(step)
             if step == self.seed % 2 and fault_count != 0:
                 arguments = earlier, fault_count, self.seed, self.shared
@@ -110,7 +115,14 @@ class _Trial:
         if case["gradient type"] is not None:
             for weight, _ in found:
                 weight.grad_dtype = None if isinstance(weight, DTensor) else case["gradient type"]
+        self._freeze([weight for weight, _ in found])
         return model, self._optimizer(model, found, fresh), *zip(*found, strict=True)
+
+    def _freeze(self, weights):
+        choose = random.Random(self.seed)
+        spared = choose.randrange(len(weights))
+        for number, weight in enumerate(weights):
+            weight.requires_grad_(choose.random() >= self.frozen or number == spared)
 
     def _optimizer(self, model, found, fresh):
         case = self.case
@@ -170,7 +182,8 @@ class _Trial:
             dtype = self.case["gradient type"] or weight.dtype
             g = torch.randn(weight.shape, generator=self.generator).to(dtype)
             missing = {"some missing": self.choose.random() < 0.4, "a step without": step == 2}
-            if step > 0 and missing.get(self.case["gradients"]):
+            is_first = step == 0 or (step == _THAWED_AT and self.case["frozen"])
+            if not weight.requires_grad or (not is_first and missing.get(self.case["gradients"])):
                 weight.grad = g = None
             elif isinstance(weight, DTensor):
                 weight.grad = models.spread(g, weight.device_mesh, weight.placements)
@@ -194,7 +207,8 @@ class _Trial:
 
     def _spoil_one(self, gradients):
         """The steps that follow show whether any state has changed."""
-        weight = self.weights[number := self.choose.randrange(len(gradients))]
+        number = self.choose.choice([i for i, each in enumerate(gradients) if each is not None])
+        weight = self.weights[number]
         good, weight.grad = weight.grad, weight.grad * self.choose.choice([torch.nan, torch.inf])
         if self.case.get("capturable"):
             gradients[number] = None

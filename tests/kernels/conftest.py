@@ -12,8 +12,8 @@ tl = pytest.importorskip("triton.language")
 
 from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
 
-from cans_client.torch import _device
-from cans_client.torch._device import precision
+from cans_client.torch import _tasks
+from cans_client.torch._device import kernels, precision
 from cans_client.torch._device.kernels import choice
 from cans_client.torch._optimizers import in_engine
 
@@ -44,11 +44,12 @@ def device(monkeypatch):
     if torch.cuda.is_available():
         return torch.device("cuda", 0)
     mend_the_interpreters_bf16(monkeypatch)
-    monkeypatch.setattr(choice, "_has_kernels", lambda device: True)
-    monkeypatch.setattr(in_engine, "prepare", lambda *arguments: None)
+    for module in (choice, kernels):
+        monkeypatch.setattr(module, "run_on", lambda device: True)
+    monkeypatch.setattr(in_engine, "add", lambda *arguments: None)
     monkeypatch.setattr(precision, "has_f16", lambda device: True)
     monkeypatch.setattr(precision, "has_bf16", lambda device: True)
-    monkeypatch.setattr(_device, "suits_the_engine", lambda job: False)
+    monkeypatch.setattr(_tasks, "suits_the_engine", lambda job: False)
     return torch.device("cpu")
 
 

@@ -160,7 +160,7 @@ def test_the_kinds_of_device(monkeypatch, capability, hip, expected):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: capability)
     monkeypatch.setattr(torch.version, "hip", hip)
-    has_kernels = choice._has_kernels.__wrapped__
+    has_kernels = choice.run_on.__wrapped__
     assert has_kernels(torch.device("cuda")) is expected
     assert not any(has_kernels(torch.device(name)) for name in ("cpu", "mps", "xpu"))
 

@@ -1,8 +1,7 @@
-"""One table for three clients: ours in Python and C++, and release c871c34's, which used grpcio.
+"""One table for both clients, Python's and C++'s.
 
 A row has a name, the outcome, and a function that sets the scene and returns the target. A client
-that ends otherwise is named in `but`, with its outcome and the reason. `says` must be in the errors
-of our two.
+that ends otherwise is named in `but`, with its outcome and the reason. Errors must hold `says`.
 """
 
 import dataclasses
@@ -24,10 +23,6 @@ class Row:
     says: str = ""
     but: dict[str, tuple[str, str]] = dataclasses.field(default_factory=dict)
     calls: tuple[str, ...] = ("info",)
-
-
-def old(outcome, reason):
-    return {"grpcio": (outcome, reason)}
 
 
 def to(pattern, *flags):
@@ -52,16 +47,17 @@ def own_resolver(s):
     return f"dns://{s.enter(name_server())}/replicas.test:{s.port()}"
 
 
+NO_RESOLVER = {"python": (INVALID, "it has only the system's resolver")}
 TARGETS = [
     Row("an address", OK, to("127.0.0.1:{port}"), calls=("info", "stream")),
     Row("a name", OK, to("localhost:{port}")),
     Row("a list with a dead member", OK, to("127.0.0.1:{dead}, localhost:{port}")),
     Row("dns:///", OK, to("dns:///localhost:{port}")),
-    Row("dns:", OK, to("dns:localhost:{port}"), but=old(DOWN, "it knew only dns:///")),
+    Row("dns:", OK, to("dns:localhost:{port}")),
     Row("ipv4:", OK, to("ipv4:127.0.0.1:{dead},127.0.0.1:{port}")),
     Row("ipv6:", OK, to("ipv6:[::ffff:127.0.0.1]:{port}")),
-    Row("a resolver of its own", OK, own_resolver, calls=("info", "stream")),
-    Row("xds: without its bootstrap file", DOWN, to("xds:///cans")),
+    Row("a resolver of its own", OK, own_resolver, but=NO_RESOLVER, calls=("info", "stream")),
+    Row("xds: without its bootstrap file", DOWN, to("xds:///cans"), but=NO_RESOLVER),
     Row("unix:", OK, unix("unix:{folder}/s", "unix:{folder}/s")),
     Row("unix://", OK, unix("unix://{folder}/a%20b", "unix:{folder}/a%20b")),
     Row("unix-abstract: with %", OK, unix("unix-abstract:{name}%41", "unix-abstract:{name}A")),
@@ -72,7 +68,6 @@ TARGETS = [
         INVALID,
         to("http://localhost:{port}"),
         "HOST:PORT",
-        old(DOWN, "it asked DNS for it"),
     ),
     Row("only commas", INVALID, to(" , "), "empty"),
     Row("a dead port", DOWN, to("127.0.0.1:{dead}"), "127.0.0.1"),
@@ -161,7 +156,6 @@ def rewritten(rewrite):
     return change
 
 
-LATE = old(DOWN, "it found out only as it connected")
 CLIENT = ("client-chain", "client")
 CERTIFICATES = [
     Row("the root", OK, tls(), calls=("info", "stream")),
@@ -177,7 +171,6 @@ CERTIFICATES = [
         "the same, when that one is trusted",
         DOWN,
         tls("client", served=("forged-chain", "forged")),
-        but=old(OK, "BoringSSL does not ask whether a trusted certificate may sign others"),
     ),
     Row("a chain without its middle", DOWN, tls(served=("server", "server"))),
     Row("an expired certificate", DOWN, tls(served=("expired", "expired"))),
@@ -188,14 +181,12 @@ CERTIFICATES = [
             "localhost:50051",
             "localhost.",
             "a.x.test",
-            "a_b.x.test",
             "A.X.test.",
             "upper.TEST",
             "a_b.z.test",
             "127.0.0.1",
             "127.0.0.1:1",
             "[::1]:1",
-            "10.1.2.3",
         ]
     ),
     *(
@@ -210,11 +201,13 @@ CERTIFICATES = [
             "server",
         ]
     ),
-    Row(
-        "a name under *.test",
-        OK,
-        tls(name="a.test"),
-        but={"cpp": (DOWN, "gRPC 1.51 wants two labels after a *")},
+    Row("a name under *.test", DOWN, tls(name="a.test")),
+    *(
+        Row(f"the name {name}", OK, tls(name=name), but={"python": (DOWN, reason)})
+        for name, reason in [
+            ("a_b.x.test", "OpenSSL's * matches no underscore"),
+            ("10.1.2.3", "OpenSSL wants an address listed as one, and not as a name"),
+        ]
     ),
     Row("a common name alone", OK, tls(name="common.test", served=("common.test",) * 2)),
     Row("a common name beside others", DOWN, tls(name="hidden.test", served=("hidden.test",) * 2)),
@@ -225,7 +218,6 @@ CERTIFICATES = [
         INVALID,
         tls(own=("client-chain", "server")),
         "server.key",
-        LATE,
     ),
     Row("files from pipes", OK, tls(own=CLIENT, change=pipe_of)),
     Row("CR line ends", OK, tls(own=CLIENT, change=rewritten(lambda b: b.replace(b"\n", b"\r")))),
@@ -238,7 +230,7 @@ CERTIFICATES = [
         "comments in Latin-1", OK, tls(own=CLIENT, change=rewritten(lambda b: b"# F\xf6tan\n" + b))
     ),
     Row("UTF-16", INVALID, tls(change=rewritten(lambda b: b.decode().encode("utf-16"))), "UTF-16"),
-    Row("an empty authority", INVALID, tls(change=rewritten(lambda b: b"")), "root-ca.pem", LATE),
+    Row("an empty authority", INVALID, tls(change=rewritten(lambda b: b"")), "root-ca.pem"),
     Row("a missing authority", INVALID, tls("absent"), "absent.pem"),
 ]
 
@@ -321,8 +313,7 @@ def http_1(s):
     return s.enter(Listener(lambda end: end.sendall(b"HTTP/1.1 400 Bad Request\r\n\r\n"))).address
 
 
-GAVE_UP = old(FAILS, "gRPC calls it UNKNOWN")
-NO_PADDING = dict.fromkeys(["cpp", "grpcio"], (DOWN, "gRPC's own parser does not know padding"))
+NO_PADDING = {"cpp": (DOWN, "gRPC's own parser does not know padding")}
 PEERS = [
     peer("a strict peer", OK),
     peer("padding and split headers", OK, padding=200, but=NO_PADDING),
@@ -341,10 +332,8 @@ PEERS = [
         "the same, within a message", OK, steps(half_a_message, lambda c: c.end_without_trailers())
     ),
     *(peer(f"HTTP {code}", OK, page(code)) for code in (429, 502, 503, 504)),
-    *(peer(f"HTTP {code}", OK, page(code), but=GAVE_UP) for code in (408, 500, 522)),
-    peer(
-        "HTTP 500 without a body", OK, lambda c: c.respond([(":status", "500")], True), but=GAVE_UP
-    ),
+    *(peer(f"HTTP {code}", OK, page(code)) for code in (408, 500, 522)),
+    peer("HTTP 500 without a body", OK, lambda c: c.respond([(":status", "500")], True)),
     *(peer(f"HTTP {code}", FAILS, page(code), says=str(code)) for code in (301, 400, 403, 404)),
     peer("HTTP 401", DENIED, page(401), says="401"),
     peer(
@@ -352,7 +341,6 @@ PEERS = [
         FULL,
         page(413),
         says="proxy.*413.*client_max_body_size",
-        but=old(FAILS, "it gave the bare status"),
     ),
     *(peer(f"reset {code}", OK, reset(code)) for code in (*range(12), 13, 99)),
     peer("reset with INADEQUATE_SECURITY", FAILS, reset(12)),
@@ -375,7 +363,6 @@ PEERS = [
         "a message that does not parse",
         FAILS,
         steps(lambda c: c.send(message(b"\xff")), status(0)),
-        but={"grpcio, info": ("DecodeError", "it let protobuf's error through")},
     ),
 ]
 

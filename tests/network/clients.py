@@ -1,4 +1,4 @@
-"""The three clients behind one call. Run as a program, it forks a Python client for each line."""
+"""Both clients behind one call. Run as a program, it forks a Python client for each line."""
 
 import json
 import os
@@ -10,10 +10,7 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).resolve().parents[2]
-SOURCES = {
-    "python": os.environ.get("PYTHON_CLIENT", ROOT / "client/python/src"),
-    "grpcio": ROOT / "tests/data/released/grpcio-client-c871c34.zip",
-}
+SOURCE = os.environ.get("PYTHON_CLIENT", ROOT / "client/python/src")
 # Its own polar factor, so that cansd and the echo give the same.
 MATRIX = np.eye(150, 120, dtype=np.float32)[::-1]
 TIMEOUT = 20
@@ -22,9 +19,9 @@ TIMEOUT = 20
 class PythonClient:
     """Each call has a process of its own, with its own variables."""
 
-    def __init__(self, name):
+    def __init__(self):
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        env = os.environ | {"PYTHONPATH": str(SOURCES[name])}
+        env = os.environ | {"PYTHONPATH": str(SOURCE)}
         self._process = subprocess.Popen([sys.executable, __file__], env=env, **pipes)
 
     def __call__(self, *arguments):

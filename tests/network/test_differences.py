@@ -38,19 +38,18 @@ def shared(tmp_path_factory):
         for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
             patch.delenv(name)
         clients = {"cpp": functools.partial(cpp_client, CANS)}
-        for name in ("python", "grpcio"):
-            clients[name] = stack.enter_context(contextlib.closing(PythonClient(name)))
+        clients["python"] = stack.enter_context(contextlib.closing(PythonClient()))
         yield clients, keys, functools.cache(lambda *flags: stack.enter_context(Server(*flags)))
 
 
-@pytest.mark.parametrize("client", ["python", "cpp", "grpcio"])
+@pytest.mark.parametrize("client", ["python", "cpp"])
 @pytest.mark.parametrize(
     ("row", "call"),
     [pytest.param(row, call, id=f"{row.name}, {call}") for row in cases.ROWS for call in row.calls],
 )
 def test_a_row(shared, tmp_path, row, call, client):
     clients, keys, shared_server = shared
-    expected = row.but.get(f"{client}, {call}", row.but.get(client, [row.outcome]))[0]
+    expected = row.but.get(client, [row.outcome])[0]
     retry_for = 10 if expected == cases.OK else 0.2
     with contextlib.ExitStack() as stack:
         scene = Scene(stack, tmp_path, keys, shared_server)
@@ -59,5 +58,5 @@ def test_a_row(shared, tmp_path, row, call, client):
             expected = cases.FAILS  # The program's exit status does not tell them apart.
         assert outcome == expected, said
         assert client in row.but or all(check() for check in scene.checks)
-    if client != "grpcio" and client not in row.but:
+    if client not in row.but:
         assert re.search(row.says, said), said

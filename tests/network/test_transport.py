@@ -18,7 +18,7 @@ from network.peer import Listener, Peer, frame
 from support import constants
 from support.certificates import issue, make_authority
 from support.linalg import gaussian
-from support.programs import CANS, Server, run, run_python, wait_until
+from support.programs import CANS, Server, run, wait_until
 from support.relay import Relay
 
 
@@ -218,14 +218,10 @@ def test_targets_that_no_test_may_connect_to(given, host, port):
     assert [(name.host, name.port) for name in target.parse(given)] == [(host, port)]
 
 
-def test_only_grpcs_own_resolvers_need_grpcio():
-    program = """
-        import sys
-        sys.modules["grpc"] = None
-        import cans_client
-        cans_client.Client("xds:///cans").info()
-    """
-    assert "needs gRPC's own resolver; pip install grpcio" in run_python(program, status=1).stderr
+@pytest.mark.parametrize("given", ["xds:///cans", "dns://127.0.0.1:53/a.test:7"])
+def test_grpcs_own_resolvers_are_refused(given):
+    with pytest.raises(InvalidArgumentError, match="resolver"):
+        Client(given).info()
 
 
 @pytest.mark.parametrize("name", [".a.test", "a..test", ":1", "a\0b"])

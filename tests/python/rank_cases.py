@@ -22,7 +22,7 @@ from transformers.pytorch_utils import Conv1D
 
 from cans_client import CansError, DeadlineExceededError, InvalidArgumentError
 from cans_client._errors import BadResultError
-from cans_client.torch import Muon, MuonAdamW, StiefelSGD, _device, split_parameters
+from cans_client.torch import Muon, MuonAdamW, StiefelSGD, _device, _tasks, split_parameters
 from cans_client.torch._ranks import owners
 from generated import collectives, faults
 from support import stored, stored_3
@@ -83,7 +83,7 @@ def all_ranks_take_a_step_again_after_one_bad_result_and_none_after_a_bad_gradie
     plain = weights(*[(8, 6)] * 4)
     params = [nn.Parameter(spread(each, mesh, [Shard(0)])) for each in plain]
     with (
-        mock.patch.object(_device, "suits_the_engine", return_value=False),
+        mock.patch.object(_tasks, "suits_the_engine", return_value=False),
         mock.patch.object(_device.precision, "has_f16", return_value=True),
     ):
         train(Muon(plain, method="polynomial"), plain, [0])

@@ -1,8 +1,5 @@
 import multiprocessing
-import os
 import pickle
-import signal
-import sys
 
 import numpy as np
 import pytest
@@ -12,7 +9,7 @@ import cans_client
 from cans_client import Client, InvalidArgumentError, NotConvergedError, _engine
 from cans_client._rpc.target import is_exempt_from_proxy
 from support.linalg import gaussian, is_polar_factor, polar
-from support.programs import BUILD, ROOT, Server, run, wait_until
+from support.programs import Server
 
 A = gaussian(12, 6)
 
@@ -168,38 +165,11 @@ def test_survives_data_loaders_that_fork(client):
     assert is_polar_factor(pickle.loads(pickle.dumps(client)).orthogonalize(A), A)
 
 
-PRIVATE = """
-import os, sys, numpy, cans_client
-from cans_client._rpc.private_server import _own
-_server = _own.get()
-os.environ["CANSD_LOG_LEVEL"] = "info"
-client = cans_client.Client()
-client.info()
-_server.process.kill()
-_server.process.wait()
-assert numpy.allclose(client.orthogonalize(3 * numpy.eye(2)), numpy.eye(2))
-assert "torch" not in sys.modules
-print(_server.process.pid, flush=True)
-os.kill(os.getpid(), int(sys.argv[1]))
-"""
-
-
-@pytest.mark.parametrize("ending", [0, signal.SIGKILL], ids=["exit", "killed"])
-def test_a_private_server_restarts_and_ends_with_its_trainer(ending, tmp_path):
-    env = {
-        "PATH": str(BUILD / "bin"),
-        "PYTHONPATH": str(ROOT / "client/python/src"),
-        "TMPDIR": str(tmp_path),
-    }
-    pid = int(run(sys.executable, "-c", PRIVATE, int(ending), env=env, status=-ending).stdout)
-    wait_until(lambda: not os.path.exists(f"/proc/{pid}/exe"))
-
-
 def test_with_no_target(monkeypatch, server):
     monkeypatch.setenv("PATH", "/nonexistent")
     assert is_polar_factor(Client().orthogonalize(A), A)
     monkeypatch.setattr(_engine, "AVAILABLE", False)
-    with pytest.raises(cans_client.UnavailableError, match="put cansd on PATH"):
+    with pytest.raises(cans_client.UnavailableError, match="CANS_SERVER"):
         Client().info()
     monkeypatch.setenv("CANS_SERVER", server.address)
     assert Client().info().backend == "cpu"

@@ -17,7 +17,7 @@ from cans_client.torch import (
     MuonAdamW,
     MuonAdamWFactory,
     StiefelAdam,
-    _device,
+    _tasks,
     orthogonalize,
     split_parameters,
     to_stiefel_,
@@ -43,7 +43,7 @@ def update_of(make, gradient, **settings):
 )
 def test_a_small_gradients_update_is_near_pytorchs(spectrum, steps, where, client, monkeypatch):
     if where == "a GPU's f16":
-        monkeypatch.setattr(_device, "suits_the_engine", lambda job: False)
+        monkeypatch.setattr(_tasks, "suits_the_engine", lambda job: False)
         monkeypatch.setattr(precision, "has_f16", lambda device: True)
     gradient = randn(400, 128, seed=0)
     u, _, vt = torch.linalg.svd(gradient, full_matrices=False)

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from support.certificates import issue, make_authority
-from support.programs import BUILD, ROOT, Server, run, run_python
+from support.programs import ROOT, Server, run, run_python
 
 ORDERS = ["grpc torch cans_client", "cans_client grpc torch", "torch cans_client"]
 
@@ -188,17 +188,3 @@ def test_a_child_does_not_keep_its_parents_calls_alive():
             run_python(program, server.address, reader, pass_fds=[reader])
             server.wait_idle()
             assert server.metric("cans_requests_total", operation="orthogonalize", code="CANCELLED")
-
-
-def test_a_child_outlives_its_parents_private_server():
-    program = """
-        import os, time, cans_client
-        client, parent = cans_client.Client(), os.getpid()
-        client.info()
-        if os.fork() == 0:
-            while os.getppid() == parent:
-                time.sleep(0.01)
-            print(client.orthogonalize([[3, 4]]).round(6))
-    """
-    done = run_python(program, env={"CANSD_BACKEND": "cpu", "PATH": str(BUILD / "bin")})
-    assert done.stdout == "[[0.6 0.8]]\n"

@@ -1,20 +1,24 @@
 """Layers that were frozen when MuonAdamW was built, and are thawed later."""
 
 import copy
+import random
 import warnings
+from unittest import mock
 
 import peft
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
+import transformers
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
-from cans_client.torch import MuonAdamW
-from generated import checkpoints
+from cans_client.torch import MuonAdamW, MuonAdamWFactory
+from cans_client.torch._routing import groups
+from generated import checkpoints, thawing
 from support import stored, stored_3
 from support.programs import DATA
-from support.training import randn
+from support.training import randn, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
 
@@ -102,8 +106,7 @@ def test_a_released_checkpoint_of_a_partly_frozen_model(route):
             model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
         )
     elif route == "built thawed":
-        with pytest.warns(UserWarning, match="groups"):
-            (optimizer := MuonAdamW(model.requires_grad_())).load_state_dict(saved["state"])
+        (optimizer := MuonAdamW(model.requires_grad_())).load_state_dict(saved["state"])
     else:
         model[:2].requires_grad_(route == "thawed first")
         optimizer.load_state_dict(saved["state"])
@@ -112,20 +115,6 @@ def test_a_released_checkpoint_of_a_partly_frozen_model(route):
     before = copy.deepcopy(list(model.parameters()))
     stored.carry_on(model.requires_grad_(), optimizer)
     assert not any(map(torch.equal, before, model.parameters()))
-
-
-def test_a_group_that_the_user_adds_takes_a_layer_that_had_joined_by_itself():
-    model, optimizer, _ = start([0, 1, 2, 3])
-    model.requires_grad_()
-    optimizer.zero_grad()
-    with pytest.raises(ValueError, match="weight_decay"):
-        optimizer.add_param_group({"params": model[2].weight, "weight_decay": -1})
-    assert "2.weight" in optimizer.param_groups[0]["param_names"]
-    optimizer.add_param_group({"params": model[:4].parameters(), "lr": 0.5})
-    assert optimizer.param_groups[0]["param_names"] == ["4.weight", "4.bias"]
-    assert "thawed" not in optimizer.param_groups[0]
-    with pytest.raises(ValueError, match="more than one"):
-        optimizer.add_param_group({"params": model[2].weight})
 
 
 def test_another_adapter_trains_once_it_is_chosen():
@@ -140,3 +129,118 @@ def test_another_adapter_trains_once_it_is_chosen():
     moved = {name for name, w in model.state_dict().items() if not torch.equal(w, before[name])}
     assert len(moved) == 2
     assert all("other" in name for name in moved)
+
+
+@pytest.mark.parametrize("part", range(4))
+def test_generated_runs_follow_pytorch(part, tmp_path):
+    for number, case in enumerate(random.Random(0).sample([*thawing.cases()], 120)[part::4]):
+        thawing.run(case, tmp_path / str(number))
+
+
+@pytest.mark.parametrize("way", ["in place", "swapped in both"])
+def test_layers_that_are_thawed_under_one_cycle_take_its_rate(way):
+    thawing.run(((0, 1, 2, 3), way, "one cycle", "none", 1), None)
+
+
+@pytest.mark.parametrize("scheduled", [False, True])
+def test_a_group_that_is_added_takes_the_layers_that_were_frozen(scheduled):
+    model = stored.network()
+    model[:4].requires_grad_(False)
+    optimizer = MuonAdamW(model)
+    if scheduled:
+        torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
+    model.requires_grad_()
+    before = optimizer.state_dict()
+    with pytest.raises(ValueError, match="weight_decay"):
+        optimizer.add_param_group({"params": model[2].weight, "weight_decay": -1})
+    assert optimizer.state_dict() == before
+    optimizer.add_param_group({"params": model[:4].parameters(), "lr": 0.5})
+    names = [group["param_names"] for group in optimizer.param_groups[:-2]]
+    assert names == [[]] * scheduled + [["4.weight", "4.bias"]]
+    with pytest.raises(ValueError, match="more than one"):
+        optimizer.add_param_group({"params": model[2].weight})
+
+
+@pytest.mark.parametrize(("adamw_lr", "expected"), [(0.01, [0.3, 0.3]), (0.02, [0.1, 0.3])])
+def test_under_one_rate_the_parts_of_a_group_from_mid_run_share_theirs(adamw_lr, expected):
+    model = stored.network()
+    optimizer = MuonAdamW(model[4].parameters(), 0.01, adamw_lr, roles_from=model)
+    train(optimizer, list(model.parameters()), [0])
+    optimizer.add_param_group({"params": model[:4].parameters(), "lr": 0.1})
+
+    def rates_after(number, lr):
+        optimizer.param_groups[number]["lr"] = lr
+        optimizer.step()
+        return [group["lr"] for group in optimizer.param_groups[1:]]
+
+    assert rates_after(-1, 0.3) == expected
+    assert rates_after(1, 0.2) == [0.2, 0.3]
+    assert rates_after(-1, 0.4) == [0.2, 0.4]
+
+
+@pytest.mark.parametrize("lacked", [[2], [1, 2, 3]])
+def test_a_parameter_that_a_checkpoint_lacks_trains(lacked):
+    model = stored.network()
+    saved = [w for i, layer in enumerate(model) if i not in lacked for w in layer.parameters()]
+    train(old := MuonAdamW(saved, roles_from=model), saved, [0])
+    optimizer, before = MuonAdamW(model.parameters(), roles_from=model), copy.deepcopy(model)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        optimizer.load_state_dict(old.state_dict())
+    train(optimizer, list(model.parameters()), [1])
+    assert not any(map(torch.equal, before.parameters(), model.parameters()))
+
+
+@pytest.mark.parametrize("steps_before", [0, 1])
+@pytest.mark.parametrize("given", ["the model", "its parameters"])
+def test_a_step_names_the_head_that_resizing_has_replaced(given, steps_before):
+    sizes = {"n_embd": 8, "n_head": 1, "n_layer": 1, "vocab_size": 20, "tie_word_embeddings": False}
+    model = transformers.GPT2LMHeadModel(transformers.GPT2Config(**sizes))
+    optimizer = MuonAdamW(model if given == "the model" else model.parameters(), roles_from=model)
+    train(optimizer, list(model.parameters()), range(steps_before))
+    model.resize_token_embeddings(24, mean_resizing=False)
+    optimizer.zero_grad()
+    model(torch.arange(5)[None]).logits.square().sum().backward()
+    before = copy.deepcopy(list(model.parameters()))
+    with pytest.raises(RuntimeError, match=r"lm_head\.weight would never train.*replaced"):
+        optimizer.step()
+    assert all(map(torch.equal, before, model.parameters()))
+
+
+def test_master_copies_in_the_groups_are_no_replacement():
+    model = stored.network()
+    optimizer = MuonAdamW(model)
+    for group in optimizer.param_groups:
+        group["params"] = copy.deepcopy(group["params"])
+    masters = [weight for group in optimizer.param_groups for weight in group["params"]]
+    train(optimizer, [*masters, *model.parameters()], [0])
+    assert set(optimizer.state) == set(masters)
+
+
+def test_the_factory_has_no_group_that_is_all_frozen_and_refuses_its_thaw():
+    model = stored.network().requires_grad_(False)
+    model[1].weight.requires_grad_()
+    optimizer = MuonAdamWFactory()(model, lr=0.02)
+    assert [group["algorithm"] for group in optimizer.param_groups] == ["muon"]
+    train(optimizer, [model[1].weight, model[2].weight.requires_grad_()], [0])
+    assert len(optimizer.state) == 2
+    with pytest.raises(RuntimeError, match=r"0\.weight would never train.*frozen"):
+        train(optimizer, [model[0].weight.requires_grad_()], [1])
+
+
+@pytest.mark.parametrize("dtype", [torch.int8, torch.uint8, torch.float8_e4m3fn])
+@pytest.mark.parametrize("shape", [(24, 8), (96, 1), (192,), (2, 12, 8)])
+def test_a_frozen_weight_may_be_of_any_form(dtype, shape):
+    model = stored.network()
+    model[1].weight = nn.Parameter(torch.ones(shape).to(dtype), requires_grad=False)
+    optimizer = MuonAdamW(model)
+    train(optimizer, trained := [w for w in model.parameters() if w.requires_grad], range(2))
+    assert set(optimizer.state) == set(trained)
+    assert "1.weight" in optimizer.describe()
+
+
+def test_many_groups_walk_their_model_once():
+    model = nn.Sequential(*(nn.Linear(2, 2) for _ in range(389)))
+    with mock.patch.object(groups, "roles", wraps=groups.roles) as walk:
+        optimizer = MuonAdamW([{"params": w} for w in model.parameters()], roles_from=model)
+    assert (len(optimizer.param_groups), walk.call_count) == (778, 1)

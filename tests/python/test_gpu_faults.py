@@ -8,7 +8,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from cans_client import CansError
-from cans_client.torch import Muon, StiefelSGD, _device, orthogonalize
+from cans_client.torch import Muon, StiefelSGD, _device, _tasks, orthogonalize
 from cans_client.torch._device import precision
 from cans_client.torch._function import _backend
 from support.on_a_gpu import schedule_on, spoilt
@@ -18,7 +18,7 @@ from support.training import assert_same, randn, snapshot, train, weights
 @pytest.fixture(autouse=True)
 def _on_a_gpu(monkeypatch):
     has_f16 = precision.has_f16
-    monkeypatch.setattr(_device, "suits_the_engine", lambda job: False)
+    monkeypatch.setattr(_tasks, "suits_the_engine", lambda job: False)
     monkeypatch.setattr(precision, "has_f16", lambda device: has_f16(torch.device("cuda")))
     _backend.cache_clear()
     yield

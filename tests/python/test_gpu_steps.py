@@ -12,7 +12,8 @@ from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from cans_client import Client, NotConvergedError
-from cans_client.torch import Muon, MuonAdamW, StiefelAdam, StiefelSGD, _device, to_stiefel_
+from cans_client._proto import orthogonalizer_pb2 as pb
+from cans_client.torch import Muon, MuonAdamW, StiefelAdam, StiefelSGD, _tasks, to_stiefel_
 from cans_client.torch._device import interpreter
 from cans_client.torch._ranks import spread
 from support import counting
@@ -37,7 +38,7 @@ def model_with_gradients(dtype=torch.float32):
 
 @pytest.fixture
 def on_the_device(monkeypatch):
-    monkeypatch.setattr(_device, "suits_the_engine", lambda job: False)
+    monkeypatch.setattr(_tasks, "suits_the_engine", lambda job: False)
 
 
 @pytest.mark.parametrize("capturable", [False, True])
@@ -78,8 +79,8 @@ def test_a_recorded_step_follows_its_rate_and_skips_what_is_not_finite():
         eager.step()
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_device, "suits_the_engine", lambda job: False)
-        patch.setattr("cans_client.torch._optimizers.settings.has_values", lambda tensor: False)
+        patch.setattr(_tasks, "suits_the_engine", lambda job: False)
+        patch.setattr("cans_client.torch._optimizers.plan.has_values", lambda tensor: False)
         recorded._configure(recorded._arguments)
         eager._configure(eager._arguments)
         recorded.step(), eager_step()
@@ -224,11 +225,9 @@ def test_a_retraction_on_the_device_is_exact_however_far_it_starts(dtype, bound,
 
 def test_a_retraction_stays_on_a_device_that_is_not_the_cpu():
     on_a_gpu = types.SimpleNamespace(is_cpu=False, is_meta=False)
-    job = types.SimpleNamespace(
-        options=_device.backend.pb.RetractOptions(), input=types.SimpleNamespace(value=on_a_gpu)
-    )
-    assert _device.is_servable(job)
-    assert not _device.suits_the_engine(job)
+    job = _tasks.Task("weight", on_a_gpu, pb.RetractOptions())
+    assert _tasks.is_servable(job)
+    assert not _tasks.suits_the_engine(job)
 
 
 @pytest.mark.parametrize(

@@ -10,11 +10,10 @@ import numpy as np
 import pytest
 import torch
 
-from cans_client import Client
+from cans_client import Client, polar
 from cans_client._engine import _native
-from cans_client._rpc import private_server
 from support.linalg import gaussian, is_polar_factor
-from support.programs import BUILD, ROOT, run
+from support.programs import ROOT, run
 
 SLOW = {"preset": "classic", "steps": 64, "precision": "f64"}
 
@@ -64,15 +63,14 @@ def test_it_follows_the_trainers_threads():
         torch.set_num_threads(before)
     assert np.array_equal(*results)
     program = "import cans_client; print(cans_client.Client().info().devices)"
-    for private in ({}, {"CANSD_BACKEND": "cpu", "PATH": str(BUILD / "bin")}):
-        env = {"OMP_NUM_THREADS": "5", "PYTHONPATH": str(ROOT / "client/python/src"), **private}
-        assert "5 threads" in run(sys.executable, "-c", program, env=env).stdout
+    env = {"OMP_NUM_THREADS": "5", "PYTHONPATH": str(ROOT / "client/python/src")}
+    assert "5 threads" in run(sys.executable, "-c", program, env=env).stdout
 
 
-def test_a_private_server_sees_only_its_ranks_gpu(monkeypatch):
-    monkeypatch.setenv("LOCAL_RANK", "1")
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,6,7")
-    assert private_server._environment()["CUDA_VISIBLE_DEVICES"] == "6"
+def test_the_variables_that_kubernetes_sets_for_a_service_called_cansd_change_nothing(monkeypatch):
+    monkeypatch.setenv("CANSD_PORT", "tcp://10.0.0.1:50051")
+    monkeypatch.setenv("PATH", "/nonexistent")
+    assert is_polar_factor(polar(a := gaussian(6, 4))[0], a)
 
 
 def test_other_threads_run_meanwhile_and_ctrl_c_stops_it():

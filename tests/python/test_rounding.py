@@ -109,12 +109,12 @@ def test_the_engine_rounds_as_pytorchs_operations_do(name, shape, dtype, monkeyp
         state = [value for each in optimizer.state.values() for value in each.values()]
         return torch.cat([torch.as_tensor(t).flatten().to(dtype) for t in (*params, *state)])
 
-    served, prepare = [], in_engine.prepare
-    monkeypatch.setattr(in_engine, "prepare", lambda *a: served.append(prepare(*a)) or served[-1])
+    served, prepare = [], in_engine.add
+    monkeypatch.setattr(in_engine, "add", lambda *a: served.append(prepare(*a)) or served[-1])
     ours = run()
     assert served
     assert all(served)
-    monkeypatch.setattr(in_engine, "prepare", lambda *arguments: None)
+    monkeypatch.setattr(in_engine, "add", lambda *arguments: None)
     # AdamW's results may differ in f32's last place, which seldom decides a rounding.
     assert (ours != run()).float().mean() <= (0.002 if name == "AdamW" else 0)
 

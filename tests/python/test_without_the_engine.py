@@ -59,16 +59,12 @@ def test_the_stiefel_optimizers_stay_on_the_manifold(alone):
 def test_other_settings_name_the_ways_to_a_schedule_and_change_nothing(alone):
     params, start = weights((8, 24)), weights((8, 24))
     optimizer = Muon(params, delta=0.2)
-    with pytest.raises(UnavailableError, match=r"delta=0\.2.*engine.*CANS_SERVER.*PATH.*ns_coeff"):
+    with pytest.raises(UnavailableError, match=r"delta=0\.2.*engine.*CANS_SERVER.*ns_coeff"):
         train(optimizer, params, range(1))
     assert torch.equal(params[0], start[0])
     assert not optimizer.state[params[0]]
 
 
-def test_a_server_that_is_asked_for_is_not_replaced(alone, monkeypatch):
-    params = weights((8, 24))
-    with pytest.raises(UnavailableError, match="put cansd on PATH"):
-        train(Muon(params, compute="server"), params, range(1))
-    monkeypatch.setenv("CANSD_THREADS", "1")
-    with pytest.raises(UnavailableError, match="put cansd on PATH"):
-        train(Muon(params), params, range(1))
+def test_a_server_that_is_asked_for_is_not_replaced(alone):
+    with pytest.raises(ValueError, match="needs a server"):
+        Muon(weights((8, 24)), compute="server")

@@ -19,7 +19,7 @@ def example(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-def test_the_python_package_installs_from_a_wheel_and_from_git(repository, tmp_path):
+def test_the_python_package_installs_from_a_wheel_and_from_git(repository, tmp_path, server):
     run(sys.executable, "-m", "build", "-w", "-o", tmp_path, repository / "client/python")
     run(sys.executable, "-m", "venv", tmp_path / "env")
     python, clean = tmp_path / "env/bin/python", {"PYTHONPATH": ""}
@@ -29,7 +29,7 @@ def test_the_python_package_installs_from_a_wheel_and_from_git(repository, tmp_p
         f"git+file://{repository}#subdirectory=client/python",
     ):
         run(python, "-m", "pip", "install", "--no-compile", source, env=clean, timeout=280)
-        done = run(python, "-c", program, env={**clean, "PATH": str(BUILD / "bin")}, cwd=tmp_path)
+        done = run(python, "-c", program, env=clean | {"CANS_SERVER": server.address}, cwd=tmp_path)
         assert done.stdout == "[[0.6 0.8]]\n"
         run(python, "-m", "pip", "uninstall", "-y", "cans-client", env=clean)
 

@@ -1,14 +1,15 @@
 """What users stored with a release opens whole. The files in data/released never change."""
 
 import copy
-import os
 import pickle
 import re
+import tempfile
 import warnings
 
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 import cans_client.torch
@@ -16,7 +17,7 @@ from support import stored as format_2
 from support import stored_3 as format_3
 from support import stored_4 as format_4
 from support.certificates import issue, make_authority
-from support.programs import BUILD, DATA, ROOT, Server, cans_json
+from support.programs import DATA, ROOT, Server, cans_json, run_python
 from support.training import assert_same, train, weights
 
 
@@ -58,10 +59,7 @@ def resume(name):
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("route", ["state_dict", "pickle", "torch.distributed.checkpoint"])
 @pytest.mark.parametrize("name", ["Muon", "StiefelSGD", "StiefelAdam", "torch"])
-def test_every_kind_of_checkpoint_continues_as_it_did(name, route, monkeypatch):
-    monkeypatch.setenv(
-        "PATH", f"{BUILD}/bin:{os.environ['PATH']}"
-    )  # A pickle keeps its private server.
+def test_every_kind_of_checkpoint_continues_as_it_did(name, route):
     stored = torch.load(DATA / "released/whole-1.0.pt", weights_only=False)[name]
     model, optimizer = stored["pickled"] if route == "pickle" else resume(name)
     if route == "state_dict":
@@ -88,6 +86,10 @@ RUNS = {"format-2": format_2.RUNS, "format-3": format_3.RUNS, "format-4": format
 ROUTES = ["state_dict", "pickle", "torch.distributed.checkpoint"]
 
 
+LACK_GROUPS = ["frozen but for the head", "guests of AdamW's", "a guest of Muon's"]
+REGROUPED = ["wrapped block", *LACK_GROUPS]
+
+
 def upgrade(title, **names):
     """Run the changelog's step of that title, given the names that are the reader's own."""
     section = (ROOT / "CHANGELOG.md").read_text().partition(f"### {title}")[2]
@@ -99,8 +101,8 @@ def rebuilt(folder, name, route):
     """Return the model and the optimizer that the run's program makes today."""
     if name == "split by name":
         model = format_4.convolutions()
-        split = cans_client.torch.split_parameters
-        names = upgrade("`split_parameters` goes", model=model, split_parameters=split)
+        saved = torch.load(DATA / "released/format-4/whole.pt", weights_only=False)[name]["state"]
+        names = upgrade("`split_parameters` goes", model=model, saved=saved)
         for weight in names["rest"]:
             weight.requires_grad_(False)
         return model, cans_client.torch.Muon(names["groups"])
@@ -115,6 +117,18 @@ def rebuilt(folder, name, route):
     return model, optimizer
 
 
+def load_apart(model, optimizer, path, name):
+    """The fixture holds many runs, so the one is first saved by itself."""
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        dcp_to_torch_save(path, "all.pt")
+        dcp.save(torch.load("all.pt")[name], checkpoint_id="run")
+        names = {"get_state_dict": get_state_dict, "set_state_dict": set_state_dict, "dcp": dcp}
+        names |= {"model": model, "optimizer": optimizer, "torch": torch, "folder": "run"}
+        with pytest.warns(UserWarning, match="lacks the groups"):
+            upgrade("A distributed checkpoint with frozen", **names)
+
+
 def opened(folder, name, route):
     """Return the run's model and optimizer, and all that was stored of it."""
     stored = torch.load(DATA / "released" / folder / "whole.pt", weights_only=False)[name]
@@ -126,10 +140,13 @@ def opened(folder, name, route):
         with warnings.catch_warnings(record=True) as warned:
             warnings.simplefilter("always")
             optimizer.load_state_dict(stored["state"])
-        assert ["groups" in str(each.message) for each in warned] == [True] * ("wrapped" in name)
+        assert ["groups" in str(each.message) for each in warned] == [True] * (name in REGROUPED)
+        return model, optimizer, stored
+    path = DATA / "released" / folder / "sharded"
+    if name in LACK_GROUPS:
+        load_apart(model, optimizer, path, name)
         return model, optimizer, stored
     state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
-    path = DATA / "released" / folder / "sharded"
     if "f16" in name and "StiefelAdam" not in name:
         upgrade("16-bit weights", dcp=dcp, state={name: state}, folder=path)
     else:
@@ -169,6 +186,52 @@ def test_later_formats_open_whole_and_continue_as_they_did(folder, name, route):
         expected = old.state.get(was, {})
         assert_same({key: optimizer.state[weight][key] for key in expected}, expected)
     assert_continues(model, optimizer, stored, "stochastic" in name or "variant" in name)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("name", ["frozen", "thawed into its group", *LACK_GROUPS])
+def test_what_a_checkpoint_lacked_has_the_settings_of_a_model_that_was_never_frozen(name, route):
+    model, optimizer, _ = opened("format-4", name, route)
+    overrides = format_4.SPLITS if "guest" in name else None
+    expected = cans_client.torch.MuonAdamW(format_2.network(), overrides=overrides)
+
+    def settings(optimizer):
+        groups = optimizer.state_dict()["param_groups"]
+        return {name: each | {"params": None} for each in groups for name in each["param_names"]}
+
+    assert settings(optimizer) == settings(expected)
+    before = copy.deepcopy(list(model.parameters()))
+    format_2.carry_on(model.requires_grad_(), optimizer)
+    assert not any(map(torch.equal, before, model.parameters()))
+
+
+@pytest.mark.parametrize("kind", ["LambdaLR", "CosineAnnealingLR", "OneCycleLR"])
+def test_a_scheduler_goes_on_with_the_groups_that_its_checkpoint_lacked(kind):
+    """An older release's optimizer had only the head, as the first one here has."""
+    given = {"LambdaLR": [lambda t: 0.5**t], "CosineAnnealingLR": [9], "OneCycleLR": [0.01, 9]}
+
+    def start(only_the_head):
+        model = format_2.network()
+        model[:4].requires_grad_(False)
+        weights = list(model[4].parameters() if only_the_head else model.parameters())
+        optimizer = cans_client.torch.MuonAdamW(weights, 1e-3, roles_from=model)
+        return optimizer, getattr(torch.optim.lr_scheduler, kind)(optimizer, *given[kind])
+
+    def rates(optimizer, scheduler):
+        seen = []
+        for _ in range(3):
+            seen.append([group["lr"] for group in optimizer.param_groups])
+            optimizer.step(), scheduler.step()
+        return torch.tensor(seen)
+
+    old, new, unbroken = start(True), start(False), start(False)
+    rates(*old), rates(*unbroken)
+    with pytest.warns(UserWarning, match="lacks the groups"):
+        new[0].load_state_dict(old[0].state_dict())
+    new[1].load_state_dict(old[1].state_dict())
+    upgrade("Frozen parameters are in", optimizer=new[0], scheduler=new[1])
+    torch.testing.assert_close(rates(*new), rates(*unbroken), atol=0, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -260,3 +323,11 @@ def test_new_pickles_hold_no_private_name():
     named = set(re.findall(rb"cans_client[\w.]*", pickle.dumps((values, optimizers), protocol=2)))
     assert named == {b"cans_client", b"cans_client.torch"}
     assert not [key for each in optimizers for key in each.__getstate__() if key.startswith("_")]
+
+
+def test_format_2s_client_works_with_this_server(server):
+    program = (
+        "import cans_client as c, sys; print(c.Client(sys.argv[1]).retract([[3, 4]]).round(6))"
+    )
+    env = {"PYTHONPATH": str(DATA / "released/grpcio-client-c871c34.zip")}
+    assert run_python(program, server.address, env=env).stdout == "[[0.6 0.8]]\n"

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 
 import cans_client
-from cans_client._client import open_service
-from cans_client._jobs import Deadline, Job, messages, run, wrap
+from cans_client._client import service_of
+from cans_client._jobs import Deadline, messages
 from cans_client.torch._device import Device
+from cans_client.torch._tasks import Task
 from structured import judge, matrices
 from support.programs import CANSD, SIMULATOR, Server, self_test
 from support.programs import run as run_program
@@ -137,11 +138,9 @@ def retract_with_projection(rng, client, a):
 def retract_in_pytorch(rng, client, a):
     """The path that a Stiefel optimizer takes on a GPU."""
     a = a if a.dtype in judge.EXACT_BOUNDS else a.float()
-    array = wrap(a.clone())
-    job = Job("a", messages.retract_options({}), array, array)
-    device = Device(open_service(client))
-    run(device.submit([job]), Deadline(None))
-    _each_exact(a, array.value, plain_sums=True)
+    task = Task("a", a.clone(), messages.retract_options({}))
+    Device(service_of(client))([task], Deadline(None))
+    _each_exact(a, task.matrices, plain_sums=True)
 
 
 def budget(rng, client, a):

@@ -17,8 +17,8 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from cans_client.torch import MuonAdamW, _device
-from cans_client.torch._device import precision
+from cans_client.torch import MuonAdamW, _tasks
+from cans_client.torch._device import kernels, precision
 from cans_client.torch._device.kernels import choice, source, trials
 
 
@@ -80,8 +80,8 @@ def describe(kernel):
 
 def main():
     triton.runtime.driver.set_active(driver(*map(int, sys.argv[1:])))
-    _device.suits_the_engine = lambda job: False
-    precision.has_f16 = precision.has_bf16 = choice._has_kernels = lambda device: True
+    _tasks.suits_the_engine = lambda job: False
+    precision.has_f16 = precision.has_bf16 = choice.run_on = kernels.run_on = lambda device: True
     choice.MIN_SIDE = choice.MIN_TILES = choice.MIN_BLENDED = choice.MIN_WIDTH = 1
     trials._compare = lambda *results: None
     is_ready, by_trials = choice._is_ready, set()

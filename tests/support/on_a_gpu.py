@@ -8,7 +8,7 @@ import torch
 from cans_client import _engine
 from cans_client._jobs import Deadline
 from cans_client.torch._device import Device, interpreter
-from cans_client.torch._optimizers.jobs import budget
+from cans_client.torch._optimizers.directions import budget
 from support.linalg import gaussian, graded
 
 # The most and the least that a singular value may be, and what is added to the interval's start.

@@ -9,7 +9,7 @@ from cans_client._engine import engine
 from cans_client._jobs import messages
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client.torch._device import schedules
-from cans_client.torch._optimizers.jobs import budget
+from cans_client.torch._optimizers.directions import budget
 from support.programs import ROOT
 
 FILE = ROOT / "client/python/src/cans_client/torch/_device/shipped.json"

@@ -3,13 +3,14 @@
 #include <dlfcn.h>
 #include <unistd.h>
 
+#include <bit>
+#include <map>
 #include <tuple>
 
 #include "core/backend/cpu/cpu_backend.h"
 #include "core/backend/cpu/isa.h"
 #include "core/base/machine.h"
 #include "core/base/shape.h"
-#include "core/polar/run_tensor.h"
 #include "core/schedule/query.h"
 
 namespace cans::python {
@@ -42,20 +43,8 @@ nb::list Engine::Run(nb::handle options, int dtype, const std::vector<int64_t>& 
                      const std::vector<Input>& inputs, const std::vector<Input>& steps,
                      const std::vector<Output>& outputs, std::optional<double> timeout,
                      bool main_thread) {
-  const PythonInterrupt interrupt(timeout, main_thread);
-  Backend& backend = *state_->backend;
-  Request request{.dtype = static_cast<DType>(dtype - 1),
-                  .options = OptionsFrom(options),
-                  .has_step = !steps.empty()};
-  const absl::StatusOr<MatrixStack> stack = AsMatrices(request.dtype, shape);
-  RaiseIfError(stack.status());
-  request.rows = stack->rows;
-  request.cols = stack->cols;
-  const absl::StatusOr<Plan> plan = MakePlan(request, backend.info().traits, state_->cache);
-  RaiseIfError(plan.status());
-
   const auto bytes = [&](const auto& array) {
-    RaiseIfError(CheckTensorBytes(request.dtype, shape, array.size()));
+    RaiseIfError(CheckTensorBytes(static_cast<DType>(dtype - 1), shape, array.size()));
     return array.data();
   };
   std::vector<TensorData> tensors;
@@ -65,7 +54,52 @@ nb::list Engine::Run(nb::handle options, int dtype, const std::vector<int64_t>& 
          steps.empty() ? nullptr : reinterpret_cast<const std::byte*>(bytes(steps.at(i))),
          reinterpret_cast<std::byte*>(bytes(outputs.at(i)))});
   }
-  std::vector<absl::StatusOr<Report>> reports;
+  const PythonInterrupt interrupt(timeout, main_thread);
+  nb::list results;
+  for (const auto& report : RunAlike(options, dtype, shape, tensors, !steps.empty(), interrupt))
+    results.append(report.ok() ? nb::object(ToPython(*report)) : ToPython(report.status()));
+  return results;
+}
+
+std::vector<bool> Engine::InPlace(const std::vector<Place>& places, std::optional<double> timeout,
+                                  bool main_thread) {
+  std::map<std::tuple<PyObject*, int, std::vector<int64_t>>, std::vector<size_t>> alike;
+  for (size_t i = 0; i < places.size(); ++i) {
+    const auto& [options, dtype, shape, address, name] = places[i];
+    alike[{options.ptr(), dtype, shape}].push_back(i);
+  }
+  const PythonInterrupt interrupt(timeout, main_thread);
+  std::vector<bool> converged(places.size());
+  for (const auto& [kind, members] : alike) {
+    std::vector<TensorData> tensors;
+    for (const size_t i : members) {
+      auto* const data = std::bit_cast<std::byte*>(std::get<uintptr_t>(places[i]));
+      tensors.push_back({data, nullptr, data});
+    }
+    const auto& [options, dtype, shape] = kind;
+    const Reports reports = RunAlike(options, dtype, shape, tensors, false, interrupt);
+    for (size_t i = 0; i < members.size(); ++i) {
+      RaiseIfError(WithContext(std::get<std::string>(places[members[i]]), reports[i].status()));
+      converged[members[i]] = reports[i]->converged;
+    }
+  }
+  return converged;
+}
+
+Engine::Reports Engine::RunAlike(nb::handle options, int dtype, const std::vector<int64_t>& shape,
+                                 const std::vector<TensorData>& tensors, bool has_step,
+                                 const PythonInterrupt& interrupt) {
+  Backend& backend = *state_->backend;
+  Request request{.dtype = static_cast<DType>(dtype - 1),
+                  .options = OptionsFrom(options),
+                  .has_step = has_step};
+  const absl::StatusOr<MatrixStack> stack = AsMatrices(request.dtype, shape);
+  RaiseIfError(stack.status());
+  request.rows = stack->rows;
+  request.cols = stack->cols;
+  const absl::StatusOr<Plan> plan = MakePlan(request, backend.info().traits, state_->cache);
+  RaiseIfError(plan.status());
+  Reports reports;
   absl::Status waited;
   {
     const WithoutGil released;
@@ -75,11 +109,7 @@ nb::list Engine::Run(nb::handle options, int dtype, const std::vector<int64_t>& 
   }
   if (interrupt.raised()) throw nb::python_error();
   RaiseIfError(waited);
-  nb::list results;
-  for (const absl::StatusOr<Report>& report : reports) {
-    results.append(report.ok() ? nb::object(ToPython(*report)) : ToPython(report.status()));
-  }
-  return results;
+  return reports;
 }
 
 nb::dict Engine::GetSchedule(nb::handle request) {

@@ -8,6 +8,7 @@
 #include "client/python/extension/updater.h"
 #include "client/python/extension/values.h"
 #include "core/base/buffer_pool.h"
+#include "core/polar/run_tensor.h"
 
 namespace cans::python {
 
@@ -32,12 +33,26 @@ class Engine {
                const std::vector<Input>& inputs, const std::vector<Input>& steps,
                const std::vector<Output>& outputs, std::optional<double> timeout, bool main_thread);
 
+  // A dense tensor: its options, type, shape, address and name. The caller vouches for the address.
+  using Place = std::tuple<nb::handle, int, std::vector<int64_t>, uintptr_t, std::string>;
+
+  // Replaces each with its result, and returns whether it converged. Those that share their options
+  // object, type and shape run as a batch. Raises the first error.
+  std::vector<bool> InPlace(const std::vector<Place>& places, std::optional<double> timeout,
+                            bool main_thread);
+
   nb::dict GetSchedule(nb::handle request);
 
   // It is made at its first use, on the same kind of threads.
   Updater& updater();
 
  private:
+  using Reports = std::vector<absl::StatusOr<Report>>;
+
+  Reports RunAlike(nb::handle options, int dtype, const std::vector<int64_t>& shape,
+                   const std::vector<TensorData>& tensors, bool has_step,
+                   const PythonInterrupt& interrupt);
+
   struct State {
     std::unique_ptr<Backend> backend;
     ScheduleCache cache;

@@ -4,6 +4,7 @@
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
 #include "client/python/extension/engine.h"
@@ -29,6 +30,7 @@ NB_MODULE(_native, module) {  // NOLINT(performance-unnecessary-value-param)
       .def("description", &Engine::description)
       .def("run", &Engine::Run, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(),
            nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().none(), nb::arg())
+      .def("in_place", &Engine::InPlace, nb::arg(), nb::arg().none(), nb::arg())
       .def("updater", &Engine::updater, nb::rv_policy::reference_internal)
       .def("schedule", &Engine::GetSchedule);
 }

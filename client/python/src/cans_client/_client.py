@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import itertools
 import os
@@ -13,16 +12,16 @@ from typing import Any
 
 from typing_extensions import Self, Unpack
 
-from cans_client import _engine, _process
+from cans_client import _engine, _process, _released
 from cans_client._errors import (
     CansError,
     InvalidArgumentError,
     NotConvergedError,
 )
 from cans_client._futures import Submissions
-from cans_client._jobs import Deadline, Job, Options, Service, messages, no_gradient, run, wrap
+from cans_client._jobs import Deadline, Job, Options, Service, messages, no_gradient, wrap
 from cans_client._jobs.messages import OrthogonalizeOptions, RetractOptions
-from cans_client._rpc import Servers, credentials, private_server
+from cans_client._rpc import Servers, credentials
 from cans_client._settings import Settings
 from cans_client._types import ArrayT, Result, Schedule, ServerInfo, Tls
 
@@ -54,8 +53,7 @@ class Client:
 
         Args:
             target: HOST:PORT, a list of them, or unix:PATH. By default CANS_SERVER, or else the
-                engine in this process. If a CANSD_* variable is set, or the package was built
-                without the engine, a private cansd is started from PATH instead.
+                engine in this process.
             tls: True trusts the system's authorities. By default, the CANS_TLS* variables.
             token: A bearer token. By default, the first in the file CANS_TOKEN_FILE, which is read
                 again if a server refuses it.
@@ -74,12 +72,11 @@ class Client:
         if not retry_for >= 0:
             raise InvalidArgumentError(f"retry_for must be 0 or more, not {retry_for}")
         if target is None:
-            in_process = _engine.AVAILABLE and not private_server.is_configured()
-            self._open(Settings(None, None, None, retry_for, streams, in_process))
+            self._open(Settings(None, None, None, retry_for, streams))
         else:
             secure, (token, path) = credentials.tls(tls), credentials.token(token)
             allowed = credentials.insecure(insecure)
-            self._open(Settings(target, secure, token, retry_for, streams, False, path, allowed))
+            self._open(Settings(target, secure, token, retry_for, streams, path, allowed))
             credentials.check_exposure(self._settings, token)
 
     def orthogonalize(
@@ -208,13 +205,13 @@ class Client:
         return {**vars(self._settings), "token": None, "token_file": None}
 
     def __setstate__(self, state: dict[str, Any] | Settings) -> None:
-        """Formats 1 and 2 held the settings themselves."""
-        stored = Settings(**(state if isinstance(state, dict) else vars(state)))
-        self._open(credentials.of_this_process(stored))
+        self._open(credentials.of_this_process(_released.settings(state)))
 
     def __copy__(self) -> Client:
         """Unlike a pickle, a copy keeps the token."""
-        return _with_settings(self._settings)
+        other = object.__new__(Client)
+        other._open(self._settings)
+        return other
 
     def __deepcopy__(self, memo: object) -> Client:
         return self.__copy__()
@@ -222,7 +219,7 @@ class Client:
     def _open(self, settings: Settings) -> None:
         """Choose where the jobs go. Nothing else here knows."""
         self._settings, self._closed = settings, False
-        self._service: Service = _engine.Engine() if settings.in_process else Servers(settings)
+        self._service: Service = Servers(settings) if settings.target else _engine.Engine()
         self._submissions: _process.PerProcess[Submissions] = _process.PerProcess(
             functools.partial(Submissions, self._service, checked_result)
         )
@@ -236,8 +233,7 @@ class Client:
         return self._service
 
     def _run(self, jobs: Sequence[Job], timeout: float | None) -> list[Result[Any]]:
-        deadline = Deadline(timeout)
-        run(self._service_if_open().submit(jobs), deadline)
+        self._service_if_open().run(jobs, Deadline(timeout))
         return list(map(checked_result, jobs))
 
     def _submit(self, job: Job, timeout: float | None) -> Future[Result[Any]]:
@@ -276,31 +272,6 @@ def shared_client(target: str | None) -> Client:
 
 
 _shared_client = functools.lru_cache(8)(Client)
-
-
-def names_a_server(client: Client) -> bool:
-    """Return whether it has a target."""
-    return client._settings.target is not None
-
-
-def has_a_server(client: Client) -> bool:
-    """Return whether it has a target, or a private server that is asked for or can be started."""
-    if client._settings.in_process:
-        return False
-    return names_a_server(client) or private_server.is_configured() or private_server.is_installed()
-
-
-def on_a_server(client: Client) -> Client:
-    """Return the client, or one of a private server if its jobs would stay in this process."""
-    if not client._settings.in_process:
-        return client
-    return _with_settings(dataclasses.replace(client._settings, in_process=False))
-
-
-def _with_settings(settings: Settings) -> Client:
-    client = object.__new__(Client)
-    client._open(settings)
-    return client
 
 
 def checked_result(job: Job, allow_zeros: bool = False) -> Result[Any]:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from cans_client._proto import constants
 from cans_client._types import Result
 
 
 class CansError(Exception):
     """The base of every error here."""
 
-    _reason = ""
+    reason = ""  # From a server, for programs to act on.
 
 
 class InvalidArgumentError(CansError, ValueError):
@@ -55,10 +54,6 @@ _BY_GRPC_CODE: dict[int, type[CansError]] = {
     14: UnavailableError,
     16: AuthenticationError,
 }
-_BY_WORDS = {
-    constants.WORDS_OF_UNKNOWN_FIELD: constants.REASON_UNKNOWN_FIELD,
-    constants.WORDS_OF_PRECISION: constants.REASON_PRECISION,
-}
 
 
 def named(name: str, error: CansError) -> CansError:
@@ -67,12 +62,7 @@ def named(name: str, error: CansError) -> CansError:
 
 
 def from_code(code: int, message: str, reason: str = "") -> CansError:
-    """Return the exception for a gRPC status. Older servers give a reason only in their words."""
+    """Return the exception for a gRPC status."""
     error = _BY_GRPC_CODE.get(code, CansError)(message)
-    error._reason = reason or next((r for words, r in _BY_WORDS.items() if words in message), "")
+    error.reason = reason
     return error
-
-
-def reason_of(error: CansError) -> str:
-    """Return the reason that a server gave for programs to act on, or an empty string."""
-    return error._reason

@@ -21,5 +21,14 @@ def keep(module: str, **members: object) -> None:
     vars(sys.modules[module]).update(members)
 
 
+def settings(stored: dict[str, Any] | Settings) -> Settings:
+    """Return a pickled client's. Formats 1 and 2 held the settings themselves.
+
+    Up to format 4, a client could ask for a private server. It now gets the engine.
+    """
+    fields = stored if isinstance(stored, dict) else vars(stored)
+    return Settings(**{key: value for key, value in fields.items() if key != "in_process"})
+
+
 # They also name the classes of _client, _errors and _types, which are still there.
 keep("cans_client._connection", Settings=Settings)

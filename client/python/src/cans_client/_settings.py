@@ -11,11 +11,10 @@ from cans_client._types import Tls
 class Settings:
     """Enough to connect again, in another process too. See `Client`."""
 
-    target: str | None
+    target: str | None  # None: the engine in this process.
     tls: Tls | None
     token: str | None = field(repr=False)
     retry_for: float
     streams: int | None
-    in_process: bool = False  # Without a target: the engine, and not a private server.
     token_file: str | None = None  # Where the token came from, and where its successor will be.
     insecure: bool = False

@@ -1,5 +1,5 @@
 """The backend in this process."""
 
-from cans_client._engine.engine import AVAILABLE, Engine, updater
+from cans_client._engine.engine import AVAILABLE, Engine, in_place, updater
 
-__all__ = ["AVAILABLE", "Engine", "updater"]
+__all__ = ["AVAILABLE", "Engine", "in_place", "updater"]

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import importlib.util
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from cans_client import _process
-from cans_client._errors import CansError, ResourceExhaustedError, named
-from cans_client._jobs import Call, Deadline, Deferred, Job, alike, messages
+from cans_client._errors import CansError, ResourceExhaustedError, UnavailableError, named
+from cans_client._jobs import Deadline, Job, Options, alike, messages
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client._types import Report, Schedule, ServerInfo
 
@@ -25,9 +24,10 @@ _REPORT_FIELDS = [field.name for field in dataclasses.fields(Report)]
 class Engine:
     """A `Service`. The calls of a process take turns, and each uses all the threads."""
 
-    def submit(self, jobs: Sequence[Job]) -> Call:
-        """See `Backend`."""
-        return Deferred(functools.partial(_run, jobs))
+    def run(self, jobs: Sequence[Job], deadline: Deadline) -> None:
+        """See `Service`."""
+        for together in alike(jobs) if len(jobs) != 1 else [jobs]:
+            _run(together, deadline)
 
     def schedule(self, request: pb.GetScheduleRequest, deadline: Deadline) -> Schedule:
         """See `Service`. It waits for nothing."""
@@ -35,12 +35,13 @@ class Engine:
 
     def info(self, deadline: Deadline) -> ServerInfo:
         """See `Service`."""
+        description = _current().description()
         limits: dict[str, float] = {
             "max_rank": native.MAX_RANK,
             "max_steps": native.MAX_STEPS,
             "max_degree": native.MAX_DEGREE,
         }
-        return ServerInfo(native.VERSION, "cpu", (_current().description(),), limits)
+        return ServerInfo(native.VERSION, "cpu", (description,), limits)
 
     def close(self) -> None:
         """Do nothing: the engine serves every client of the process."""
@@ -51,32 +52,44 @@ def updater() -> native.Updater:
     return _current().updater()
 
 
-def _run(jobs: Sequence[Job], deadline: Deadline) -> None:
-    for together in alike(jobs) if len(jobs) != 1 else [jobs]:
-        first = together[0]
-        try:
-            answers = _current().run(
-                first.options,
-                first.input.dtype,
-                first.input.shape,
-                [job.input.bytes() for job in together],
-                [job.step.bytes() for job in together if job.step is not None],
-                [job.output.bytes() for job in together],
-                deadline.remaining(),
-                _process.is_main_thread(),
-            )
-        except CansError as error:
-            answers = [error] * len(together)
-        except MemoryError:
-            answers = [ResourceExhaustedError("this process is out of memory")] * len(together)
-        for job, answer in zip(together, answers, strict=True):
-            if isinstance(answer, CansError):
-                job.fail(named(job.name, answer))
-            else:
-                job.output.store()
-                report = object.__new__(Report)  # Its constructor is a tenth of a small call.
-                vars(report).update(zip(_REPORT_FIELDS, answer, strict=True))
-                job.finish(report)
+def in_place(
+    tensors: Sequence[tuple[Options, int, Sequence[int], int, str]], deadline: Deadline
+) -> list[bool]:
+    """Replace dense tensors by their results, and return whether each converged.
+
+    Each comes with its options, type, shape, address and name. The caller vouches for the address.
+    """
+    try:
+        return _current().in_place(tensors, deadline.remaining(), _process.is_main_thread())
+    except MemoryError:
+        raise ResourceExhaustedError("this process is out of memory") from None
+
+
+def _run(together: Sequence[Job], deadline: Deadline) -> None:
+    first = together[0]
+    answers: Sequence[Any]
+    try:
+        answers = _current().run(
+            first.options,
+            first.input.dtype,
+            first.input.shape,
+            [job.input.bytes() for job in together],
+            [job.step.bytes() for job in together if job.step is not None],
+            [job.output.bytes() for job in together],
+            deadline.remaining(),
+            _process.is_main_thread(),
+        )
+    except CansError as error:
+        answers = [error] * len(together)
+    except MemoryError:
+        answers = [ResourceExhaustedError("this process is out of memory")] * len(together)
+    for job, answer in zip(together, answers, strict=True):
+        if isinstance(answer, CansError):
+            job.fail(named(job.name, answer))
+        else:
+            report = object.__new__(Report)  # Its constructor is a tenth of a small call.
+            vars(report).update(zip(_REPORT_FIELDS, answer, strict=True))
+            job.finish(report)
 
 
 class _Threads:
@@ -99,5 +112,7 @@ _threads = _process.PerProcess(_Threads)
 
 def _current() -> native.Engine:
     """On the main thread it borrows PyTorch's threads. Any other would start a new team."""
+    if not AVAILABLE:
+        raise UnavailableError("this cans-client has no engine; name a server, or set CANS_SERVER")
     openmp = "torch" in sys.modules and _process.is_main_thread() and not _process.is_a_fork()
     return _threads.get().engine(_process.trainer_threads(), openmp)

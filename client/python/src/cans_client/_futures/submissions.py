@@ -16,21 +16,23 @@ from typing import Any
 from cans_client import _process
 from cans_client._errors import CansError, DeadlineExceededError, ResourceExhaustedError, named
 from cans_client._futures.backlog import Backlog, Submission
-from cans_client._jobs import Backend, Deadline, Job, run
+from cans_client._jobs import Deadline, Job, Service
 
 
 class Submissions:
     """Thread-safe, but valid only in its own process. Threads start and end as they are needed."""
 
-    def __init__(self, backend: Backend, result: Callable[[Job], Any]) -> None:
+    def __init__(self, service: Service, result: Callable[[Job], Any]) -> None:
         """`result` returns the value of a finished job's future, or raises its error."""
-        self._backend, self._result = backend, result
+        self._service, self._result = service, result
         self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
         self._inbox: collections.deque[Submission] = collections.deque()  # Needs no lock.
         self._backlog = Backlog()
         self._unsettled: set[Submission] = set()
         self._watched_until: float | None = None  # Set while a thread looks after the deadlines.
+        self._settling: set[Submission] = set()  # Those of them whose callbacks may be running.
+        self._threads: set[threading.Thread] = set()
         self._closed = False
         _everyone.add(self)
 
@@ -50,8 +52,13 @@ class Submissions:
         self._closed = True
         _process.uninterrupted(self._dispatch)
         with self._lock:
-            while self._unsettled:
+            in_a_callback = threading.current_thread() in self._threads
+            while self._unsettled - self._settling:
                 self._changed.wait()
+            threads = () if in_a_callback else list(self._threads)
+            self._changed.notify_all()
+        for thread in threads:  # One that frees a tensor while Python shuts down aborts it.
+            thread.join()
 
     def disown(self) -> None:
         """In a forked child, fail its copies of the futures, which nothing there would finish."""
@@ -67,17 +74,21 @@ class Submissions:
             self._empty_inbox()
             while taken := self._backlog.take(now := time.monotonic()):
                 try:
-                    _process.spawn(functools.partial(self._work, taken))
+                    self._spawn(functools.partial(self._work, taken))
                 except ResourceExhaustedError as error:
                     self._backlog.finish(taken[0], now, now)
                     self._settle(dict.fromkeys(taken, error))
             due = self._backlog.next_look(time.monotonic())
             if self._watched_until is None and due < math.inf:
                 with contextlib.suppress(ResourceExhaustedError):  # A call's end then sees to them.
-                    _process.spawn(self._watch)
+                    self._spawn(self._watch)
                     self._watched_until = due
             elif due < (self._watched_until or 0):
                 self._changed.notify_all()
+
+    def _spawn(self, work: Callable[[], None]) -> None:
+        self._threads = {each for each in self._threads if each.is_alive()}
+        self._threads.add(_process.spawn(work))
 
     def _empty_inbox(self) -> None:
         while self._inbox:
@@ -105,8 +116,8 @@ class Submissions:
         first_expiry = min((each.expiry for each in wanted), default=math.inf)
         failure: BaseException | None = None
         try:
-            call = self._backend.submit([each.job for each in wanted])
-            run(call, Deadline(first_expiry - time.monotonic()))
+            jobs = [each.job for each in wanted]
+            self._service.run(jobs, Deadline(first_expiry - time.monotonic()))
         except BaseException as error:
             failure = error
         outcomes: dict[Submission, Any] = {}
@@ -141,6 +152,10 @@ class Submissions:
 
     def _settle(self, outcomes: dict[Submission, Any]) -> None:
         """The outcome of one that was cancelled is dropped. Callbacks run here."""
+        with self._lock:
+            self._settling.update(outcomes)
+            if self._closed:
+                self._changed.notify_all()
         for each, outcome in outcomes.items():
             if outcome is not None and _begin(each.future):
                 with contextlib.suppress(InvalidStateError):
@@ -148,6 +163,7 @@ class Submissions:
                     (each.future.set_exception if failed else each.future.set_result)(outcome)
         with self._lock:
             self._unsettled.difference_update(outcomes)
+            self._settling.difference_update(outcomes)
             if not self._unsettled:
                 self._changed.notify_all()
 

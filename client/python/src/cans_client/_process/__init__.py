@@ -15,7 +15,6 @@ from cans_client._process.linux import as_a_file, undelivered
 from cans_client._process.signals import interruptible, uninterrupted
 from cans_client._process.threads import (
     all_cores,
-    at_exit,
     before_exit,
     is_main_thread,
     spawn,
@@ -26,7 +25,6 @@ __all__ = [
     "PerProcess",
     "all_cores",
     "as_a_file",
-    "at_exit",
     "before_exit",
     "close_in_children",
     "identity",

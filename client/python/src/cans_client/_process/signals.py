@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 import importlib
 import itertools
 import signal
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 from cans_client._process.fork import identity
@@ -20,21 +20,32 @@ _Action = ctypes.c_uint64 * 32  # Room for any system's struct sigaction.
 _SIGNALS = sorted(map(int, signal.valid_signals()))
 
 
-@dataclass
 class _Hold:
     """Stands in for Python's handlers, and keeps their signals for later."""
 
-    handlers: dict[int, Any]
-    process: object  # It holds nothing in a child that another thread forks meanwhile.
-    arrived: list[tuple[int, Any]] = field(default_factory=list)
-    lifted: bool = False
+    def __init__(self) -> None:
+        self.process: object = identity()  # It holds nothing in a child that is forked meanwhile.
+        self.held: dict[int, tuple[Any, Any]] = {}  # Each signal's handler, and its stand-in.
+        self.arrived: list[tuple[int, Any]] = []
+        self.lifted = False
 
-    def handle(self, number: int, frame: Any) -> None:  # noqa: ANN401
+    def take_over(self) -> None:
+        present = list(map(_raw.getsignal, _SIGNALS))
+        pairs = zip(_SIGNALS, present, strict=True)
+        for number, handler in itertools.compress(pairs, map(callable, present)):
+            if number not in self.held or handler is not self.held[number][1]:
+                self.held[number] = handler, functools.partial(self._handle, handler)
+                _set_handler(number, self.held[number][1])
+
+    def _handle(self, handler: Any, number: int, frame: Any) -> None:  # noqa: ANN401
         if self.process != identity():
-            self.handlers[number](number, frame)
+            handler(number, frame)
         elif self.lifted:
             self.lifted = False  # If the handler raises, nothing interrupts the way out.
-            self.handlers[number](number, frame)
+            try:
+                handler(number, frame)
+            finally:
+                self.take_over()  # It may have installed another.
             self.lifted = True
         else:
             self.arrived.append((number, frame))
@@ -43,43 +54,39 @@ class _Hold:
 _holds: list[_Hold] = []  # Of the main thread, the innermost last.
 
 
-def uninterrupted(work: Callable[[], None]) -> None:
+def uninterrupted(work: Callable[..., None], *arguments: object) -> None:
     """Call `work`, and only then the handlers of the signals that came meanwhile."""
     if not is_main_thread():
-        work()  # Handlers run on the main thread alone.
+        work(*arguments)  # Handlers run on the main thread alone.
         return
-    hold, depth = _Hold(_python_handlers(), identity()), len(_holds)
+    hold, depth = _Hold(), len(_holds)
     try:
         _holds.append(hold)
-        for number in hold.handlers:
-            _set_handler(number, hold.handle)
-        work()
+        hold.take_over()
+        work(*arguments)
     finally:
         del _holds[depth:]
-        hold.process = None  # If a signal cuts the restoring short, `handle` passes it on.
-        for number, handler in hold.handlers.items():
-            _set_handler(number, handler)
-        _deliver(hold.arrived, hold.handlers)
+        hold.process = None  # If a signal cuts the restoring short, a stand-in passes it on.
+        for number, (handler, stand_in) in hold.held.items():
+            if _raw.getsignal(number) is stand_in:
+                _set_handler(number, handler)
+        if hold.arrived:
+            _deliver(hold.arrived)
 
 
-def interruptible(wait: Callable[[], None]) -> None:
+def interruptible(wait: Callable[..., None], *arguments: object) -> None:
     """Within `uninterrupted`, let signals in for the length of a call that may take long."""
-    if not (is_main_thread() and _holds):
-        wait()
+    if not (_holds and is_main_thread()):
+        wait(*arguments)
         return
     hold = _holds[-1]
     try:
         hold.lifted = True
         while hold.arrived:
-            hold.handle(*hold.arrived.pop(0))
-        wait()
+            _deliver([hold.arrived.pop(0)])
+        wait(*arguments)
     finally:
         hold.lifted = False
-
-
-def _python_handlers() -> dict[int, Any]:
-    present = list(map(_raw.getsignal, _SIGNALS))
-    return dict(itertools.compress(zip(_SIGNALS, present, strict=True), map(callable, present)))
 
 
 def _set_handler(number: int, handler: object) -> None:
@@ -92,12 +99,15 @@ def _set_handler(number: int, handler: object) -> None:
         _sigaction(number, action, None)
 
 
-def _deliver(arrived: list[tuple[int, Any]], handlers: dict[int, Any]) -> None:
-    """One handler's exception does not lose the signals after it."""
+def _deliver(arrived: list[tuple[int, Any]]) -> None:
+    """Each goes to its present handler. One handler's exception does not lose the later ones."""
     while arrived:
         number, frame = arrived.pop(0)
         try:
-            handlers[number](number, frame)
+            if callable(handler := _raw.getsignal(number)):
+                handler(number, frame)
+            else:
+                signal.raise_signal(number)
         except BaseException:
-            _deliver(arrived, handlers)
+            _deliver(arrived)
             raise

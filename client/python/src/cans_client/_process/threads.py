@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
 import contextlib
 import ctypes
 import os
@@ -12,7 +11,6 @@ from collections.abc import Callable, Iterator
 
 from cans_client._errors import ResourceExhaustedError
 from cans_client._process import linux
-from cans_client._process.fork import identity
 
 _BINDING_VARIABLES = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY", "KMP_AFFINITY")
 
@@ -49,15 +47,9 @@ def before_exit(call: Callable[[], None]) -> None:
         threading._register_atexit(call)  # type: ignore[attr-defined]
 
 
-def at_exit(call: Callable[[], None]) -> None:
-    """Make the call when this process exits, and not when a forked child does."""
-    owner = identity()
-    atexit.register(lambda: call() if identity() == owner else None)
-
-
 @contextlib.contextmanager
 def all_cores() -> Iterator[None]:
-    """Let the threads and programs that start meanwhile use all of the process's cores.
+    """Let the threads that start meanwhile use all of the process's cores.
 
     Told to bind its threads, OpenMP binds the main one too, and whatever that starts inherits its
     one core.

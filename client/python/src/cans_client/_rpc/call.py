@@ -7,7 +7,7 @@ import functools
 import queue
 import threading
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 from cans_client import _process
 from cans_client._errors import ResourceExhaustedError, UnavailableError
@@ -15,19 +15,14 @@ from cans_client._jobs import Deadline, Job
 from cans_client._rpc.bundles import Bundles
 from cans_client._rpc.patience import Patience
 
-
-class _Sender(Protocol):
-    """What a call needs of `Servers`."""
-
-    def patience(self, deadline: Deadline, cancelled: Callable[[], bool] = bool) -> Patience: ...
-    def share_out(self, jobs: Sequence[Job], patience: Patience) -> list[list[Job]]: ...
-    def send(self, jobs: Sequence[Job], patience: Patience) -> None: ...
+if TYPE_CHECKING:
+    from cans_client._rpc.servers import Servers
 
 
 class RemoteCall:
     """With one stream and no `start`, the caller's thread does it all. Else each has a thread."""
 
-    def __init__(self, servers: _Sender, jobs: Sequence[Job]) -> None:
+    def __init__(self, servers: Servers, jobs: Sequence[Job]) -> None:
         """Nothing is sent yet."""
         self._servers, self._jobs = servers, jobs
         self._cancelled = False
@@ -39,12 +34,12 @@ class RemoteCall:
                     array.fetch()
 
     def start(self) -> None:
-        """See `Call`."""
+        """Go to work in the background. Any error waits for `wait`."""
         with contextlib.suppress(ResourceExhaustedError):  # Then `wait` does it.
             self._background = self._spawn([functools.partial(self._run, Deadline(None))])
 
     def wait(self, deadline: Deadline) -> None:
-        """See `Call`."""
+        """Do what is left, started or not, or raise the first error that retrying does not cure."""
         try:
             if self._background is not None:
                 with contextlib.suppress(UnavailableError):  # They may be back since it gave up.
@@ -57,7 +52,7 @@ class RemoteCall:
                     job.output.store()
 
     def cancel(self) -> None:
-        """See `Call`."""
+        """Give up what is left. Nothing touches the jobs after that."""
         self._cancelled = True
         while self._threads:
             self._threads[0].join()

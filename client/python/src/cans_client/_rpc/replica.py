@@ -43,6 +43,7 @@ class Replica:
         """It counts as down until it has been probed."""
         self.address, self.pool = address, Pool(settings.streams or 1)
         self.up, self.probe_at = False, 0.0
+        self.late = False  # It has missed a deadline, so others go first until it answers a probe.
         self._credentials, self._client_id = credentials, client_id
         self._askers: list[_Answers] = []
         self._asking = threading.Lock()  # No signal's handler runs while it is held.
@@ -73,7 +74,7 @@ class Replica:
             self._mark_down()
             raise
         self.pool.keep(connection)
-        self.up = True
+        self.up, self.late = True, False
 
     def share_a_probe(self, answers: _Answers) -> None:
         """Have a probe's outcome put there. Threads that ask together get the same one."""
@@ -121,8 +122,8 @@ class Replica:
                 self._mark_down()
             raise
         except DeadlineExceededError:
-            self._mark_down()  # It may be frozen. If not, it answers the next probe.
-            self.probe_at = 0
+            if not self.late:  # It may be frozen, or the deadline may have been short.
+                self.late, self.probe_at = True, 0
             raise
         except OSError as error:
             patience.glance()  # A server resets the stream at its deadline.

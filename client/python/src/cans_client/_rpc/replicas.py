@@ -14,7 +14,7 @@ import secrets
 import time
 
 from cans_client._proto import constants
-from cans_client._rpc import private_server, target
+from cans_client._rpc import target
 from cans_client._rpc.connection import Connection
 from cans_client._rpc.credentials import Credentials
 from cans_client._rpc.patience import Patience, TryAgainError, in_background, unavailable, wait_for
@@ -62,12 +62,13 @@ class Replicas:
         """Return a replica, a connection for this caller alone, and whether that is an old one."""
         fresh = not any(replica.up for replica in self._known)
         if fresh:
-            self._look_up(patience, constants.MIN_RESOLVE_MS / 1000 if self._settings.target else 0)
+            self._look_up(patience, constants.MIN_RESOLVE_MS / 1000)
             self._probe_all(patience)
         else:
             self._keep_up_to_date()
         failure: Exception = ConnectionError("it stopped answering")
         up, turn = [replica for replica in self._known if replica.up], next(self._turns)
+        up = [replica for replica in up if not replica.late] or up
         for i in range(len(up)):
             replica = up[(turn + i) % len(up)]
             try:
@@ -90,12 +91,8 @@ class Replicas:
     def _resolve(self) -> OSError | None:
         """Return the last failure. A name that does not resolve keeps the replicas that it had."""
         self._resolved_at = time.monotonic()
-        if self._settings.target is None:
-            names = [target.Name("localhost", path=private_server.ensure_running())]
-        else:
-            names = target.parse(self._settings.target)
         addresses, failure = [], None
-        for name in names:
+        for name in target.parse(str(self._settings.target)):
             try:
                 addresses += target.resolve(name)
             except OSError as error:
@@ -108,11 +105,11 @@ class Replicas:
 
     def _keep_up_to_date(self) -> None:
         now = time.monotonic()
-        if self._settings.target is not None and now > self._resolved_at + _RESOLVE_SECONDS:
+        if now > self._resolved_at + _RESOLVE_SECONDS:
             self._resolved_at = now
             in_background(self._resolve, queue.SimpleQueue())
         for replica in self._known:
-            if not replica.up and now > replica.probe_at:
+            if (replica.late or not replica.up) and now > replica.probe_at:
                 replica.probe_at = now + 2 * constants.SILENCE_MS / 1000
                 in_background(replica.probe, queue.SimpleQueue())
 

@@ -18,16 +18,15 @@ from cans_client._errors import (
     InvalidArgumentError,
     ResourceExhaustedError,
 )
-from cans_client._jobs import Call, Deadline, Job, messages
+from cans_client._jobs import Deadline, Job, messages
 from cans_client._proto import orthogonalizer_pb2 as pb
-from cans_client._rpc import framing, stream, target
+from cans_client._rpc import framing, stream
 from cans_client._rpc.call import RemoteCall
 from cans_client._rpc.credentials import Credentials
 from cans_client._rpc.patience import Backoff, Patience, TryAgainError, wait_for
 from cans_client._rpc.replica import Receive, Send, T
 from cans_client._rpc.replicas import Replicas
 from cans_client._rpc.response import broken
-from cans_client._rpc.through_grpcio import ThroughGrpcio
 from cans_client._settings import Settings
 from cans_client._types import Schedule, ServerInfo
 
@@ -38,12 +37,10 @@ class Servers:
     """A `Service`. It connects at its first call, and anew in a forked child."""
 
     def __init__(self, settings: Settings) -> None:
-        """Without a target it starts a private server."""
-        self._settings, self._credentials = settings, Credentials(settings)
-        kind = ThroughGrpcio if target.needs_grpcio(settings.target or "") else Replicas
-        self._replicas: _process.PerProcess[Replicas | ThroughGrpcio] = _process.PerProcess(
-            functools.partial(kind, settings, self._credentials)
-        )
+        """Take settings that have a target."""
+        credentials = Credentials(settings)
+        self._settings, self._credentials = settings, credentials
+        self._replicas = _process.PerProcess(lambda: Replicas(settings, credentials))
         self._closed = threading.Event()
 
     def without_retries(self) -> Servers:
@@ -52,9 +49,13 @@ class Servers:
         other._settings = dataclasses.replace(self._settings, retry_for=0)
         return other
 
-    def submit(self, jobs: Sequence[Job]) -> Call:
-        """See `Backend`."""
+    def submit(self, jobs: Sequence[Job]) -> RemoteCall:
+        """Return the call for these jobs. Nothing happens until it is started or waited for."""
         return RemoteCall(self, jobs)
+
+    def run(self, jobs: Sequence[Job], deadline: Deadline) -> None:
+        """See `Service`."""
+        self.submit(jobs).wait(deadline)
 
     def schedule(self, request: pb.GetScheduleRequest, deadline: Deadline) -> Schedule:
         """See `Service`."""
@@ -79,7 +80,7 @@ class Servers:
                 return "the client was closed"
             return "the call was cancelled" if cancelled() else None
 
-        return Patience(self._settings.target or "the private server", deadline, abandoned)
+        return Patience(str(self._settings.target), deadline, abandoned)
 
     def share_out(self, jobs: Sequence[Job], patience: Patience) -> list[list[Job]]:
         """Return the jobs of each stream, with about as many bytes in each."""

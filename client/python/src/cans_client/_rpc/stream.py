@@ -108,7 +108,7 @@ def receive(jobs: Sequence[Job], refused: set[int], response: Response) -> None:
 
 def _error_of(job: Job, header: pb.ResultHeader) -> _errors.CansError:
     error = _errors.from_code(header.code, header.message, header.reason)
-    if _errors.reason_of(error) == constants.REASON_UNKNOWN_FIELD:
+    if error.reason == constants.REASON_UNKNOWN_FIELD:
         advice = "; upgrade the server" + ", or leave compress out" * _is_compressed(job)
         error.args = (header.message + advice,)
     return error

@@ -62,13 +62,10 @@ class Address:
     location: Any
 
 
-def needs_grpcio(target: str) -> bool:
-    """Return whether only gRPC's own resolvers can look it up."""
-    return re.match(r"xds:|dns://[^/]", target) is not None
-
-
 def parse(target: str) -> list[Name]:
     """Take HOST:PORT, a comma-separated list of them, or a form from "gRPC Name Resolution"."""
+    if re.match(r"xds:|dns://[^/]", target):
+        raise InvalidArgumentError(f"server {target!r} needs gRPC's own resolver; give addresses")
     if unix := re.match(r"(unix-abstract:)|unix:(//)?", target):
         path = urllib.parse.unquote(target[unix.end() :], errors="surrogateescape")
         return [Name("localhost", path="\0" * bool(unix[1]) + path)]
@@ -82,7 +79,7 @@ def parse(target: str) -> list[Name]:
 
 def is_local(target: str) -> bool:
     """Return whether it names only Unix sockets and loopback, whatever a resolver says."""
-    return not needs_grpcio(target) and all(
+    return all(
         name.host.lower() == "localhost" or ((ip := _network(name.host)) and ip.is_loopback)
         for name in parse(target)
     )

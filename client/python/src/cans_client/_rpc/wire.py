@@ -14,7 +14,6 @@ from collections.abc import Callable, Sequence
 from cans_client import _process
 from cans_client._errors import InvalidArgumentError
 from cans_client._proto import constants
-from cans_client._rpc import certificates
 from cans_client._rpc.target import Address, Name, Proxy
 
 SILENCE_SECONDS = (
@@ -73,19 +72,16 @@ class _TlsWire(Wire):
     """The cipher works on memory, so that the socket is used as it is without TLS."""
 
     def __init__(self, endpoint: socket.socket, context: ssl.SSLContext, host: str) -> None:
-        glance, named = within(SILENCE_SECONDS), certificates.as_address(host) is None
+        glance = within(SILENCE_SECONDS)
         self._socket = endpoint
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._unsent, self._room = memoryview(b""), memoryview(bytearray(_TLS_BYTES))
         with _process.no_fork():
-            said = host.removesuffix(".") if named else None
-            self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=said)
+            self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
         while not self._shake_hands():
             endpoint.settimeout(glance())
             endpoint.sendall(self._outgoing.read(), socket.MSG_NOSIGNAL)
             self._incoming.write(self._room[: super().receive(self._room)])
-        with _process.no_fork():
-            certificates.check_name(self._tls.getpeercert() or {"subject": ()}, host)
         endpoint.sendall(self._outgoing.read(), socket.MSG_NOSIGNAL)
         super().__init__(endpoint)
 
@@ -168,12 +164,12 @@ def dial(address: Address, tls: ssl.SSLContext | None, server_name: str | None) 
 
 
 def _expected_host(name: str) -> str:
-    """Return it in ASCII, without any port or brackets."""
+    """Return it in ASCII, without any port, brackets, zone or last dot."""
     if name.startswith("[") or name.count(":") == 1:
         name = name[1:].partition("]")[0] if name.startswith("[") else name.partition(":")[0]
     with _process.no_fork(), contextlib.suppress(UnicodeError):
         if name and not name.startswith(".") and "\0" not in name:
-            return name.encode("idna").decode()
+            return name.encode("idna").decode().removesuffix(".").partition("%")[0]
     raise InvalidArgumentError(f"the server name {name!r} is not a host's name")
 
 

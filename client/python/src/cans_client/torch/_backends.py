@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import copy
+import functools
 import time
 import warnings
 from collections.abc import Callable, Sequence
 
 from cans_client import _engine
-from cans_client._client import Client, has_a_server, names_a_server, on_a_server, service_of
-from cans_client._errors import (
-    DeadlineExceededError,
-    InvalidArgumentError,
-    UnavailableError,
-    reason_of,
-)
-from cans_client._jobs import Backend, Call, Deadline, Job, Options, run
+from cans_client._client import Client, service_of
+from cans_client._errors import DeadlineExceededError, InvalidArgumentError, UnavailableError
+from cans_client._jobs import Deadline, Job, wrap
 from cans_client._proto import constants
-from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client._rpc import Servers
-from cans_client.torch import _device
+from cans_client._rpc.call import RemoteCall
+from cans_client.torch import _device, _tasks
+from cans_client.torch._tasks import Backend, Task
 
 Server = str | Sequence[str] | Client | None
+SendAhead = Callable[[Sequence[Task]], None]  # Starts tasks that the backend will be given later.
 
 _PROBE_SECONDS = 30  # Between tries of a lost server, once the steps have gone local.
 
@@ -31,135 +29,115 @@ def as_client(server: Server) -> Client:
     return server if isinstance(server, Client) else Client(server)
 
 
-def choose(client: Client, compute: str = "auto", fallback: bool = False) -> tuple[Backend, bool]:
-    """Return the backend, and whether its jobs leave this process. `Muon` has the arguments."""
+def choose(
+    client: Client, compute: str = "auto", fallback: bool = False
+) -> tuple[Backend, SendAhead | None]:
+    """Return the backend, and if it is on servers, a way to send ahead. See `Muon`."""
     if compute not in ("auto", "server", "local"):
         raise ValueError(f"compute {compute!r} is not 'auto', 'server' or 'local'")
-    service = service_of(on_a_server(client) if compute == "server" else client)
-    servers = service if compute == "server" or has_a_server(client) else None
-    here: Backend
+    servers = service if isinstance(service := service_of(client), Servers) else None
+    if compute == "server" and servers is None:
+        raise ValueError("compute='server' needs a server; give server=, or set CANS_SERVER")
+    source = _engine.Engine() if compute != "local" or servers is None else servers
+    device = _device.Device(source if _engine.AVAILABLE else _device.Shipped(servers))
+    here: Backend = device
     if _engine.AVAILABLE:
-        asks_the_server = compute == "local" and names_a_server(client)
-        device = _device.Device(service if asks_the_server else _engine.Engine())
-        here = _Either(_device.suits_the_engine, _engine.Engine(), device)
-    else:
-        here = device = _device.Device(_device.Shipped(servers))
-    if compute == "local" or not isinstance(servers, Servers):
-        return here, False
-    there: Backend = servers
-    if fallback:
-        there = _Fallback(servers, here, None if _engine.AVAILABLE else device.look_up)
-    return _Either(_device.is_servable, _AnyPrecision(there), device), True
+        here = functools.partial(_either, _tasks.suits_the_engine, _in_the_engine, device)
+    if compute == "local" or servers is None:
+        return here, None
+    remote = _OnServers(servers)
+    there = _Fallback(remote, here, device) if fallback else remote
+    return functools.partial(_either, _tasks.is_servable, there, device), remote.send_ahead
 
 
-class _Either:
-    """Gives each job to one of two backends."""
-
-    def __init__(self, suits_first: Callable[[Job], bool], first: Backend, second: Backend) -> None:
-        self._suits_first, self._first, self._second = suits_first, first, second
-
-    def submit(self, jobs: Sequence[Job]) -> Call:
-        first: list[Job] = []
-        second: list[Job] = []
-        for job in jobs:
-            (first if self._suits_first(job) else second).append(job)
-        if not second:
-            return self._first.submit(first)
-        return _Both(self._first.submit(first), self._second.submit(second))
+def _either(
+    suits_first: Callable[[Task], bool],
+    first: Backend,
+    second: Backend,
+    tasks: Sequence[Task],
+    deadline: Deadline,
+) -> None:
+    if chosen := list(filter(suits_first, tasks)):
+        first(chosen, deadline)
+    if len(chosen) < len(tasks):
+        second([task for task in tasks if task.converged is None], deadline)
 
 
-class _Both:
-    def __init__(self, *calls: Call) -> None:
-        self._calls = calls
-
-    def start(self) -> None:
-        for call in self._calls:
-            call.start()
-
-    def wait(self, deadline: Deadline) -> None:
-        for call in self._calls:
-            call.wait(deadline)
-
-    def cancel(self) -> None:
-        for call in self._calls:
-            call.cancel()
+def _in_the_engine(tasks: Sequence[Task], deadline: Deadline) -> None:
+    dense = [task.matrices.contiguous() for task in tasks]
+    places = [
+        (task.options, _tasks.TYPES[each.dtype], each.shape, each.data_ptr(), task.name)
+        for task, each in zip(tasks, dense, strict=True)
+    ]
+    for task, each, converged in zip(tasks, dense, _engine.in_place(places, deadline), strict=True):
+        task.converged = converged
+        if each is not task.matrices:
+            task.matrices.copy_(each)
 
 
-class _AnyPrecision:
+class _OnServers:
     """Given coefficients ask for bf16, as in PyTorch. A server that lacks it may then choose."""
 
-    def __init__(self, backend: Backend) -> None:
-        self._backend, self.lacks_bf16 = backend, False
+    def __init__(self, servers: Servers) -> None:
+        self.servers, self.lost = servers, False
+        self._lacks_bf16 = False
 
-    def submit(self, jobs: Sequence[Job]) -> Call:
-        if not self.lacks_bf16:
-            return _InBf16(self, self._backend.submit(jobs), jobs)
-        for job in jobs:
-            if isinstance(job.options, pb.OrthogonalizeOptions):
-                job.options = _without_precision(job.options)
-        return self._backend.submit(jobs)
+    def send_ahead(self, tasks: Sequence[Task]) -> None:
+        if (servable := list(filter(_tasks.is_servable, tasks))) and not self.lost:
+            self._submit(servable)[0].start()
 
-
-class _InBf16:
-    def __init__(self, backend: _AnyPrecision, call: Call, jobs: Sequence[Job]) -> None:
-        self._backend, self._call, self._jobs = backend, call, jobs
-        self.start, self.cancel = call.start, call.cancel
-
-    def wait(self, deadline: Deadline) -> None:
+    def __call__(self, tasks: Sequence[Task], deadline: Deadline) -> None:
+        call, _ = tasks[0].sent or self._submit(tasks)
         try:
-            self._call.wait(deadline)
+            call.wait(deadline)
+            return
         except InvalidArgumentError as error:
-            if reason_of(error) != constants.REASON_PRECISION:
+            if error.reason != constants.REASON_PRECISION or self._lacks_bf16:
                 raise
-            self._backend.lacks_bf16 = True
-            run(self._backend.submit([job for job in self._jobs if not job.done]), deadline)
+            self._lacks_bf16 = True
+        finally:
+            for task in tasks:
+                report, task.sent = task.sent and task.sent[1].report, None
+                task.converged = report.converged if report else None
+        self([task for task in tasks if task.converged is None], deadline)
 
-
-def _without_precision(given: Options) -> Options:
-    options = copy.copy(given)
-    options.ClearField("precision")
-    return options
+    def _submit(self, tasks: Sequence[Task]) -> tuple[RemoteCall, Job]:
+        jobs = [Job(task.name, task.options, a := wrap(task.matrices), a) for task in tasks]
+        for job in jobs if self._lacks_bf16 else ():
+            job.options = copy.copy(job.options)
+            job.options.ClearField("precision")
+        call = (self.servers.without_retries() if self.lost else self.servers).submit(jobs)
+        for task, job in zip(tasks, jobs, strict=True):
+            task.sent = call, job
+        return call, jobs[0]
 
 
 class _Fallback:
     """The servers, or another backend while they are lost or late."""
 
-    def __init__(
-        self,
-        servers: Servers,
-        here: Backend,
-        prepare: Callable[[Sequence[Job], Deadline], None] | None,
-    ) -> None:
-        """`prepare` fetches from the servers what the other backend would need without them."""
-        self._servers, self.here, self.prepare = servers, here, prepare
-        self.next_probe: float | None = None  # Set while they are lost.
+    def __init__(self, remote: _OnServers, here: Backend, device: _device.Device) -> None:
+        self._remote, self._here, self._device, self._next_probe = remote, here, device, 0.0
 
-    def submit(self, jobs: Sequence[Job]) -> Call:
-        if self.next_probe is None:
-            return _Attempt(self, self._servers.submit(jobs), jobs)
-        if time.monotonic() < self.next_probe:
-            return self.here.submit(jobs)
-        return _Attempt(self, self._servers.without_retries().submit(jobs), jobs)
-
-
-class _Attempt:
-    def __init__(self, fallback: _Fallback, remote: Call, jobs: Sequence[Job]) -> None:
-        self._fallback, self._remote, self._jobs = fallback, remote, jobs
-        self.start, self.cancel = remote.start, remote.cancel
-
-    def wait(self, deadline: Deadline) -> None:
-        fallback = self._fallback
+    def __call__(self, tasks: Sequence[Task], deadline: Deadline) -> None:
+        if time.monotonic() < self._next_probe:
+            self._here(tasks, deadline)
+            return
         try:
-            if fallback.prepare is not None:
-                fallback.prepare(self._jobs, deadline)
-            self._remote.wait(deadline)
+            if not _engine.AVAILABLE:  # Its schedules may have to come from the servers.
+                self._device.look_up(tasks, deadline)
+            self._remote(tasks, deadline)
+            self._remote.lost = False
         except (UnavailableError, DeadlineExceededError) as error:
-            self._remote.cancel()
-            if fallback.next_probe is None:
+            cancel(tasks)
+            if not self._remote.lost:
                 message = f"{error}; computing on this device until it is back"
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
-            fallback.next_probe = time.monotonic() + _PROBE_SECONDS
-            run(fallback.here.submit([job for job in self._jobs if not job.done]), Deadline(None))
-        else:
-            if self._jobs:
-                fallback.next_probe = None
+            self._remote.lost, self._next_probe = True, time.monotonic() + _PROBE_SECONDS
+            self._here([task for task in tasks if task.converged is None], Deadline(None))
+
+
+def cancel(tasks: Sequence[Task]) -> None:
+    """Give up whatever was sent ahead. Nothing touches the tasks after that."""
+    for task in tasks:
+        if task.sent:
+            task.sent[0].cancel()

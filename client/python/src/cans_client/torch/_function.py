@@ -9,12 +9,12 @@ from torch import Tensor
 
 from cans_client._client import Client, shared_client
 from cans_client._errors import InvalidArgumentError
-from cans_client._jobs import Backend, Deadline, Job, no_gradient, run, wrap
-from cans_client._proto.constants import MAX_STEPS
+from cans_client._jobs import Deadline, no_gradient
 from cans_client.torch import _backends
 from cans_client.torch._operators import plain_arithmetic
-from cans_client.torch._optimizers import jobs
-from cans_client.torch._optimizers.finite import FiniteCheck
+from cans_client.torch._optimizers.directions import budget
+from cans_client.torch._optimizers.finite import Checks, or_polynomials
+from cans_client.torch._tasks import TYPES, Backend, Task
 
 _MATRIX = 2
 
@@ -35,7 +35,7 @@ def orthogonalize(
     if x.is_nested or x.layout != torch.strided:
         kind = "nested" if x.is_nested else x.layout
         raise InvalidArgumentError(f"x is a {kind} tensor; pass a dense one")
-    if x.ndim < _MATRIX or not x.is_floating_point():
+    if x.ndim < _MATRIX or x.dtype not in TYPES:
         raise InvalidArgumentError(f"x is {x.dtype} {list(x.shape)}, not a real matrix")
     result: Tensor = _operator(x, torch.as_tensor(epsilon, dtype=torch.float64), ns_steps, delta)
     return result
@@ -54,20 +54,18 @@ def _operator(x: Tensor, epsilon: Tensor, ns_steps: int = 5, delta: float = 0.1)
         )
 
     def attempt(method: str) -> Tensor:
-        options = jobs.budget(eps, steps=min(ns_steps, MAX_STEPS), delta=delta, method=method)
         with plain_arithmetic():
             result = x.detach().clone(memory_format=torch.contiguous_format)
         if result.numel() > 0:
-            array, finite = wrap(result), FiniteCheck()
-            finite.add(["x"], result[None], "it")
-            job = Job("x", options, array, array)
-            run(_backend(shared_client(None)).submit([job]), Deadline(None))
-            for norms, bound in jobs.promised_norms(job):
-                finite.add_results(["x"], norms, bound)
-            finite.settle()
+            task, checks = Task("x", result, budget(eps, ns_steps, delta, method=method)), Checks()
+            checks.add(["x"], result[None], "it")
+            _backend(shared_client(None))([task], Deadline(None))
+            for norms, bound in task.norms:
+                checks.add_norms(["x"], norms, bound)
+            checks.settle()
         return result
 
-    return jobs.or_polynomials(attempt, "fastest")
+    return or_polynomials(attempt, "fastest")
 
 
 _operator.register_autograd(no_gradient.refuse)

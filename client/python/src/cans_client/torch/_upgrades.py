@@ -2,6 +2,8 @@
 
 Format 1 is the first release's. Format 2 added MuonAdamW and the delay. Format 3 pickles an
 optimizer's arguments by their public names, and holds StiefelAdam's second moments in a tensor.
+Formats 3 and 4 lack MuonAdamW's frozen parameters. In format 4, one that was thawed may be the
+*guest* of a group with other settings than its own.
 """
 
 from __future__ import annotations
@@ -13,6 +15,8 @@ import torch
 from torch import Tensor
 
 from cans_client import _released
+from cans_client.torch._routing import keys, regrouping
+from cans_client.torch._routing.names import comparable
 
 _MATRIX = 2
 _OLD_HOMES = {
@@ -32,8 +36,51 @@ def keep_old_names(package: dict[str, Any]) -> None:
 
 def pickled(state: dict[str, Any]) -> dict[str, Any]:
     """Return a whole optimizer's attributes in today's format."""
-    if "_client" not in state:
-        return state
+    state = _with_arguments(state) if "_client" in state else dict(state)
+    if "routes" in state.get("frozen", ()):
+        _with_frozen(state, state["frozen"])
+    if state.get("arguments", {}).get("compute") == "server":  # It may have been a private one.
+        state["arguments"] = {**state["arguments"], "compute": "auto"}
+    return state
+
+
+def without_guests(groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return the groups, and after them one for each kind of guest."""
+    hosts: list[dict[str, Any]] = []
+    added: dict[str, dict[str, Any]] = {}
+    for group in groups:
+        if not isinstance(guests := group.get("thawed"), dict):
+            hosts.append(group)
+            continue
+        hosts.append({**group, "params": [], "param_names": []})
+        del hosts[-1]["thawed"]
+        for name, weight in zip(group["param_names"], group["params"], strict=True):
+            home = hosts[-1]
+            if own := dict(guests.get(comparable(name), {})):
+                ratio = own.pop("lr_ratio")
+                own |= {"params": [], "param_names": [], "lr": group.get("initial_lr", 0) * ratio}
+                keys.schedule_like(own, group)
+                own["lr"] = group["lr"] * ratio
+                home = added.setdefault(repr(own), own)
+            home["params"].append(weight)
+            home["param_names"].append(name)
+    return [*hosts, *added.values()]
+
+
+def _with_frozen(state: dict[str, Any], frozen: dict[str, Any]) -> None:
+    """A pickle of format 4 has each parameter's settings, and those that were in no group."""
+    groups, routed = without_guests(state["param_groups"]), dict[str, dict[str, Any]]()
+    for name, route in frozen["routes"].items():
+        adamw = state["adamw_defaults"] if route["algorithm"] == "adamw" else {}
+        new = {**state["defaults"], **adamw, **route, "params": [], "param_names": []}
+        group = routed.setdefault(repr(route), new)
+        group["params"].append(frozen["waiting"].get(name))
+        group["param_names"].append(name)
+    state["param_groups"] = regrouping.completed(groups, list(routed.values()))
+    state["frozen"] = frozen["names"]
+
+
+def _with_arguments(state: dict[str, Any]) -> dict[str, Any]:
     old, new = dict(state), {}
     inner = vars(old.pop("_orthogonalize", types.SimpleNamespace()))
     local = old.pop("_local", inner.get("_local", False))

@@ -1,81 +1,60 @@
-"""Does an optimizer's jobs where their tensors are. Only a retraction waits for that device."""
+"""Does an optimizer's tasks where their tensors are. Only a retraction waits for that device."""
 
 from __future__ import annotations
 
-import functools
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from cans_client._jobs import Call, Deadline, Deferred, Job, messages
+from cans_client._jobs import Deadline
 from cans_client._proto import orthogonalizer_pb2 as pb
-from cans_client._proto.constants import MAX_STEPS
 from cans_client.torch._device import interpreter, precision, retraction
 from cans_client.torch._device.schedules import Schedules, Source
-from cans_client.torch._device.values import has_values
+from cans_client.torch._tasks import Task, has_values
 
 # The entries that are worked on at a time, those of the Gram matrices counted five times over. Each
 # takes about four bytes of temporaries.
 _SLICE_ELEMENTS, _GRAM_COPIES = 3 << 26, 5
-
-
-def is_servable(job: Job) -> bool:
-    """Return whether a server or the engine could do it."""
-    steps = _custom_steps(job)
-    return has_values(job.input.value) and (steps is None or 0 < len(steps) <= MAX_STEPS)
-
-
-def suits_the_engine(job: Job) -> bool:
-    """Return whether the engine is the place for it in this process."""
-    return bool(job.input.value.is_cpu) and is_servable(job)
+_ALLOWANCE = 1.03  # Over the promise's bound, for 16-bit products and a result in bf16.
 
 
 class Device:
-    """A `Backend` for jobs in place. It leaves NaN for NaN, and their caller must look."""
+    """A `Backend`. It leaves NaN for NaN, and its caller must look at the tasks' norms."""
 
     def __init__(self, source: Source) -> None:
         """Take what is asked for the circuits."""
         self.schedule = Schedules(source).get
 
-    def submit(self, jobs: Sequence[Job]) -> Call:
-        """See `Backend`."""
-        return Deferred(functools.partial(self._run, jobs))
+    def look_up(self, tasks: Sequence[Task], deadline: Deadline) -> None:
+        """Fetch what these would need, while their source still answers."""
+        for task in tasks:
+            if isinstance(task.options, pb.RetractOptions) or task.options.HasField("budget"):
+                self.schedule(task.options, task.matrices.device, deadline)
 
-    def look_up(self, jobs: Sequence[Job], deadline: Deadline) -> None:
-        """Fetch what these jobs would need, while their source still answers."""
-        for job in jobs:
-            if _custom_steps(job) is None:
-                self.schedule(job.options, job.input.value.device, deadline)
-
-    def _run(self, jobs: Sequence[Job], deadline: Deadline) -> None:
+    def __call__(self, tasks: Sequence[Task], deadline: Deadline) -> None:
+        """Do them."""
         attempts = []
         with torch._C._DisableAutocast(), precision.true_products():
-            for job in jobs:
-                if isinstance(job.options, pb.RetractOptions):
-                    matrices = job.input.value
-                    schedule = self.schedule(job.options, matrices.device, deadline)
-                    attempts.append((job, *retraction.attempt(matrices.flatten(0, -3), schedule)))
-                else:
-                    self._orthogonalize(job, deadline)
+            for task in tasks:
+                options, matrices, task.converged = task.options, task.matrices, True
+                if isinstance(options, pb.OrthogonalizeOptions) and options.HasField("custom"):
+                    steps = [step.coefficients for step in options.custom.steps]
+                    for stack in _slices(matrices):
+                        stack.copy_(interpreter.run_as_given(stack, steps))
+                    continue
+                schedule = self.schedule(options, matrices.device, deadline)
+                if isinstance(options, pb.RetractOptions):
+                    attempts.append((task, *retraction.attempt(matrices.flatten(0, -3), schedule)))
+                    continue
+                for stack in _slices(matrices):
+                    interpreter.run_schedule(stack, schedule, options.budget.max_gain, out=stack)
+                wide = torch.promote_types(matrices.dtype, torch.float32)
+                norms = torch.linalg.vector_norm(matrices, dim=(-2, -1), dtype=wide).contiguous()
+                most = (1 + options.budget.delta) * math.sqrt(min(matrices.shape[-2:]))
+                task.norms.append((norms, most * _ALLOWANCE))
             _finish_retractions(attempts)
-
-    def _orthogonalize(self, job: Job, deadline: Deadline) -> None:
-        steps, options = _custom_steps(job), job.options
-        assert isinstance(options, pb.OrthogonalizeOptions)
-        for stack in _slices(job.input.value):
-            if steps is None:
-                schedule = self.schedule(options, stack.device, deadline)
-                interpreter.run_schedule(stack, schedule, options.budget.max_gain, out=stack)
-            else:
-                stack.copy_(interpreter.run_as_given(stack, steps))
-        job.finish(None)
-
-
-def _custom_steps(job: Job) -> list[Sequence[float]] | None:
-    if isinstance(job.options, pb.RetractOptions) or not job.options.HasField("custom"):
-        return None
-    return [step.coefficients for step in job.options.custom.steps]
 
 
 def _slices(matrices: Tensor) -> list[Tensor]:
@@ -89,18 +68,17 @@ def _slices(matrices: Tensor) -> list[Tensor]:
     return list(stack.tensor_split(-(-len(stack) // most)))
 
 
-def _finish_retractions(attempts: Sequence[tuple[Job, Tensor, Tensor]]) -> None:
+def _finish_retractions(attempts: Sequence[tuple[Task, Tensor, Tensor]]) -> None:
     """One wait for each device shows which have failed."""
     flags: dict[torch.device, list[Tensor]] = {}
     for _, _, good in attempts:
         if has_values(good):
             flags.setdefault(good.device, []).append(good.all())
     passed = {device: iter(torch.stack(each).tolist()) for device, each in flags.items()}
-    for job, factors, good in attempts:
-        matrices, zeros = job.input.value, 0
+    for task, factors, good in attempts:
+        matrices, zeros = task.matrices, 0
         if has_values(good) and not next(passed[good.device]):
             redone, zeros = retraction.by_svd(matrices.flatten(0, -3)[~good].to(factors.dtype))
             factors[~good] = redone
         matrices.copy_(factors.reshape(matrices.shape))
-        counts = pb.Report(converged=not zeros, unconverged_matrices=zeros, zero_matrices=zeros)
-        job.finish(messages.report(counts))
+        task.converged = not zeros

@@ -34,7 +34,7 @@ class Shipped:
             f"no schedule for ns_steps={request.steps}, delta={request.delta}, "
             f"degree={list(request.degrees)}: this cans-client has no engine, and holds only those "
             "of the defaults. Install it with the engine, name a server with server= or "
-            "CANS_SERVER, put cansd on PATH, or give ns_coefficients"
+            "CANS_SERVER, or give ns_coefficients"
         )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, overload
@@ -15,18 +16,39 @@ from torch.optim.optimizer import ParamsT
 from cans_client import _process
 from cans_client._jobs import Deadline
 from cans_client.torch import _backends, _upgrades
-from cans_client.torch._optimizers import rounding
-from cans_client.torch._optimizers.plan import Group, Planner, is_elementwise, name_of
-from cans_client.torch._ranks import Ranks
+from cans_client.torch._optimizers import steppable
+from cans_client.torch._optimizers.directions import Orthogonalize, on_a_backend
+from cans_client.torch._optimizers.plan import NARROW, Group, Plan, Planner, is_elementwise, name_of
+from cans_client.torch._optimizers.sharing import Sharing
+from cans_client.torch._optimizers.step import Step
+from cans_client.torch._ranks import ProcessGroup
 from cans_client.torch._routing import keys
-from cans_client.torch._routing.frozen import settings_of
 from cans_client.torch._routing.layout import Layout
+from cans_client.torch._tasks import Backend
+
+Prepare = Callable[[Plan, Step, Orthogonalize, Sharing | None], None]
+
+_ROUNDING = "stochastic_rounding"
+
+
+def prepare_step(prepare: Prepare, plan: Plan, step: Step, backend: Backend, by: Deadline) -> None:
+    """Do all of a step that can fail. If it does on any rank, it raises on all that share work."""
+    orthogonalize: Orthogonalize = functools.partial(on_a_backend, backend, by)
+    sharing = Sharing(plan.ranks, by, orthogonalize) if plan.ranks else None
+    with sharing or contextlib.nullcontext():
+        try:
+            prepare(plan, step, sharing or orthogonalize, sharing)
+        except Exception:
+            step.checks.settle()  # Its error names the weight, and so goes before a backend's.
+            raise
+        step.checks.settle()
 
 
 class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
     """The interface of `torch.optim.Optimizer`, around a subclass's `_step`."""
 
     _item_size = 4  # Of an entry on its way between ranks.
+    _seen: dict[int, Group]  # Each group as it was last checked, by its id.
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], **arguments: Any) -> None:  # noqa: ANN401
         """The `arguments` stay out of the groups: a new key there would break checkpoints."""
@@ -36,8 +58,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
             if defaults.get(key) is usual:
                 defaults.pop(key, None)
         super().__init__(params, {**defaults, "layout": None, "splits": None})
-        if Ranks.world() is not None:  # The first plan reserves what the ranks need to agree.
-            self._planner.plan(self.param_groups)
+        self._planner.plan(self.param_groups)  # The first reserves what the ranks need to agree.
 
     @overload
     def step(self, closure: None = None) -> None: ...
@@ -54,7 +75,8 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Refuse a group whose settings or shapes could not be stepped."""
-        self._check_keys(param_group)
+        if isinstance(param_group, dict):
+            keys.check_keys(param_group, self._settings_of(param_group), self.defaults)
         super().add_param_group(param_group)
         try:
             self._check(len(self.param_groups) - 1)
@@ -74,6 +96,8 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
         try:
             # Ours come after the user's pre-hooks and before their post-hooks.
             with (
+                torch.inference_mode(False),
+                torch.no_grad(),
                 self.register_load_state_dict_pre_hook(lambda _, found: self._admit(found, aside)),
                 self.register_load_state_dict_post_hook(
                     lambda _: self._complete(aside), prepend=True
@@ -95,7 +119,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
         if "arguments" in state:
             self._configure(state.pop("arguments"))
         super().__setstate__(state)
-        self._seen = {id(group): dict(group) for group in state["param_groups"]}
+        self._seen = {id(group): dict(group) for group in self.param_groups}
         for weight, entries in self.state.items():
             if isinstance(weight, Tensor):
                 _upgrades.weight_state(weight, entries)
@@ -117,22 +141,19 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
         if (timeout := arguments["timeout"]) is not None and not timeout > 0:
             raise ValueError(f"timeout must be above 0, not {timeout}")
         self._arguments = arguments
-        self._seen: dict[int, Group] = {}  # Each group as it was last checked, by its id.
-        self._backend, self._remote = _backends.choose(
+        self._seen = {}
+        self._backend, self._send_ahead = _backends.choose(
             arguments["server"], arguments["compute"], arguments.get("fallback", False)
         )
-        self._planner = Planner(arguments["process_group"], self._remote, self._item_size)
+        group: ProcessGroup = arguments["process_group"]
+        self._planner = Planner(group, self._send_ahead is not None, self._item_size)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def _eagerly(self, step: Callable[[Deadline], None]) -> None:
         """Signals wait for the step's end, unless they come while a backend is at work."""
-
-        def take() -> None:
-            with torch.no_grad(), torch._C._DisableAutocast():
-                self._follow_groups()
-                step(Deadline(self._arguments["timeout"]))
-
-        _process.uninterrupted(take)
+        self._follow_groups()
+        with torch._C._InferenceMode(False), torch.no_grad(), torch._C._DisableAutocast():
+            _process.uninterrupted(step, Deadline(self._arguments["timeout"]))
 
     def _follow_groups(self) -> None:
         """Honour or refuse the settings that were assigned to the groups since their checks."""
@@ -144,8 +165,9 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
                 added = {key: group[key] for key in group.keys() - seen.keys()}
                 keys.check_keys(added, self._settings_of(group), self.defaults)
                 self._check(number)
-            elif rounding.KEY in self.defaults:  # Its weights may have been cast.
+            elif _ROUNDING in self.defaults:  # Its weights may have been cast.
                 self._check_rounding(group)
+            steppable.check_numbers(group)
 
     def _is_outdated(self, group: Group, seen: Group) -> bool:
         """Follow up an assignment to a key that it had, and return whether there was one."""
@@ -153,31 +175,28 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
 
     def _check_rounding(self, group: Group) -> None:
         """It has the key only where that counts, since a new key would break older checkpoints."""
-        value = group.get(rounding.KEY, self.defaults.get(rounding.KEY, True))
+        value = group.get(_ROUNDING, self.defaults.get(_ROUNDING, True))
         if value not in (None, False, True):
-            raise ValueError(f"{rounding.KEY} {value!r} is not True or False")
-        narrow = any(weight.dtype in rounding.NARROW for weight in group["params"])
-        if narrow and (not value or rounding.KEY in self.defaults):
-            group[rounding.KEY] = value
+            raise ValueError(f"{_ROUNDING} {value!r} is not True or False")
+        narrow = any(weight.dtype in NARROW for weight in group["params"])
+        if narrow and (not value or _ROUNDING in self.defaults):
+            group[_ROUNDING] = value
         else:
-            group.pop(rounding.KEY, None)
-
-    def _check_keys(self, group: Group) -> None:
-        if isinstance(group, dict):
-            keys.check_keys(group, self._settings_of(group), self.defaults)
+            group.pop(_ROUNDING, None)
 
     def _settings_of(self, group: Group) -> set[str]:
         """Return the keys that mean something in that group."""
-        return {*self.defaults, "num_heads", rounding.KEY}
+        return {*self.defaults, "num_heads", _ROUNDING}
 
     def _check(self, number: int) -> None:
+        """A frozen weight of a model may be of any form. A plan looks at it once it is thawed."""
         group = self.param_groups[number]
         keys.make_plain(group)
-        for i, weight in enumerate(group["params"]):
-            name = name_of(self.param_groups, number, i)
-            if not is_elementwise(own := settings_of(group, name)):
-                Layout.of(name, weight, own)
+        for i, weight in enumerate(() if is_elementwise(group) else group["params"]):
+            if weight.requires_grad or "algorithm" not in group:
+                Layout.of(name_of(self.param_groups, number, i), weight, group)
         self._check_group(group)
+        steppable.check_numbers(group, least=0)
         self._check_rounding(group)
         self._seen[id(group)] = dict(group)
 

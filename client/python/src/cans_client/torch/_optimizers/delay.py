@@ -10,57 +10,113 @@ other rank, and whatever was in flight can be computed again.
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from cans_client.torch._optimizers import jobs, muon_rule
-from cans_client.torch._optimizers.draft import Draft
-from cans_client.torch._optimizers.jobs import Direction, How
-from cans_client.torch._optimizers.muon_rule import AnyWeightUpdate
-from cans_client.torch._optimizers.plan import Batch, Group, Planner
-from cans_client.torch._optimizers.slices import Scratch, Source
+from cans_client.torch import _backends
+from cans_client.torch._optimizers import muon_rule, normuon
+from cans_client.torch._optimizers.directions import (
+    Direction,
+    Orthogonalize,
+    empty_stacks,
+    tasks_of,
+)
+from cans_client.torch._optimizers.plan import Batch, Plan
+from cans_client.torch._optimizers.sharing import Journey, Sharing
+from cans_client.torch._optimizers.slices import Source
+from cans_client.torch._optimizers.step import Step
 
 TENSORS = ("pending_direction", "previous_update")
+
+PlanFor = Callable[[Callable[[Tensor], bool]], Plan]  # Given which weights it is to have.
 
 _zeros = functools.partial(torch.zeros_like, dtype=torch.bfloat16)
 
 
-def _rates(draft: Draft, weight: Tensor) -> tuple[float, float]:
+class InFlight:
+    """A step's directions, from that step until the next. It belongs to one process."""
+
+    def __init__(self) -> None:
+        """There are none yet."""
+        self.directions: list[Direction] | None = None
+        self.journey: Journey | None = None
+
+    def send(self, plan: Plan, send_ahead: _backends.SendAhead | None) -> None:
+        """If this fails on any rank, the next step takes the directions from the state."""
+        try:
+            with plan.ranks.together() if plan.ranks else contextlib.nullcontext():
+                owned = (
+                    self.journey.whole(self.journey.start()) if self.journey else self.directions
+                )
+                if send_ahead and owned:
+                    send_ahead(tasks_of(owned))
+        except Exception:
+            self.drop()
+
+    def drop(self) -> None:
+        """Give them up."""
+        for each in self.journey.arrived.values() if self.journey else self.directions or ():
+            _backends.cancel([task for *_, task in each.parts or ()])
+        self.directions = self.journey = None
+
+
+def move_weights(
+    plan_for: PlanFor,
+    direct: Callable[[Batch, Tensor], Direction],
+    in_flight: InFlight,
+    lead: bool,
+    directions: Sequence[Direction],
+    step: Step,
+    orthogonalize: Orthogonalize,
+    sharing: Sharing | None,
+) -> None:
+    """Apply the last step's results, and leave this step's directions pending."""
+    sent = [each for each in directions if float(each.batch.rate())]
+    if sharing:
+        sharing.claim(directions)
+        sharing.claims += [(each.batch.team, "at rest") for each in directions if each not in sent]
+        sharing.under_way = in_flight.journey
+    if (due := in_flight.directions) is None:
+        due = _pending(plan_for, direct, step)
+    orthogonalize(due)
+    _apply_results(plan_for, due, step, lead)
+
+    # A weight has all of its entries from its first step on, flushed or not, because
+    # torch.distributed.checkpoint needs the same keys when saving and when loading.
+    for each in directions:
+        step.copy(step.shards(each.batch, "pending_direction", _zeros), each.stack)
+        step.replace(each.batch, "pending_lr", [float(each.batch.rate())] * len(each.stack))
+        if each.batch.group.get("normuon_beta") is not None:
+            normuon.row_moments(each.batch, step)
+    in_flight.directions, in_flight.journey = sent, Journey(sent) if sharing else None
+    if in_flight.journey:
+        in_flight.journey.reserve(to_start=True)
+
+
+def _rates(step: Step, weight: Tensor) -> tuple[float, float]:
     """Return the rate of the update that is pending, and of the one that leads. Zero: none."""
-    state = draft.stored(weight)
+    state = step.stored(weight)
     return float(state.get("pending_lr", 0)), float(state.get("previous_lr", 0))
 
 
-def pending(planner: Planner, groups: Sequence[Group], draft: Draft, how: How) -> list[Direction]:
-    """Return the pending directions from the state, for when they are not in flight.
-
-    That is so after a checkpoint was loaded, a step failed, or the process forked.
-    """
-    batches = planner.plan(groups, lambda weight: _rates(draft, weight)[0] != 0).batches
-    stacks = jobs.empty_stacks(batches)
-    for batch, stack in stacks:
-        kept = draft.shards(batch, "pending_direction", _zeros)
+def _pending(
+    plan_for: PlanFor, direct: Callable[[Batch, Tensor], Direction], step: Step
+) -> list[Direction]:
+    """Return them from the state, as after a checkpoint was loaded, a failure, or a fork."""
+    batches = plan_for(lambda weight: _rates(step, weight)[0] != 0).batches
+    stacks = empty_stacks(batches)
+    for batch, stack in zip(batches, stacks, strict=True):
+        kept = step.shards(batch, "pending_direction", _zeros)
         for part in batch.slices:
             part.of(stack).copy_(part.read(kept))
-    return [jobs.for_muon(batch, stack, how) for batch, stack in stacks]
+    return list(map(direct, batches, stacks))
 
 
-def arriving(sent: Sequence[Direction], draft: Draft) -> list[Direction]:
-    """Leave out those that were sent at a rate of 0, and so are not pending."""
-    return [each for each in sent if _rates(draft, each.batch.weights[0])[0]]
-
-
-def prepare(
-    planner: Planner,
-    groups: Sequence[Group],
-    arrived: Sequence[Direction],
-    draft: Draft,
-    scratch: Scratch,
-    lead: bool,
-) -> list[AnyWeightUpdate]:
+def _apply_results(plan_for: PlanFor, arrived: Sequence[Direction], step: Step, lead: bool) -> None:
     """Take the last lead back, and subtract the new updates: twice, if they are to lead."""
     newest = {
         id(weight): update
@@ -69,35 +125,19 @@ def prepare(
     }
 
     def phase(weight: Tensor) -> tuple[bool, float, float]:
-        return lead and weight.grad is not None, *_rates(draft, weight)
+        return lead and weight.grad is not None, *_rates(step, weight)
 
-    def prepare_alike(batch: Batch) -> AnyWeightUpdate:
-        decays, pending_lr, previous_lr = phase(batch.weights[0])
-        previous = draft.shards(batch, "previous_update", _zeros)
-        terms: list[tuple[float, Source]] = [(-previous_lr, previous)] if previous_lr else []
-        if pending_lr:
-            updates = [newest[id(weight)] for weight in batch.weights]
-            terms.append(((2 if lead else 1) * pending_lr, updates))
-            if lead:
-                draft.copy(previous, updates)
-        draft.replace(batch, "pending_lr", [0.0] * len(previous))
-        draft.replace(batch, "previous_lr", [pending_lr * lead] * len(previous))
-        return muon_rule.prepare_weights(
-            batch, terms, draft, scratch, decays=decays, last_is_new=pending_lr != 0
-        )
-
-    batches = planner.plan(groups, lambda weight: any(phase(weight))).batches
-    return [prepare_alike(part) for batch in batches for part in batch.split_by(phase)]
-
-
-def postpone(directions: Sequence[Direction], draft: Draft) -> None:
-    """Record this step's directions as pending.
-
-    A weight has all of its entries from its first step on, flushed or not, because
-    torch.distributed.checkpoint needs the same keys when saving and when loading.
-    """
-    for each in directions:
-        draft.copy(draft.shards(each.batch, "pending_direction", _zeros), each.stack)
-        draft.replace(each.batch, "pending_lr", [float(each.batch.rate())] * len(each.stack))
-    for each in muon_rule.with_normuon(directions):
-        muon_rule.row_moments(each.batch, draft)
+    for whole in plan_for(lambda weight: any(phase(weight))).batches:
+        for batch in whole.split_by(phase):
+            batch.check_weights()
+            decays, pending_lr, previous_lr = phase(batch.weights[0])
+            previous = step.shards(batch, "previous_update", _zeros)
+            terms: list[tuple[float, Source]] = [(-previous_lr, previous)] if previous_lr else []
+            if pending_lr:
+                updates = [newest[id(weight)] for weight in batch.weights]
+                terms.append(((2 if lead else 1) * pending_lr, updates))
+                if lead:
+                    step.copy(previous, updates)
+            step.replace(batch, "pending_lr", [0.0] * len(previous))
+            step.replace(batch, "previous_lr", [pending_lr * lead] * len(previous))
+            muon_rule.move_weights(batch, terms, step, decays=decays, last_is_new=pending_lr != 0)

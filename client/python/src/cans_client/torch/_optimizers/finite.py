@@ -5,25 +5,46 @@ from __future__ import annotations
 import itertools
 import math
 import sys
+import warnings
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from cans_client._errors import BadResultError, InvalidArgumentError
-from cans_client.torch._device import has_values
+from cans_client.torch._optimizers.directions import Direction
+from cans_client.torch._optimizers.plan import Batch
+from cans_client.torch._tasks import has_values
 
-# Some for each name, the most that they may be, and what makes the error for a name.
-_Sizes = tuple[Sequence[str], Tensor, float, Callable[[str], Exception]]
+_T = TypeVar("_T")
+# Names, some sizes for each, the most that those may be, and the error's type and words.
+_Sizes = tuple[Sequence[str], Tensor, float, type[Exception], str]
 
 
-class FiniteCheck:
+class Checks:
     """What is on the CPU is checked at once. The rest waits for `settle`."""
 
-    def __init__(self, skips: bool = False) -> None:
-        """A step that `skips` may read nothing back, so its rules leave such a weight out."""
-        self.skips = skips
+    def __init__(self) -> None:
+        """Nothing waits yet."""
         self._waiting: dict[torch.device, list[_Sizes]] = {}
+
+    def of_gradients(self, batch: Batch, gradients: list[Tensor]) -> Tensor | None:
+        """They must be finite. A subclass that does not raise returns which are."""
+        for part in batch.uncut:
+            self.add(batch.names[part.members], part.read(gradients), "the gradient")
+        return None
+
+    def of_input(self, direction: Direction) -> None:
+        """It must be finite."""
+        self.add(direction.batch.names, direction.stack, "the update")
+
+    def of_results(self, direction: Direction) -> None:
+        """What given coefficients made must be finite, and the rest must keep its promise."""
+        if direction.min_norm is not None:
+            self.of_input(direction)
+        for norms, bound in direction.norms:
+            self.add_norms(direction.batch.names, norms, bound)
 
     def add(self, names: Sequence[str], stack: Tensor, what: str) -> None:
         """Look at a stack with one member for each name. It may change afterwards."""
@@ -35,45 +56,44 @@ class FiniteCheck:
         # A sum is the quickest pass there. Finite numbers can overflow it, so it only acquits.
         if stack.is_cpu and readable and math.isfinite(stack.sum().item()):
             return
-        sizes = _largest(stack)
-
-        def error(name: str) -> Exception:
-            return InvalidArgumentError(f"{name}: {what} holds NaN or Inf")
-
+        sizes, error = largest(stack), (InvalidArgumentError, f"{what} holds NaN or Inf")
         if readable:
-            self._waiting.setdefault(stack.device, []).append(
-                (names, sizes, sys.float_info.max, error)
-            )
+            listed = self._waiting.setdefault(stack.device, [])
+            listed.append((names, sizes, sys.float_info.max, *error))
             if stack.is_cpu:
                 self.settle()
 
-    def add_results(self, names: Sequence[str], norms: Tensor, bound: float) -> None:
+    def add_norms(self, names: Sequence[str], norms: Tensor, bound: float) -> None:
         """Take the norms of each name's results, whose input has been added."""
-
-        def error(name: str) -> Exception:
-            return BadResultError(f"{name}: {norms.device} gave a result that is NaN or too large")
-
         if has_values(norms):
-            self._waiting.setdefault(norms.device, []).append((names, norms.view(-1), bound, error))
+            error = BadResultError, f"{norms.device} gave a result that is NaN or too large"
+            listed = self._waiting.setdefault(norms.device, [])
+            listed.append((names, norms.view(-1), bound, *error))
 
     def settle(self) -> None:
         """Raise the error of the first that is too large. It waits once for each device."""
         while self._waiting:
             _, listed = self._waiting.popitem()
             read = iter(torch.cat([sizes for _, sizes, *_ in listed]).tolist())
-            for names, sizes, bound, error in listed:
+            for names, sizes, bound, kind, words in listed:
                 for i, size in enumerate(itertools.islice(read, len(sizes))):
                     if not size <= bound:
-                        raise error(names[i * len(names) // len(sizes)])
+                        raise kind(f"{names[i * len(names) // len(sizes)]}: {words}")
 
 
-def are_finite(stack: Tensor) -> Tensor:
-    """Return whether each member is, without waiting for its device."""
-    return _largest(stack) < math.inf
-
-
-def _largest(stack: Tensor) -> Tensor:
+def largest(stack: Tensor) -> Tensor:
     """Return the largest magnitude in each member, or NaN where there is one, in one pass."""
     axes = tuple(range(1, stack.ndim + 1))
     sizes: Tensor = torch.linalg.vector_norm(stack.unsqueeze(-1), math.inf, axes)
     return sizes
+
+
+def or_polynomials(attempt: Callable[[str], _T], method: str) -> _T:
+    """Make an attempt with that method. If it breaks its promise, it must have changed nothing."""
+    try:
+        return attempt(method)
+    except BadResultError as error:
+        if method == "polynomial":
+            raise
+        warnings.warn(f"{error}; computing it again with polynomials", RuntimeWarning, stacklevel=1)
+    return attempt("polynomial")

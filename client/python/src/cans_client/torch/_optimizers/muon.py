@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -13,25 +13,27 @@ from torch.optim.optimizer import ParamsT
 from cans_client import _process
 from cans_client._jobs import Deadline
 from cans_client.torch._backends import Server
-from cans_client.torch._optimizers import adamw_rule, delay, jobs, muon_rule, settings
-from cans_client.torch._optimizers.base import BaseOptimizer
-from cans_client.torch._optimizers.draft import Draft
-from cans_client.torch._optimizers.finite import FiniteCheck
-from cans_client.torch._optimizers.jobs import Direction
+from cans_client.torch._optimizers import adamw_rule, delay, muon_rule, normuon
+from cans_client.torch._optimizers.base import BaseOptimizer, prepare_step
+from cans_client.torch._optimizers.directions import (
+    Direction,
+    Orthogonalize,
+    empty_stacks,
+    explicit_steps,
+    for_muon,
+)
+from cans_client.torch._optimizers.finite import Checks, or_polynomials
 from cans_client.torch._optimizers.muon_rule import LR_RATIOS
-from cans_client.torch._optimizers.plan import Group, Plan, has_gradient, is_elementwise
-from cans_client.torch._optimizers.slices import Scratch
-from cans_client.torch._ranks import Exchange, ProcessGroup, is_distributed
+from cans_client.torch._optimizers.plan import Batch, Group, Plan, is_elementwise
+from cans_client.torch._optimizers.sharing import Sharing
+from cans_client.torch._optimizers.skipping import Skips
+from cans_client.torch._optimizers.step import Step
+from cans_client.torch._ranks import ProcessGroup, is_distributed
 from cans_client.torch._routing import keys
 from cans_client.torch._routing.groups import algorithm_of
 
-_Update = (
-    muon_rule.MomentumUpdate
-    | muon_rule.AnyWeightUpdate
-    | adamw_rule.AdamWUpdate
-    | adamw_rule.InOnePass
-    | Draft
-)
+_Direct = Callable[[Batch, Tensor], Direction]
+_MoveWeights = Callable[[Sequence[Direction], Step, Orthogonalize, Sharing | None], None]
 
 _TORCH_COEFFICIENTS = (3.4445, -4.7750, 2.0315)
 _QUINTIC_TERMS = 3
@@ -153,93 +155,73 @@ class Muon(BaseOptimizer):
             self._eagerly(functools.partial(self._step, flush=True))
 
     def _step(self, deadline: Deadline, flush: bool = False) -> None:
-        """A whole step. A flush is one in which no weight has a gradient, and no update leads."""
+        """A flush is a delayed step in which no weight has a gradient, and no update leads."""
         if self._left_over and not flush:
             self._step(deadline, flush=True)
-        attempt = functools.partial(self._attempt, deadline, flush)
-        jobs.or_polynomials(attempt, self._arguments["method"] or "fastest")
+        attempt = functools.partial(self._attempt, deadline)
+        if flush or self._arguments["delay"]:
+            attempt = functools.partial(self._attempt_delayed, deadline, flush)
+        or_polynomials(attempt, self._arguments["method"] or "fastest")
 
-    def _attempt(self, deadline: Deadline, flush: bool, method: str) -> None:
-        groups, delayed = self.param_groups, flush or self._arguments["delay"]
-        how = method, self._arguments["compress"]
-        plan = self._planner.plan(groups, (lambda _: False) if flush else has_gradient)
-        draft, scratch = Draft(self.state), Scratch()
-        finite, in_flight = FiniteCheck(self._arguments["capturable"]), self._in_flight.get()
+    def _attempt(self, deadline: Deadline, method: str) -> None:
+        plan = self._planner.plan(self.param_groups)
+        self._take(plan, self._director(method), _move_weights, deadline)
 
-        # First the directions, and the memory in which they will travel. With a delay, those that
-        # are due are the last step's.
-        with plan.ranks.together(deadline) as claims:
-            gradients = plan.gradients()
-            directions = [
-                muon_rule.direction(batch, gradients[batch], stack, draft, finite, how)
-                for batch, stack in jobs.empty_stacks(plan.batches)
-            ]
-            claims.extend(jobs.claims(directions))
-            if in_flight:
-                due, exchange = in_flight[0]
-            else:
-                due = delay.pending(self._planner, groups, draft, how) if delayed else directions
-                claims.extend(jobs.claims(due) if delayed else ())
-                exchange = jobs.exchange(due, self._backend)
-            exchange.reserve()
-            due = delay.arriving(due, draft) if delayed else due
-            sums = muon_rule.row_sums(due)
+    def _take(self, plan: Plan, direct: _Direct, move: _MoveWeights, deadline: Deadline) -> None:
+        step = Step(self.state, Skips() if self._arguments["capturable"] else Checks())
+        prepare = functools.partial(self._prepare, direct, move)
+        prepare_step(prepare, plan, step, self._backend, deadline)
+        step.apply()
 
-        # Then their orthogonalization, and all else that could fail.
-        in_flight.clear()
-        with plan.ranks.together():
-            try:
-                jobs.wait(exchange, finite, deadline)
-                muon_rule.measure(due, sums, finite)
-            finally:
-                sums.add_up()  # Also after a failure, since the other ranks are waiting in it.
-            muon_rule.even_out_rows(due, sums, draft)
-            momenta = [muon_rule.prepare_momentum(each, scratch) for each in directions]
-            rest = [
-                adamw_rule.prepare(b, gradients[b], draft, scratch, finite) for b in plan.others
-            ]
-            if delayed:
-                weights = delay.prepare(self._planner, groups, due, draft, scratch, lead=not flush)
-                delay.postpone(directions, draft)
-                exchange = jobs.exchange(directions, self._backend)
-                exchange.reserve(to_start=True)
-            else:
-                weights = [muon_rule.prepare(each, draft, scratch) for each in due]
-            if finite.skips:
-                self._count_skipped(
-                    [getattr(each, "good", None) for each in (*directions, *rest)], draft
-                )
-            finite.settle()
+    def _prepare(
+        self,
+        direct: _Direct,
+        move_weights: _MoveWeights,
+        plan: Plan,
+        step: Step,
+        orthogonalize: Orthogonalize,
+        sharing: Sharing | None,
+    ) -> None:
+        """A whole step, up to its changes."""
+        gradients = plan.gradients()
+        directions = list(map(direct, plan.batches, empty_stacks(plan.batches)))
+        momenta = [muon_rule.fill(each, gradients[each.batch], step) for each in directions]
+        orthogonalize = functools.partial(_checked, orthogonalize, step)
+        if any(group.get("normuon_beta") is not None for group in self.param_groups):
+            orthogonalize = functools.partial(normuon.evened_out, orthogonalize, step, sharing)
+        move_weights(directions, step, orthogonalize, sharing)
+        for each, own in zip(directions, momenta, strict=True):
+            muon_rule.move_momenta(each, own, step)
+        for batch in plan.others:
+            adamw_rule.move(batch, gradients[batch], step)
+        if isinstance(step.checks, Skips):
+            step.copy([self.skipped], [step.checks.added_to(self.skipped)])
 
-        # Last the changes. These allocate nothing and check nothing, and no signal comes between.
-        updates: list[_Update] = [*momenta, *weights, *rest, draft]
-        for update in updates:
-            update.apply()
-        self._left_over = False
-        if delayed and not flush:
-            self._send_ahead(plan, directions, exchange)
-
-    def _send_ahead(self, plan: Plan, directions: list[Direction], exchange: Exchange) -> None:
-        """If this fails on any rank, the next step takes the directions from the state."""
+    def _attempt_delayed(self, deadline: Deadline, flush: bool, method: str) -> None:
+        plan_for = functools.partial(self._planner.plan, self.param_groups)
+        plan, direct = plan_for((lambda _: False) if flush else None), self._director(method)
+        in_flight = self._in_flight.get()
+        move = functools.partial(delay.move_weights, plan_for, direct, in_flight, not flush)
         try:
-            with plan.ranks.together():
-                exchange.start()
-        except Exception:
-            exchange.cancel()
+            self._take(plan, direct, move, deadline)
+        except BaseException:
+            in_flight.drop()
+            raise
+        self._left_over = False
+        if flush:
+            in_flight.drop()
         else:
-            self._in_flight.get().append((directions, exchange))
+            in_flight.send(plan, self._send_ahead)
 
-    def _count_skipped(self, good: list[Tensor | None], draft: Draft) -> None:
-        counts = ((~each).sum().to(self.skipped.device) for each in good if each is not None)
-        draft.copy([self.skipped], [sum(counts, self.skipped)])
+    def _director(self, method: str) -> _Direct:
+        return functools.partial(for_muon, method=method, compress=self._arguments["compress"])
 
     def _configure(self, arguments: dict[str, Any]) -> None:
         super()._configure(arguments)
-        # The last step's directions and their exchange, if it was delayed.
-        self._in_flight = _process.PerProcess(list[tuple[list[Direction], Exchange]])
+        self._in_flight = _process.PerProcess(delay.InFlight)
         self._left_over, self._skipped = False, None
         waiting = {
-            "a server; pass compute='local'": self._remote,
+            "a server; pass compute='local'": self._send_ahead,
             "delay": arguments["delay"],
             "process_group": arguments["process_group"],
         }
@@ -248,8 +230,7 @@ class Muon(BaseOptimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        while self._in_flight.get():
-            self._in_flight.get().pop()[1].cancel()
+        self._in_flight.get().drop()
         was_delayed = any("pending_lr" in each for each in self.state.values())
         self._left_over = was_delayed and not self._arguments["delay"]
         if self._arguments["capturable"]:
@@ -259,7 +240,7 @@ class Muon(BaseOptimizer):
         """Whoever saved it may have cast all of the state to one type."""
         if key == "step":
             return torch.float32 if stored.is_floating_point() else torch.int64
-        if key == muon_rule.ROW_MOMENTS:
+        if key == normuon.ROW_MOMENTS:
             return torch.float32
         if key in delay.TENSORS:
             return torch.bfloat16
@@ -283,7 +264,7 @@ class Muon(BaseOptimizer):
         if given is seen["ns_coefficients"] or switched or is_elementwise(group):
             return switched
         before = group | {"ns_coefficients": seen["ns_coefficients"]}
-        if given is None or jobs.explicit_steps(group) != jobs.explicit_steps(before):
+        if given is None or explicit_steps(group) != explicit_steps(before):
             group["use_cans"] = given is None
         return True
 
@@ -293,7 +274,6 @@ class Muon(BaseOptimizer):
         return {*keys.MUON, "algorithm", "use_muon", "use_cans"}
 
     def _check_group(self, group: Group) -> None:
-        settings.check_not_negative(group, ("lr", "weight_decay", "momentum", "eps"))
         group.setdefault("use_cans", group["ns_coefficients"] is None)
         if group["ns_coefficients"] is None:  # So that PyTorch can load our checkpoints too.
             group["ns_coefficients"] = _TORCH_COEFFICIENTS
@@ -309,7 +289,7 @@ class Muon(BaseOptimizer):
             raise ValueError(f"delta {group['delta']} is not between 0 and 1")
         if not 0 <= group["ns_steps"] <= _MAX_STEPS:
             raise ValueError(f"ns_steps {group['ns_steps']} is not from 0 to {_MAX_STEPS}")
-        steps = jobs.explicit_steps(group)
+        steps = explicit_steps(group)
         if len(group["ns_coefficients"]) == 0 or any(len(s) != _QUINTIC_TERMS for s in steps):
             raise ValueError("ns_coefficients must be three numbers, or three for each step")
         self._check_variants(group)
@@ -323,6 +303,20 @@ class Muon(BaseOptimizer):
         for key, usual in keys.VARIANTS.items():
             if key not in self.defaults and group.get(key) is usual:
                 group.pop(key, None)
+
+
+def _move_weights(
+    directions: Sequence[Direction], step: Step, orthogonalize: Orthogonalize, _: Sharing | None
+) -> None:
+    orthogonalize(directions)
+    for each in directions:
+        muon_rule.move_weights(each.batch, [(each.batch.rate(), each.stack)], step, each.good)
+
+
+def _checked(inner: Orthogonalize, step: Step, directions: Sequence[Direction]) -> None:
+    inner(directions)
+    for each in directions:
+        step.checks.of_results(each)
 
 
 def _check_capturable(group: Group) -> None:

@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import warnings
-import weakref
 from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from cans_client.torch._optimizers import settings
+from cans_client.torch import _upgrades
 from cans_client.torch._optimizers.muon import Muon
-from cans_client.torch._optimizers.plan import Group, is_elementwise, named_weights
-from cans_client.torch._routing import keys
-from cans_client.torch._routing.frozen import Frozen, settings_of
-from cans_client.torch._routing.groups import Override, Router, algorithm_of, regrouped
-from cans_client.torch._routing.names import Modules
+from cans_client.torch._optimizers.plan import Group, Plan, is_elementwise, named_weights
+from cans_client.torch._routing import keys, regrouping
+from cans_client.torch._routing.groups import Override, Router, algorithm_of
+from cans_client.torch._routing.names import Modules, by_name, comparable
+from cans_client.torch._routing.watch import Watch
 
 _ADAMW = {"lr": 1e-3, "momentum": 0.9, "beta2": 0.999, "eps": 1e-8, "weight_decay": 0.01}
-_SCHEDULED_RATES = ("initial_lr", "max_lr", "min_lr")  # What schedulers expect of every group.
-_SCHEDULED_MOMENTA = ("base_momentum", "max_momentum")
+# The last part of a group that was split has this key: how many parts follow its rate, and that.
+_SHARED = "shared_lr"
 
 
 class MuonAdamW(Muon):
@@ -77,32 +77,16 @@ class MuonAdamW(Muon):
         decay = min(_ADAMW["weight_decay"], muon.get("weight_decay", math.inf))
         self._adamw_defaults: Group = {**_ADAMW, "weight_decay": decay, **given}
         self._router = Router(heads, experts, overrides, whole)
-        # For the roles of parameters that are added later.
-        self._model: Any = type(None) if source is None else weakref.ref(source)
+        self._watch = Watch(source)
         self._reasons: dict[str, str] = {}
-        self._frozen = Frozen()
+        self._frozen: set[str] = set()  # At the start. A group that is added may take these.
         if isinstance(model, nn.Module):
-            groups, routes = self._router.whole_model(model, self._reasons)
-            super().__init__(groups, lr, **muon)
-            rates = {"muon": lr, "adamw": self._adamw_defaults["lr"]}
-            known = {key: float(rate) for key, rate in rates.items() if settings.is_readable(rate)}
-            self._frozen = Frozen.of(model, routes, known)
+            super().__init__(self._router.whole_model(model, self._reasons), lr, **muon)
+            self._frozen = {name for name, w in model.named_parameters() if not w.requires_grad}
         else:
             super().__init__(model, lr, **muon)
             self._check_reached(given)
         self._router.check_overrides(self._reasons)
-
-    @property
-    def param_groups(self) -> list[Group]:
-        """The groups. A parameter that was frozen joins them once it requires a gradient."""
-        groups: list[Group] = vars(self)["param_groups"]
-        for name in self._frozen.thawed():
-            self._frozen.join(groups, name, self._checked)
-        return groups
-
-    @param_groups.setter
-    def param_groups(self, groups: list[Group]) -> None:
-        vars(self)["param_groups"] = groups
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group for its `algorithm`. Without one, each parameter is routed by its role.
@@ -112,29 +96,45 @@ class MuonAdamW(Muon):
         """
         if not isinstance(param_group, dict):
             raise TypeError(f"param_group must be a dict, and not {type(param_group)}")
-        reasons, count = dict(self._reasons), len(self.param_groups)
-        groups = [param_group]
-        if (
-            "param_names" in param_group
-            or not _is_named(param_group)
-            or "algorithm" not in param_group
+        reasons, before, groups = dict(self._reasons), list(self.param_groups), [param_group]
+        if "param_names" in param_group or not (
+            "algorithm" in param_group and _is_named(param_group)
         ):
-            groups = self._router.added(self._model(), param_group, count, reasons)
-        given = [weight for group in groups for _, weight in group["params"]]
-        with self._frozen.handing_over(self.param_groups, given):
-            try:
-                for group in groups:
-                    self._add(group)
-            except Exception:
-                del self.param_groups[count:]
-                raise
-        self._reasons = reasons
+            groups = self._router.added(self._watch.model(), param_group, len(before), reasons)
+        members = [
+            {key: group[key] for key in ("params", "param_names")}
+            for group in before
+            if self._frozen
+        ]
+        taken = self._release({id(weight) for group in groups for _, weight in group["params"]})
+        try:
+            for group in groups:
+                self._add(group)
+        except Exception:
+            self.param_groups[:] = before
+            for group, own in zip(before, members, strict=False):
+                group.update(own)
+            raise
+        self._reasons, self._frozen = reasons, self._frozen - taken
+        if taken:  # A scheduler has counted its groups, so those stay even if they are empty.
+            self.param_groups[:] = [
+                g for g in self.param_groups if g["params"] or "initial_lr" in g
+            ]
+        # Lightning's BackboneFinetuning adds a group in mid-run, and then sets the last one's rate.
+        rates = {repr(group["lr"]) for group in groups}
+        one_rate = repr(self.defaults["lr"]) == repr(self._adamw_defaults["lr"])
+        if (
+            self.state
+            and one_rate
+            and len(groups) > len(rates) == 1
+            and not isinstance(groups[-1]["lr"], Tensor)
+        ):
+            groups[-1][_SHARED] = len(groups) - 1, groups[-1]["lr"]
 
     def describe(self) -> str:
         """Return a table of each parameter, its algorithm and the reason."""
         rows = [("parameter", "shape", "algorithm", "why")]
-        for _, name, weight, host in named_weights(self.param_groups):
-            group = settings_of(host, name)
+        for _, name, weight, group in named_weights(self.param_groups):
             how = [f"{key}={group[key]}" for key in keys.MATRICES if group.get(key)]
             reason = self._reasons.get(name, "added by hand")
             shape = " x ".join(map(str, weight.shape))
@@ -144,18 +144,49 @@ class MuonAdamW(Muon):
 
     def __getstate__(self) -> dict[str, Any]:
         own: dict[str, Any] = {"adamw_defaults": self._adamw_defaults, "reasons": self._reasons}
-        own |= {"overrides": self._router.overrides, "frozen": vars(self._frozen)}
+        own |= {"overrides": self._router.overrides, "frozen": self._frozen}
         return {**super().__getstate__(), **own, "whole_model": self._router.of_a_model}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_frozen" not in vars(self):
-            self._frozen = Frozen(**state.get("frozen", {}))
-        super().__setstate__({key: value for key, value in state.items() if key != "frozen"})
-        if "adamw_defaults" in vars(self):  # It is a pickle, and has no model.
-            self._adamw_defaults = vars(self).pop("adamw_defaults")
-            self._reasons, self._model = vars(self).pop("reasons"), type(None)
-            overrides, whole = vars(self).pop("overrides", {}), vars(self).pop("whole_model", True)
-            self._router = Router(None, (), overrides, whole)
+        state = _upgrades.pickled(state)
+        if is_pickle := "adamw_defaults" in state:  # It has no model.
+            self._adamw_defaults, self._reasons = state.pop("adamw_defaults"), state.pop("reasons")
+            self._router = Router(
+                None, (), state.pop("overrides", {}), state.pop("whole_model", True)
+            )
+            self._watch, self._frozen = Watch(None), state.pop("frozen", set())
+        super().__setstate__(state)
+        for number, group in enumerate(self.param_groups if is_pickle else ()):
+            if "use_cans" not in group:  # An upgrade has added it.
+                self._check(number)
+
+    def _take(self, plan: Plan, *rest: Any) -> None:  # noqa: ANN401
+        if refusal := self._watch.refusal(self.param_groups):
+            plan = dataclasses.replace(plan, refusal=refusal)
+        super()._take(plan, *rest)
+
+    def _follow_groups(self) -> None:
+        for number, last in enumerate(self.param_groups):
+            if _SHARED in last:
+                count, known = last[_SHARED]
+                parts = self.param_groups[number - count : number]
+                if last["lr"] != known:
+                    last[_SHARED] = count, last["lr"]
+                    for part in parts:
+                        part["lr"] = last["lr"]
+                elif any(part["lr"] != known for part in parts):  # One was given its own rate.
+                    del last[_SHARED]
+        super()._follow_groups()
+
+    def _release(self, ids: set[int]) -> set[str]:
+        """Take those weights out of their groups if they were frozen. Return their names."""
+        taken = set()
+        for group in self.param_groups if self._frozen else ():
+            entries = list(zip(group["param_names"], group["params"], strict=True))
+            taken |= {name for name, w in entries if id(w) in ids and name in self._frozen}
+            group["param_names"] = [name for name, _ in entries if name not in taken]
+            group["params"] = [weight for name, weight in entries if name not in taken]
+        return taken
 
     def _check_reached(self, given: Group) -> None:
         """Refuse an argument for AdamW that each of its groups overrules."""
@@ -170,16 +201,7 @@ class MuonAdamW(Muon):
                     * (key == "lr")
                 )
 
-    def _checked(self, group: Group) -> Group:
-        """Complete and check the group that a thawed parameter would have had."""
-        self._fill_in(group)
-        self._check_keys(group)
-        group = {**self.defaults, **group}
-        keys.make_plain(group)
-        self._check_group(group)
-        return group
-
-    def _fill_in(self, group: Group) -> None:
+    def _add(self, group: Group) -> None:
         if algorithm_of(group) not in ("muon", "adamw"):
             raise ValueError(f"algorithm {group['algorithm']!r} is not 'muon' or 'adamw'")
         if group["algorithm"] == "adamw":
@@ -189,39 +211,44 @@ class MuonAdamW(Muon):
                 group["momentum"], group["beta2"] = group.pop("betas")
             for key, value in self._adamw_defaults.items():
                 group.setdefault(key, value)
-
-    def _add(self, group: Group) -> None:
-        self._fill_in(group)
         like = [each for each in self.param_groups if each["algorithm"] == group["algorithm"]]
         super().add_param_group(group)
-        scheduled = (like or self.param_groups)[0]
-        for key in scheduled.keys() & _SCHEDULED_RATES if "initial_lr" in scheduled else ():
-            start = scheduled["initial_lr"]
-            group.setdefault(key, group["lr"] * (scheduled[key] / start if start else 1))
-        for key in scheduled.keys() & _SCHEDULED_MOMENTA:
-            group.setdefault(key, scheduled[key])
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load a checkpoint. Its groups replace ours, if they differ."""
-        before = self.param_groups
-        super().load_state_dict(state_dict)
-        self._frozen.follow(before, self.param_groups)
+        keys.schedule_like(group, (like or self.param_groups)[0])
 
     def _admit(self, checkpoint: dict[str, Any], aside: dict[Tensor, Any]) -> dict[str, Any]:
         """A run goes on in the groups it was saved with, though we might now route otherwise."""
-        ours = self.param_groups
-        if groups := regrouped(ours, checkpoint["param_groups"], self._frozen.waiting):
-            if self._frozen.without_them(groups) != self._frozen.without_them(ours):
-                warnings.warn(
-                    "this checkpoint groups the parameters otherwise, and its groups replace the "
-                    "optimizer's; describe() shows them",
-                    stacklevel=2,
-                )
-            before, self.param_groups = _hows(ours), groups
-            for name, how in _hows(groups).items():
-                if how != before.get(name, how):
+        ours, saved = self.param_groups, _upgrades.without_guests(checkpoint["param_groups"])
+        if regrouping.can_regroup(ours, saved):
+            # A parameter that it lacks has no state, so its name will do for its key.
+            saved = regrouping.completed(saved, [{**g, "params": g["param_names"]} for g in ours])
+            if len(saved) > len(checkpoint["param_groups"]):
+                saved = regrouping.in_our_order(saved, ours)
+            self._regroup(saved, len(checkpoint["param_groups"]))
+        return super()._admit({**checkpoint, "param_groups": saved}, aside)
+
+    def _regroup(self, saved: list[Group], count: int) -> None:
+        """Take those groups. The checkpoint had `count` of them."""
+        ours, weights = self.param_groups, by_name(self.param_groups)
+        homes = {comparable(name): (name, group) for group in ours for name in group["param_names"]}
+        groups = []
+        for group, own in zip(saved, regrouping.listed(saved), strict=True):
+            names = [homes[each][0] for each in own]
+            groups.append(
+                {**group, "param_names": names, "params": [weights[each] for each in own]}
+            )
+            for name, home in map(homes.__getitem__, own):
+                if regrouping.how(home) != regrouping.how(group):
                     self._reasons[name] = "the checkpoint"
-        return super()._admit(checkpoint, aside)
+        if len(saved) > count:
+            message = (
+                "this checkpoint lacks the groups of some parameters, and so does a scheduler that "
+                "was saved with it; the changelog shows how to add them there"
+            )
+            warnings.warn(message, stacklevel=2)
+        elif regrouping.listed(groups) != regrouping.listed(ours):
+            message = "this checkpoint groups otherwise, and its groups count: see describe()"
+            warnings.warn(message, stacklevel=2)
+        self.param_groups = groups
 
     def _settings_of(self, group: Group) -> set[str]:
         own = keys.ADAMW if group["algorithm"] == "adamw" else super()._settings_of(group)
@@ -235,9 +262,6 @@ class MuonAdamW(Muon):
         if "betas" in group:  # From a checkpoint, or an assignment.
             group["momentum"], group["beta2"] = group["betas"]
             del group["betas"]
-        settings.check_not_negative(group, list(self._adamw_defaults))
-        if not max(group["momentum"], group["beta2"]) < 1:
-            raise ValueError(f"betas {group['momentum'], group['beta2']} must be below 1")
         for key in keys.VARIANTS.keys() - keys.ADAMW:
             group.pop(key, None)  # PyTorch has copied Muon's defaults in.
         self._check_variants(group)
@@ -254,7 +278,12 @@ class MuonAdamWFactory:
                 f"MuonAdamWFactory needs {'lr' if lr is None else 'adamw_lr'} in its dictionary, "
                 "as in {'lr': 1e-3, 'adamw_lr': 1e-4}: it cannot see the Trainer's learning_rate"
             )
-        return MuonAdamW(model, **settings)
+        optimizer = MuonAdamW(model, **settings)
+        # A Trainer's saved scheduler has counted only the groups that train.
+        everything, groups = by_name(optimizer.param_groups), optimizer.param_groups
+        groups[:] = [each for each in groups if any(w.requires_grad for w in each["params"])]
+        optimizer._watch.left_out = everything.keys() - by_name(groups).keys()
+        return optimizer
 
 
 def _is_named(group: Group) -> bool:
@@ -264,8 +293,3 @@ def _is_named(group: Group) -> bool:
         and bool(weights)
         and all(isinstance(each, tuple) for each in weights)
     )
-
-
-def _hows(groups: list[Group]) -> dict[str, object]:
-    own = {name: settings_of(host, name) for _, name, _, host in named_weights(groups)}
-    return {name: [g.get(key) for key in ("algorithm", *keys.MATRICES)] for name, g in own.items()}

@@ -4,39 +4,40 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from cans_client.torch import _ranks
-from cans_client.torch._optimizers import settings
+from cans_client.torch._optimizers import steppable
 from cans_client.torch._optimizers.slices import Slice, cut
 from cans_client.torch._ranks import ProcessGroup, Ranks, Route, Spread, Team
-from cans_client.torch._routing.frozen import settings_of
 from cans_client.torch._routing.layout import Layout, flattened
+from cans_client.torch._tasks import has_values, is_wrapper
 
 Group = dict[str, Any]
+Chosen = Callable[[Tensor], bool] | None  # Which weights a plan has. None: those with a gradient.
+
+NARROW = (torch.bfloat16, torch.float16)
 
 # The entries of a batch of several weights. A GPU needs many to be busy. A server needs few, so
 # that one batch travels while another is computed. The engine does not mind.
 _DEVICE_ELEMENTS, _REMOTE_ELEMENTS, _CPU_ELEMENTS = 1 << 26, 1 << 18, 1 << 19
-_KEPT_PLANS = (
-    4  # A delayed step needs three when the set of gradients has changed, and a flush one.
-)
-_KIND = operator.attrgetter("shape", "dtype", "device")
-_TYPES = (torch.bfloat16, torch.float16, torch.float32, torch.float64, torch.cfloat, torch.cdouble)
+_KEPT_PLANS = 4  # A delayed step needs three when other weights have gradients, and a flush one.
+_KIND = operator.attrgetter("shape", "dtype", "device", "__class__")
 
 
 @dataclass(eq=False)
 class Batch:
     """Weights of one group, with one shape, type, device and owner."""
 
-    group: Group  # Their settings.
-    host: Group  # The one of `param_groups` that they are in. See `settings_of` for any difference.
+    group: Group
     layout: Layout | None  # None: its rule takes each entry by itself.
     spread: Spread
     team: Team  # The ranks that must have it too.
@@ -45,12 +46,20 @@ class Batch:
     weights: list[Tensor]
     route: Route = field(default_factory=Route)
 
-    @property
+    @functools.cached_property
     def device(self) -> torch.device:
         """That of the weights."""
         return self.weights[0].device
 
-    @property
+    @functools.cached_property
+    def like(self) -> Tensor:
+        """A plain tensor with a shard's shape, type and device. It may be the first shard."""
+        shard = self.local(self.weights[:1])[0]
+        if not is_wrapper(shard):
+            return shard
+        return torch.empty((), dtype=shard.dtype, device=shard.device).expand(shard.shape)
+
+    @functools.cached_property
     def matrix_layout(self) -> Layout:
         """The layout, for a rule that needs one."""
         assert self.layout is not None
@@ -59,12 +68,14 @@ class Batch:
     @functools.cached_property
     def slices(self) -> list[Slice]:
         """The stretches in which its arithmetic is done. None, if this rank's shard is empty."""
+        if is_wrapper(self.local(self.weights[:1])[0]):  # It is only ever copied, and whole.
+            return self._one_by_one() if self.like.numel() else []
         return cut(len(self.weights), self.spread.shape, self.device)
 
     @functools.cached_property
-    def one_by_one(self) -> list[Slice]:
-        """Each weight by itself, and whole."""
-        return [Slice(slice(i, i + 1), (1, *self.spread.shape)) for i in range(len(self.weights))]
+    def uncut(self) -> list[Slice]:
+        """The slices, or if those cut a weight up, each weight by itself."""
+        return self._one_by_one() if self.slices and self.slices[0].run else self.slices
 
     @functools.cached_property
     def whole(self) -> Slice:
@@ -78,20 +89,36 @@ class Batch:
 
     def rate(self) -> float | Tensor:
         """Return its `lr`: a tensor of no axes, if reading it would wait for a device."""
-        lr = settings.rate(self.host)
-        return lr if self.group is self.host else lr * float(self.group["lr_ratio"])
+        lr = self.group["lr"]
+        if isinstance(lr, Tensor) and not (lr.is_cpu and has_values(lr)):
+            return lr.detach().view(()).to(self.device)
+        return float(lr)
+
+    def rounds_at_random(self) -> bool:
+        """Return whether its weights are rounded so."""
+        return self.like.dtype in NARROW and bool(self.group.get("stochastic_rounding", True))
 
     def local(self, tensors: list[Tensor]) -> list[Tensor]:
         """Return this rank's shards of a tensor for each weight."""
         return list(map(_ranks.local, tensors)) if self.distributed else tensors
 
+    def checked(
+        self, shards: list[Tensor], what: str, shape: Sequence[int] | None = None
+    ) -> list[Tensor]:
+        """Return a shard for each weight, unless one cannot be stepped with it."""
+        shape = self.like.shape if shape is None else shape
+        steppable.check_tensors(self.names, shards, what, shape, self.device)
+        return shards
+
+    def check_weights(self) -> None:
+        """Raise unless they can be written."""
+        steppable.check_writable(self.names, self.local(self.weights), "values")
+
     def gradients(self, shards: Mapping[int, Tensor]) -> list[Tensor]:
         """Return each weight's gradient. Those of DTensors are in `shards`, by the weights' ids."""
+        self.check_weights()
         found: list[Any] = [shards[id(w)] if self.distributed else w.grad for w in self.weights]
-        for name, gradient in zip(self.names, found, strict=True):
-            if gradient.layout is not torch.strided:
-                raise RuntimeError(f"{name} has a sparse gradient, which is not supported")
-        return found
+        return self.checked(found, "gradient")
 
     def indices(self, axis: int) -> Tensor:
         """Return where this rank's entries lie along an axis, shaped to broadcast over a stack."""
@@ -110,12 +137,15 @@ class Batch:
         picks: list[Any] = [[[each[i] for i in own] for each in lists] for own in alike.values()]
         return [dataclasses.replace(self, places=p, names=n, weights=w) for p, n, w in picks]
 
+    def _one_by_one(self) -> list[Slice]:
+        return [Slice(slice(i, i + 1), (1, *self.spread.shape)) for i in range(len(self.weights))]
+
 
 @dataclass(eq=False)
 class Plan:
     """What a step does, whatever the values of the gradients."""
 
-    ranks: Ranks
+    ranks: Ranks | None = None  # None: no other rank shares any of it.
     batches: list[Batch] = field(default_factory=list)  # Those that are orthogonalized,
     others: list[Batch] = field(default_factory=list)  # and the rest.
     distributed: list[Tensor] = field(default_factory=list)  # The DTensors among their weights.
@@ -130,11 +160,6 @@ class Plan:
         return {batch: batch.gradients(shards) for batch in (*self.batches, *self.others)}
 
 
-def has_gradient(weight: Tensor) -> bool:
-    """Choose the weights of an ordinary step."""
-    return weight.grad is not None
-
-
 class Planner:
     """Makes an optimizer's plans, and keeps the last few."""
 
@@ -144,39 +169,54 @@ class Planner:
         self._kept: list[tuple[object, Plan]] = []
         self._mailboxes: dict[torch.device, Tensor] = {}
 
-    def plan(
-        self, groups: Sequence[Group], chosen: Callable[[Tensor], bool] = has_gradient
-    ) -> Plan:
+    def plan(self, groups: Sequence[Group], chosen: Chosen = None) -> Plan:
         """Return the plan for the chosen weights. Looking at each is all that a known one costs."""
-        key = Ranks.world(), [_key_of(group, chosen) for group in groups]
+        world = dist.group.WORLD if dist.is_available() else None
+        key: list[object] = [world]
+        picked: list[list[Tensor]] = []
+        for group in groups:
+            weights = group["params"]
+            own = (
+                list(filter(chosen, weights))
+                if chosen
+                else [w for w in weights if w.grad is not None]
+            )
+            parts = repr(group["splits"]), group.get("num_heads"), group.get("algorithm")
+            key += id(group), group["layout"], parts, list(map(id, weights))
+            key += list(map(id, own)), list(map(_KIND, own)), world and list(map(_spread_of, own))
+            picked.append(own)
         for known, plan in self._kept:
             if known == key:
                 return plan
-        plan = self._make(groups, chosen)
+        plan = self._make(groups, set(map(id, itertools.chain(*picked))), world is not None)
         if plan.refusal is None:
             self._kept = [(key, plan), *self._kept[: _KEPT_PLANS - 1]]
         return plan
 
-    def _make(self, groups: Sequence[Group], chosen: Callable[[Tensor], bool]) -> Plan:
-        plan, singles = Plan(Ranks(self._process_group, self._remote, self._mailboxes)), []
+    def _make(self, groups: Sequence[Group], chosen: set[int], with_ranks: bool) -> Plan:
+        plan, singles = Plan(), []
+        ranks = Ranks(self._process_group, self._remote, self._mailboxes)
         for place, name, weight, group in named_weights(groups):
-            if _ranks.is_distributed(weight) and chosen(weight):
+            is_chosen = id(weight) in chosen
+            if is_chosen and _ranks.is_distributed(weight):
                 plan.distributed.append(weight)
-            try:
-                if weight.numel() > 0:
-                    singles.append(_batch_of_one(place, name, weight, group, plan.ranks))
+            try:  # Another rank may have a gradient for a weight that this one has not chosen.
+                if (is_chosen or with_ranks) and weight.numel() > 0:
+                    singles.append(_batch_of_one(place, name, weight, group, ranks))
+                if is_chosen:
+                    steppable.check_weight(name, _ranks.local(weight))
             except Exception as error:  # Later weights may still join teams, which must be told.
-                plan.refusal = plan.refusal or error
-        routes = _ranks.assign(
-            [(each.weights[0], each.spread.hops) for each in singles], chosen, self._item_size
-        )
+                if is_chosen or weight.requires_grad:
+                    plan.refusal = plan.refusal or error
+        plan.ranks = ranks if ranks.any_teams() else None
+        hops = [(each.weights[0], each.spread.hops) for each in singles]
+        routes = _ranks.assign(hops, lambda weight: id(weight) in chosen, self._item_size)
         growing: dict[object, Batch] = {}
         for batch, route in zip(singles, routes, strict=True):
             if route is None:
                 continue
             (weight,), batch.route = batch.weights, route
-            own = None if batch.group is batch.host else repr(batch.group)
-            key = id(batch.host), own, _KIND(weight), _spread_of(weight), route
+            key = id(batch.group), _KIND(weight), _spread_of(weight), route
             last = growing.get(key)
             if last is None or (len(last.weights) + 1) * weight.numel() > self._limit(weight):
                 growing[key] = batch
@@ -216,21 +256,14 @@ def name_of(groups: Sequence[Group], number: int, index: int) -> str:
     return str(names[index]) if index < len(names) else f"param_groups[{number}][{index}]"
 
 
-def _key_of(group: Group, chosen: Callable[[Tensor], bool]) -> tuple[object, ...]:
-    """Return all that a plan depends on. A step on many small weights feels a loop in Python."""
-    facts = [list(map(fact, group["params"])) for fact in (id, chosen, _KIND)]
-    spreads = [_spread_of(weight) for weight in filter(_ranks.is_distributed, group["params"])]
-    parts = repr(group["splits"]), group.get("num_heads")
-    return id(group), group["layout"], parts, is_elementwise(group), facts, spreads
-
-
 def _spread_of(weight: Any) -> object:  # noqa: ANN401 (a Tensor or a DTensor)
-    return (weight.device_mesh, weight.placements) if _ranks.is_distributed(weight) else None
+    if not _ranks.is_distributed(weight):
+        return None
+    return weight.device_mesh, weight.placements, type(weight._local_tensor)
 
 
-def _batch_of_one(place: int, name: str, weight: Tensor, host: Group, ranks: Ranks) -> Batch:
+def _batch_of_one(place: int, name: str, weight: Tensor, group: Group, ranks: Ranks) -> Batch:
     team: Team
-    group = settings_of(host, name)
     if is_elementwise(group):
         # Its shards go nowhere, but their ranks must agree that its gradient is finite.
         if _ranks.is_distributed(weight):
@@ -242,6 +275,4 @@ def _batch_of_one(place: int, name: str, weight: Tensor, host: Group, ranks: Ran
         layout = Layout.of(name, weight, group)
         team = ranks.join(weight, layout.expert_axes)
         spread = ranks.spread(name, weight, layout.expert_axes)
-    if weight.requires_grad and (weight.dtype not in _TYPES or weight.layout != torch.strided):
-        raise ValueError(f"{name} is {weight.dtype} and {weight.layout}, which is not supported")
-    return Batch(group, host, layout, spread, team, [place], [name], [weight])
+    return Batch(group, layout, spread, team, [place], [name], [weight])

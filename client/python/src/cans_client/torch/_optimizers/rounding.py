@@ -19,19 +19,11 @@ from torch import Tensor
 
 from cans_client.torch._device import precision
 from cans_client.torch._optimizers.plan import Batch
-from cans_client.torch._optimizers.slices import Scratch, Slice
-
-KEY = "stochastic_rounding"
-NARROW = (torch.bfloat16, torch.float16)
+from cans_client.torch._optimizers.slices import Room, Scratch, Slice
 
 # SplitMix64's constants, as signed numbers.
 _GOLDEN = 0x9E3779B97F4A7C15 - (1 << 64)
 _MIXERS = ((30, 0xBF58476D1CE4E5B9 - (1 << 64)), (27, 0x94D049BB133111EB - (1 << 64)))
-
-
-def is_stochastic(batch: Batch) -> bool:
-    """Return whether the batch's weights are rounded so."""
-    return batch.weights[0].dtype in NARROW and bool(batch.group.get(KEY, True))
 
 
 def tables(batch: Batch, counts: Tensor, streams: Sequence[int] = (0,)) -> list[list[Tensor]]:
@@ -60,9 +52,8 @@ def tables(batch: Batch, counts: Tensor, streams: Sequence[int] = (0,)) -> list[
 
 def rooms(batch: Batch, slices: list[Slice], scratch: Scratch) -> list[Tensor]:
     """Return the scratch memory for `round_at_random`."""
-    like = batch.local(batch.weights[:1])[0]
-    count = 2 if like.dtype == torch.float16 else 1
-    return [scratch.room(i, slices, like, torch.int32) for i in range(count)]
+    names: list[Room] = ["noise", "lift"] if batch.like.dtype == torch.float16 else ["noise"]
+    return [scratch.room(name, slices, batch.like, torch.int32) for name in names]
 
 
 def round_at_random(wide: Tensor, part: Slice, hashes: list[Tensor], rooms: list[Tensor]) -> None:

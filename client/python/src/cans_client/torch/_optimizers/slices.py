@@ -6,11 +6,17 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
 
+from cans_client.torch._tasks import is_wrapper
+
 Source = Tensor | Sequence[Tensor]  # A stack, or a tensor for each weight of a batch.
+Room = Literal[
+    "target", "source", "first moment", "second moment", "roots", "signs", "noise", "lift"
+]
 
 # Weights up to the first size cost more in calls than in copies, and are worked on together. The
 # second bounds the temporaries, and on a CPU keeps them in the cache.
@@ -49,7 +55,9 @@ class Slice:
         if room is None:  # torch.stack would make a view of each.
             return torch.cat(own).view(self.shape) if own[0].ndim else torch.stack(own)
         stack = self.within(room)
-        if own[0].ndim and types_of(own) == {room.dtype} and not room.is_complex():
+        if len(own) == 1:
+            stack[0].copy_(own[0])
+        elif own[0].ndim and types_of(own) == {room.dtype} and not room.is_complex():
             torch.cat(own, out=stack.flatten(0, 1))
         else:  # Slower, but torch.cat would convert each through new memory.
             torch._foreach_copy_(stack.unbind(), own)
@@ -58,8 +66,10 @@ class Slice:
     def write(self, tensors: Sequence[Tensor], stack: Tensor) -> None:
         """Give the tensors the values of a stack, unless that is their own view."""
         own = self._own(tensors)
-        if stack.untyped_storage() is not own[0].untyped_storage():
+        if len(own) > 1:
             torch._foreach_copy_(own, stack.unbind())
+        elif stack.untyped_storage() is not own[0].untyped_storage():
+            own[0].copy_(stack[0])
 
     def _own(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         own = list(tensors[self.members])
@@ -95,12 +105,12 @@ class Scratch:
 
     def __init__(self) -> None:
         """It starts with none."""
-        self._rooms: dict[tuple[int, torch.dtype, torch.device], Tensor] = {}
+        self._rooms: dict[tuple[Room, torch.dtype, torch.device], Tensor] = {}
 
-    def room(self, number: int, slices: list[Slice], like: Tensor, dtype: torch.dtype) -> Tensor:
-        """Return room for any of the slices. Rooms that are used at once need different numbers."""
+    def room(self, name: Room, slices: list[Slice], like: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return room for any of the slices. One name, type and device is one room."""
         size = math.prod(slices[0].shape) if slices else 0  # The first is the largest.
-        key = number, dtype, like.device
+        key = name, dtype, like.device
         if key not in self._rooms:
             self._rooms[key] = like.new_empty(size, dtype=dtype)
         elif self._rooms[key].numel() < size:
@@ -108,10 +118,15 @@ class Scratch:
         return self._rooms[key]
 
     def room_to_read(
-        self, number: int, slices: list[Slice], tensors: Sequence[Tensor], dtype: torch.dtype
+        self,
+        name: Room,
+        slices: list[Slice],
+        tensors: Sequence[Tensor],
+        dtype: torch.dtype,
+        like: Tensor | None = None,
     ) -> Tensor | None:
         """Return the room in which to read the tensors in that type, or None if views will do."""
         single = not slices or slices[0].shape[0] == 1
-        if single and types_of(tensors) == {dtype}:
+        if single and types_of(tensors) == {dtype} and not is_wrapper(tensors[0]):
             return None
-        return self.room(number, slices, tensors[0], dtype)
+        return self.room(name, slices, tensors[0] if like is None else like, dtype)

@@ -7,9 +7,8 @@ are in at least f32.
 
 from __future__ import annotations
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -17,17 +16,17 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from cans_client import _process
-from cans_client._jobs import Backend, Deadline
+from cans_client._jobs import Deadline
 from cans_client.torch import _backends, _ranks, _upgrades
 from cans_client.torch._backends import Server
-from cans_client.torch._optimizers import jobs, settings, stiefel_rule
-from cans_client.torch._optimizers.base import BaseOptimizer
-from cans_client.torch._optimizers.draft import Draft
-from cans_client.torch._optimizers.finite import FiniteCheck
-from cans_client.torch._optimizers.jobs import Direction
-from cans_client.torch._optimizers.plan import Batch, Group, Plan, Planner
+from cans_client.torch._optimizers import stiefel_rule
+from cans_client.torch._optimizers.base import BaseOptimizer, prepare_step
+from cans_client.torch._optimizers.finite import Checks
+from cans_client.torch._optimizers.plan import Group, Planner
+from cans_client.torch._optimizers.step import Step
 from cans_client.torch._ranks import ProcessGroup
 from cans_client.torch._routing.layout import Layout
+from cans_client.torch._tasks import is_wrapper
 
 _MATRIX = 2
 
@@ -37,16 +36,15 @@ class _Stiefel(BaseOptimizer):
 
     def _step(self, deadline: Deadline) -> None:
         """A group whose rate is 0 keeps its weights, even if they are not yet initialized."""
-        groups, draft, starts = self.param_groups, Draft(self.state), dict[int, Tensor]()
-        moving = (weight for group in groups if float(group["lr"]) for weight in group["params"])
+        groups, step, starts = self.param_groups, Step(self.state, Checks()), dict[int, Tensor]()
+        moving = [weight for group in groups if float(group["lr"]) for weight in group["params"]]
         if new := {id(w) for w in moving if id(w) not in self._placed and w.grad is not None}:
             plan = self._planner.plan(groups, lambda weight: id(weight) in new)
-            with _retracted(plan, stiefel_rule.as_it_is, self._backend, deadline) as nearest:
-                starts = stiefel_rule.starts(nearest, draft)
-        direction = functools.partial(stiefel_rule.direction, self._rule, starts, draft)
-        with _retracted(self._planner.plan(groups), direction, self._backend, deadline) as points:
-            stiefel_rule.prepare(points, draft)
-        draft.apply()
+            find = functools.partial(stiefel_rule.find_starts, starts)
+            prepare_step(find, plan, step, self._backend, deadline)
+        move = functools.partial(stiefel_rule.move, self._rule, starts)
+        prepare_step(move, self._planner.plan(groups), step, self._backend, deadline)
+        step.apply()
         self._placed.update(starts)
 
     def _configure(self, arguments: dict[str, Any]) -> None:
@@ -63,10 +61,8 @@ class _Stiefel(BaseOptimizer):
         return torch.promote_types(weight.dtype, torch.float32)
 
     def _check_group(self, group: Group) -> None:
-        if any(map(_ranks.is_distributed, group["params"])):
-            raise ValueError("the Stiefel optimizers do not take sharded parameters")
         for weight in group["params"]:
-            _check_layout("a weight", weight, group)
+            _check_weight("a weight", weight, group)
 
 
 class StiefelSGD(_Stiefel):
@@ -90,10 +86,6 @@ class StiefelSGD(_Stiefel):
         where = {"server": server, "compute": compute, "process_group": process_group}
         defaults = {"lr": lr, "momentum": momentum, "stochastic_rounding": stochastic_rounding}
         super().__init__(params, defaults, timeout=timeout, **where)
-
-    def _check_group(self, group: Group) -> None:
-        super()._check_group(group)
-        settings.check_not_negative(group, ("lr", "momentum"))
 
 
 class StiefelAdam(_Stiefel):
@@ -124,12 +116,6 @@ class StiefelAdam(_Stiefel):
         }
         super().__init__(params, defaults, timeout=timeout, **where)
 
-    def _check_group(self, group: Group) -> None:
-        super()._check_group(group)
-        settings.check_not_negative(group, ("lr", "eps"))
-        if not all(0 <= beta < 1 for beta in group["betas"]):
-            raise ValueError(f"betas {group['betas']} must be from 0 to below 1")
-
 
 @torch.no_grad()
 def to_stiefel_(
@@ -150,39 +136,20 @@ def to_stiefel_(
     group |= {"layout": layout, "splits": splits, "num_heads": num_heads}
     for name, weight in zip(names, listed, strict=True):
         Layout.of(name, weight, group)
-        _check_layout(name, weight, group)
-        if _ranks.is_distributed(weight):
-            raise ValueError(f"{name} is sharded; pass a whole tensor")
-    backend, remote = _backends.choose(_backends.as_client(server))
-    plan, draft = Planner(False, remote, 0).plan([group], lambda _: True), Draft({})
-    with _retracted(plan, stiefel_rule.without_zeros, backend, Deadline(None)) as points:
-        stiefel_rule.prepare(points, draft)
-    _process.uninterrupted(draft.apply)
+        _check_weight(name, weight, group)
+    backend, send_ahead = _backends.choose(_backends.as_client(server))
+    plan = Planner(False, send_ahead is not None, 0).plan([group], lambda _: True)
+    prepare_step(stiefel_rule.place, plan, step := Step({}, Checks()), backend, Deadline(None))
+    _process.uninterrupted(step.apply)
 
 
-def _check_layout(name: str, weight: Tensor, group: Group) -> None:
-    """The wrong one of the two would ruin the weight in one step."""
+def _check_weight(name: str, weight: Tensor, group: Group) -> None:
+    if is_wrapper(weight):
+        kind = "sharded" if _ranks.is_distributed(weight) else f"a {type(weight).__name__}"
+        raise ValueError(f"{name} is {kind}; the Stiefel optimizers take plain, whole tensors")
+    # The wrong one of the two would ruin the weight in one step.
     if weight.ndim > _MATRIX and group["layout"] is None:
         raise ValueError(
             f"{name} has shape {list(weight.shape)}, which is ambiguous; set its layout to 'conv' "
             "for [out, in, k, k] or 'experts' for [..., rows, columns]"
         )
-
-
-@contextlib.contextmanager
-def _retracted(
-    plan: Plan, direction: Callable[[Batch, FiniteCheck], Direction], backend: Backend, by: Deadline
-) -> Iterator[list[Direction]]:
-    """Yield each batch's retracted direction. If the block fails on any rank, all raise."""
-    finite = FiniteCheck()
-    with plan.ranks.together(by) as claims:
-        if plan.refusal is not None:
-            raise plan.refusal
-        directions = [direction(batch, finite) for batch in plan.batches]
-        claims.extend(jobs.claims(directions))
-        exchange = jobs.exchange(directions, backend)
-        exchange.reserve()
-    with plan.ranks.together():
-        jobs.wait(exchange, finite, by)
-        finite.settle()
-        yield directions

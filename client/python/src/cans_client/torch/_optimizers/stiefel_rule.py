@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,140 +11,138 @@ from torch import Tensor
 
 from cans_client._jobs import messages
 from cans_client.torch._optimizers import in_engine, rounding
-from cans_client.torch._optimizers.draft import Draft
-from cans_client.torch._optimizers.finite import FiniteCheck
-from cans_client.torch._optimizers.jobs import Direction
-from cans_client.torch._optimizers.plan import Batch
-from cans_client.torch._optimizers.slices import Scratch, Slice
+from cans_client.torch._optimizers.directions import Direction, Orthogonalize
+from cans_client.torch._optimizers.plan import Batch, Plan
+from cans_client.torch._optimizers.slices import Slice
+from cans_client.torch._optimizers.step import Step
 
 # Takes a batch, the stack of its gradients, and that of its points. Without points only the state
 # is to change. It returns a new stack to retract.
-Rule = Callable[[Batch, Tensor, Tensor | None, Draft, FiniteCheck], Tensor]
+Rule = Callable[[Batch, Tensor, Tensor | None, Step], Tensor]
+Starts = dict[int, Tensor]  # What stands in for some weights at their first step, by their ids.
 
 _ON_THE_MANIFOLD = 1e-3  # A distance from it, beyond what rounding the weight explains.
 _RETRACT = messages.retract_options({})
 
 
-def direction(
-    rule: Rule, starts: Mapping[int, Tensor], draft: Draft, batch: Batch, finite: FiniteCheck
-) -> Direction:
-    """Return the points that are to be retracted. `starts` stand in for weights, by their ids."""
-    gradients, x = batch.gradients({}), None
-    if float(batch.rate()) != 0:
-        x = _wide(
-            batch,
-            [starts.get(id(weight), weight) for weight in batch.weights]
-            if starts
-            else batch.weights,
+def move(
+    rule: Rule, starts: Starts, plan: Plan, step: Step, retract: Orthogonalize, _: object
+) -> None:
+    """A whole step, up to its changes."""
+    directions, before = [], {}
+    for batch, gradients in plan.gradients().items():
+        x = None
+        if float(batch.rate()) != 0:
+            x = _wide(batch, [starts.get(id(weight), weight) for weight in batch.weights])
+        stack = rule(batch, _wide(batch, gradients), x, step).contiguous()
+        step.checks.add(batch.names, stack, "the weight or its gradient")
+        if x is not None and batch.rounds_at_random():
+            before[batch] = x, stack.clone()
+        directions.append(
+            Direction(batch, stack, None if x is None else _RETRACT, gradients=gradients)
         )
-    stack = rule(batch, _wide(batch, gradients), x, draft, finite).contiguous()
-    finite.add(batch.names, stack, "the weight or its gradient")
-    before = torch.stack([x, stack]) if x is not None and rounding.is_stochastic(batch) else None
-    options = None if x is None else _RETRACT
-    return Direction(batch, stack, options, gradients=gradients, before=before)
-
-
-def prepare(retracted: Sequence[Direction], draft: Draft) -> None:
-    """The weights will take the retracted points."""
-    for each in retracted:
-        if each.before is not None:
-            _round_at_random(each.batch, each.stack, each.before, draft)
+    retract(directions)
+    for each in directions:
+        if each.batch in before:
+            _round_at_random(each.batch, *before[each.batch], each.stack, step)
         elif each.options is not None:
-            draft.copy(each.batch.weights, each.stack)
+            step.copy(each.batch.weights, each.stack)
 
 
-def _round_at_random(batch: Batch, points: Tensor, before: Tensor, draft: Draft) -> None:
+def find_starts(starts: Starts, plan: Plan, step: Step, retract: Orthogonalize, _: object) -> None:
+    """Fill them with the nearest points of the manifold.
+
+    Off the manifold, a projection onto the tangent space is none, and can be far too large. A
+    weight that has a state and is there already stays, so that a resumed run repeats the unbroken.
+    """
+    retract(directions := _as_they_are(plan, step))
+    for each in directions:
+        for weight, nearest in zip(each.batch.weights, each.stack, strict=True):
+            starts[id(weight)] = nearest
+            if step.stored(weight):
+                allowed = _ON_THE_MANIFOLD + torch.finfo(weight.dtype).eps * nearest.norm()
+                starts[id(weight)] = nearest.where((nearest - weight).norm() > allowed, weight)
+
+
+def place(plan: Plan, step: Step, retract: Orthogonalize, _: object) -> None:
+    """The weights will take the manifold's nearest points. A zero matrix takes the identity."""
+    for each in (directions := _as_they_are(plan, step)):
+        layout = each.batch.matrix_layout
+        for part in layout.parts(each.stack):
+            matrices = layout.matrices(part)
+            matrices.diagonal(0, -2, -1).add_(matrices.eq(0).flatten(-2).all(-1, keepdim=True))
+            layout.store(part, matrices)
+        step.copy(each.batch.weights, each.stack)
+    retract(directions)
+
+
+def _as_they_are(plan: Plan, step: Step) -> list[Direction]:
+    if plan.refusal is not None:
+        raise plan.refusal
+    directions = []
+    for batch in plan.batches:
+        batch.check_weights()
+        stack = _wide(batch, batch.weights).clone(memory_format=torch.contiguous_format)
+        step.checks.add(batch.names, stack, "the weight")
+        directions.append(Direction(batch, stack, _RETRACT, may_be_zero=True))
+    return directions
+
+
+def _round_at_random(
+    batch: Batch, start: Tensor, moved: Tensor, points: Tensor, step: Step
+) -> None:
     """The weights will take the retracted points, rounded at random.
 
     A rounded point is never quite on the manifold. To go all the way back at each step, and be
     rounded again, would be a random walk even without a gradient. So the way back is no longer
     than the step, unless the point is further off than rounding explains.
     """
-    (start, moved), axes = before, tuple(range(1, points.ndim))
-    step, back, size = (
-        torch.linalg.vector_norm(each, dim=axes, keepdim=True)
+    forth, back, size = (
+        torch.linalg.vector_norm(each, dim=tuple(range(1, points.ndim)), keepdim=True)
         for each in (moved - start, points - moved, points)
     )
-    is_near = (step < back) & (back < torch.finfo(batch.weights[0].dtype).eps * size)
-    points.lerp_(moved, torch.where(is_near, 1 - step / back, 0))
-    counts = torch.tensor([draft.stored(weight).get("step", 0) for weight in batch.weights])
-    if update := in_engine.prepare("blend", batch, counts, [batch.weights, points.unbind()], 0, 1):
-        draft.before.append(update.apply)
-        return
-    (hashes,) = rounding.tables(batch, counts)
-    rooms = rounding.rooms(batch, [batch.whole], Scratch())
-    rounding.round_at_random(points, batch.whole, hashes, rooms)
-    draft.copy(batch.weights, points)
+    is_near = (forth < back) & (back < torch.finfo(batch.like.dtype).eps * size)
+    points.lerp_(moved, torch.where(is_near, 1 - forth / back, 0))
+    counts = torch.tensor(
+        [step.stored(weight).get("step", 0) for weight in batch.weights], device="cpu"
+    )
+    if not in_engine.add("blend", batch, step, counts, [batch.weights, points], 0, 1):
+        rooms = rounding.rooms(batch, [batch.whole], step.scratch)
+        rounding.round_at_random(points, batch.whole, rounding.tables(batch, counts)[0], rooms)
+        step.copy(batch.weights, points)
 
 
-def _count(batch: Batch, draft: Draft) -> list[int]:
-    counts = [count + 1 for count in draft.entries(batch, "step", lambda _: 0)]
-    draft.replace(batch, "step", counts)
+def _count(batch: Batch, step: Step) -> list[int]:
+    counts = [count + 1 for count in step.entries(batch, "step", lambda _: 0)]
+    step.replace(batch, "step", counts)
     return counts
 
 
-def without_zeros(batch: Batch, finite: FiniteCheck) -> Direction:
-    """Return a copy of the weights, in which each zero matrix is the identity."""
-    found, layout = as_it_is(batch, finite), batch.matrix_layout
-    for part in layout.parts(found.stack):
-        matrices = layout.matrices(part)
-        matrices.diagonal(0, -2, -1).add_(matrices.eq(0).flatten(-2).all(-1, keepdim=True))
-        layout.store(part, matrices)
-    return found
-
-
-def as_it_is(batch: Batch, finite: FiniteCheck) -> Direction:
-    """Return a copy of the weights themselves, to be retracted."""
-    stack = _wide(batch, batch.weights).clone(memory_format=torch.contiguous_format)
-    finite.add(batch.names, stack, "the weight")
-    return Direction(batch, stack, _RETRACT, may_be_zero=True)
-
-
-def starts(retracted: Sequence[Direction], draft: Draft) -> dict[int, Tensor]:
-    """Return the nearest points of the manifold, by the weights' ids.
-
-    Off the manifold, a projection onto the tangent space is none, and can be far too large. A
-    weight that has a state and is there already stays, so that a resumed run repeats the unbroken.
-    """
-    found = {}
-    for each in retracted:
-        for weight, nearest in zip(each.batch.weights, each.stack, strict=True):
-            found[id(weight)] = nearest
-            if draft.stored(weight):
-                allowed = _ON_THE_MANIFOLD + torch.finfo(weight.dtype).eps * nearest.norm()
-                found[id(weight)] = nearest.where((nearest - weight).norm() > allowed, weight)
-    return found
-
-
-def sgd(
-    batch: Batch, gradient: Tensor, x: Tensor | None, draft: Draft, finite: FiniteCheck
-) -> Tensor:
+def sgd(batch: Batch, gradient: Tensor, x: Tensor | None, step: Step) -> Tensor:
     """V ← the tangent part of β·V − G, and X + η·V is retracted."""
-    if rounding.is_stochastic(batch):
-        _count(batch, draft)
-    kept = draft.shards(batch, "momentum_buffer", _zeros)
+    if batch.rounds_at_random():
+        _count(batch, step)
+    kept = step.shards(batch, "momentum_buffer", _zeros)
     velocity = torch.add(-gradient, _wide(batch, kept), alpha=float(batch.group["momentum"]))
-    draft.copy(kept, velocity)
+    step.copy(kept, velocity)
     if x is None:  # The next step takes its tangent part, at the same point.
         return velocity
     _make_tangent(batch, x, velocity)
     return torch.add(x, velocity, alpha=float(batch.rate()))
 
 
-def adam(
-    batch: Batch, gradient: Tensor, x: Tensor | None, draft: Draft, finite: FiniteCheck
-) -> Tensor:
+def adam(batch: Batch, gradient: Tensor, x: Tensor | None, step: Step) -> Tensor:
     """M ← the tangent part of β₁·M + (1 − β₁)·G, and X − η·M̂ / √(v̂ + ε) is retracted.
 
     The paper prints −G here and subtracts M too, which would climb.
     """
     (beta1, beta2), eps = map(float, batch.group["betas"]), float(batch.group["eps"])
-    counts = _count(batch, draft)
-    kept = draft.shards(batch, "exp_avg", _zeros)
+    counts = _count(batch, step)
+    kept = step.shards(batch, "exp_avg", _zeros)
     first = _wide(batch, kept).lerp(gradient, 1 - beta1)
-    draft.copy(kept, first)
-    second = _second_moments(batch, gradient, beta2, draft)
-    finite.add(batch.names, second, "the gradient's norm")
+    step.copy(kept, first)
+    second = _second_moments(batch, gradient, beta2, step)
+    step.checks.add(batch.names, second, "the gradient's norm")
     if x is None:
         return first
     _make_tangent(batch, x, first)
@@ -169,7 +167,7 @@ def adam(
     return moved
 
 
-def _second_moments(batch: Batch, gradient: Tensor, beta2: float, draft: Draft) -> Tensor:
+def _second_moments(batch: Batch, gradient: Tensor, beta2: float, step: Step) -> Tensor:
     """Return [weights, matrices]: the running mean of each gradient's squared norm."""
     layout = batch.matrix_layout
     axes = tuple(range(layout.expert_axes + 1, gradient.ndim))
@@ -179,15 +177,16 @@ def _second_moments(batch: Batch, gradient: Tensor, beta2: float, draft: Draft) 
     ]
     squares = (norms[0] if len(norms) == 1 else torch.cat(norms, 1)).square_()
     count = math.prod(squares.shape[1:])
-    kept = draft.entries(batch, "exp_avg_sq", lambda _: squares.new_zeros(count))
+    kept = step.entries(batch, "exp_avg_sq", lambda _: squares.new_zeros(count))
     shared = [i for i, each in enumerate(kept) if isinstance(each, float)]
     for i in shared:  # A stored float stands for all of its weight's matrices.
         kept[i], squares[i] = squares.new_full((count,), kept[i]), squares[i].sum()
+    batch.checked(kept, "exp_avg_sq", (count,))
     second = Slice(batch.whole.members, squares.shape).read(kept).lerp(squares, 1 - beta2)
-    draft.copy(kept, second)
+    step.copy(kept, second)
     if shared:
         now = [float(second[i, 0]) if i in shared and count > 1 else v for i, v in enumerate(kept)]
-        draft.replace(batch, "exp_avg_sq", now)
+        step.replace(batch, "exp_avg_sq", now)
     return second
 
 

@@ -50,14 +50,13 @@ class Ranks:
         self._plain: Team | None = None
         self._teams: dict[Team, list[Tensor]] = {}  # With the mailbox for each group.
 
-    @staticmethod
-    def world() -> object:
-        """Return what changes when torch.distributed starts or ends."""
-        return dist.group.WORLD if dist.is_available() else None
+    def any_teams(self) -> bool:
+        """Return whether this rank has joined one."""
+        return bool(self._teams)
 
     def join(self, weight: Any, expert_axes: int) -> Team:  # noqa: ANN401 (a Tensor or a DTensor)
         """Return the team in which either all have a gradient for the weight, or none has."""
-        if self.world() is None:
+        if not (dist.is_available() and dist.is_initialized()):
             return ()
         if not spread.is_distributed(weight):
             everyone = team = self._plain_team()
@@ -95,9 +94,6 @@ class Ranks:
         first block of a step has a deadline, by which ranks that may never come must have come.
         """
         claims: list[Claim] = []
-        if not self._teams:
-            yield claims
-            return
         failure = None
         try:
             yield claims

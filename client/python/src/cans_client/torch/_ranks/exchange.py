@@ -9,8 +9,6 @@ reserved before the first, so that no rank can drop out between two of them.
 
 from __future__ import annotations
 
-import contextlib
-import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -21,8 +19,6 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from cans_client import _process
-from cans_client._jobs import Call, Deadline
 from cans_client.torch._ranks.owners import Route
 from cans_client.torch._ranks.spread import Hop, collective_device
 
@@ -34,16 +30,14 @@ Transfer = Iterator[None]
 
 
 class Exchange:
-    """Surrounds the owners' calls. Every rank that shares a stack must make the same one.
+    """Surrounds the owners' work. Every rank that shares a stack must make the same one.
 
-    `reserve` comes before `start`, and again before `wait`. An owner's failure is raised only after
+    `reserve` comes before `start`, and again before `run`. An owner's failure is raised only after
     the last collective, so that no rank is left waiting.
     """
 
-    def __init__(
-        self, stacks: Sequence[Tensor], routes: Sequence[Route], submit: Callable[[Stacks], Call]
-    ) -> None:
-        """`submit` returns the call that replaces whole stacks with their results."""
+    def __init__(self, stacks: Sequence[Tensor], routes: Sequence[Route]) -> None:
+        """Take this rank's shards of the stacks."""
         self._shards: dict[tuple[int, int], Stacks] = {}  # By bucket.
         self._unshared: Stacks = {}
         for i, (stack, route) in enumerate(zip(stacks, routes, strict=True)):
@@ -53,53 +47,47 @@ class Exchange:
                 else self._shards.setdefault(route.bucket, {})
             )
             own[i] = stack
-        self._routes, self._submit = routes, submit
+        self._routes = routes
         self._buckets: list[_Bucket] = []
         self._wires: dict[Kind, Tensor] = {}  # What the collectives read and write.
-        self._call: Call | None = None  # Once it is started.
-        self._failure: BaseException | None = None
+        self._started: Stacks | None = None  # All that this rank owns.
 
     def reserve(self, to_start: bool = False) -> None:
         """Allocate. A started exchange holds all its buckets at once, and any other holds two."""
-        if not self._shards:
-            return
-        if self._call is None:
+        if self._started is None:
             self._buckets = self._lay_out(len(self._shards) if to_start else 2)
         legs = [leg for bucket in self._buckets for leg in bucket.legs]
         self._wires = _rooms((leg.kind, leg.wire_size()) for leg in legs)
 
-    def start(self) -> None:
-        """Bring the owners all their stacks, and start their calls."""
+    def start(self) -> Stacks:
+        """Bring the owners all their stacks, and return this rank's."""
         owned = dict(self._unshared)
         for bucket in self._buckets:
             _finish(bucket.gather(self._wires))
             owned |= bucket.owned
-        self._wires = {}
-        self._call = self._submit(owned)
-        self._call.start()
+        self._wires, self._started = {}, owned
+        return owned
 
-    def wait(self, deadline: Deadline) -> None:
-        """Return once every stack holds its result, whether or not it was started."""
-        if self._call is None and not self._shards:
-            _run(self._submit(self._unshared), deadline)
-        elif self._call is None:
-            self._run_in_turn(deadline)
+    def run(self, work: Callable[[Stacks], None]) -> None:
+        """Have the owners work on their whole stacks in place, and bring the results back."""
+        failures: list[BaseException] = []
+
+        def compute(owned: Stacks) -> None:
+            try:
+                if owned and not failures:
+                    work(owned)
+            except BaseException as error:
+                failures.append(error)
+
+        if self._started is None:
+            self._run_in_turn(compute)
         else:
-            with self._keeping_failure():
-                _run(self._call, deadline)
+            compute(self._started)
             for bucket in self._buckets:
                 _finish(bucket.scatter(self._wires))
-        self._buckets, self._wires, self._call = [], {}, None
-        try:
-            if self._failure is not None:
-                raise self._failure
-        finally:
-            self._failure = None  # Its traceback would keep this exchange's memory.
-
-    def cancel(self) -> None:
-        """Give up the calls that `start` began."""
-        if self._call is not None:
-            self._call.cancel()
+        self._buckets, self._wires, self._started = [], {}, None
+        if failures:
+            raise failures.pop()  # Left in the list, its traceback would keep this memory.
 
     def _lay_out(self, slab_count: int) -> list[_Bucket]:
         """The buckets take the slabs in turn, for the stacks that arrive here."""
@@ -113,18 +101,12 @@ class Exchange:
             for number, ((way, _), shards) in enumerate(ordered)
         ]
 
-    def _run_in_turn(self, deadline: Deadline) -> None:
+    def _run_in_turn(self, compute: Callable[[Stacks], None]) -> None:
         """Compute each bucket while the next comes in.
 
         Only buckets that cross the same groups overlap. Ranks may lack the others, or skip their
         hops, and would then make their collectives in different orders.
         """
-
-        def compute(owned: Stacks) -> None:
-            with self._keeping_failure():
-                if owned and self._failure is None:
-                    _run(self._submit(owned), deadline)
-
         compute(self._unshared)
         for _, alike in itertools.groupby(self._buckets, lambda bucket: bucket.way):
             buckets = list(alike)
@@ -135,13 +117,6 @@ class Exchange:
                 compute(bucket.owned)
                 _finish(arriving)
                 _finish(bucket.scatter(self._wires))
-
-    @contextlib.contextmanager
-    def _keeping_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except BaseException as error:
-            self._failure = error
 
 
 @dataclass(frozen=True)
@@ -281,14 +256,6 @@ def _laid_out(by_rank: ByRank, flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     for tensor in itertools.chain.from_iterable(by_rank):
         yield tensor, flat[at : at + tensor.numel()].view(tensor.shape)
         at += tensor.numel()
-
-
-def _run(call: Call, deadline: Deadline) -> None:
-    """This is the only place in a step where a signal's handler may run, and raise."""
-    try:
-        _process.interruptible(functools.partial(call.wait, deadline))
-    finally:
-        call.cancel()
 
 
 def _wait(work: Any) -> Transfer:  # noqa: ANN401 (torch.distributed has no type for it)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import fnmatch
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,10 +21,9 @@ _SETTINGS = {"muon": keys.MUON, "adamw": keys.ADAMW}
 
 @dataclass(frozen=True)
 class _Found:
-    """A parameter, and what the model says of it."""
+    """What the model says of a parameter."""
 
     name: str
-    weight: Tensor
     role: Role
     aliases: tuple[str, ...]  # The names that an override may know it by.
 
@@ -42,17 +42,13 @@ class Router:
         self._heads = None if heads is None else names.listed("heads", heads)
         self._experts = names.listed("experts", experts)
         self.overrides, self.of_a_model = dict(overrides or {}), of_a_model
+        self._known: dict[int, _Found] = {}  # By the parameters' ids.
 
-    def whole_model(
-        self, model: nn.Module, reasons: dict[str, str]
-    ) -> tuple[list[Group], dict[str, Group]]:
-        """Return the groups of its trainable parameters, and the settings of all by their names.
-
-        It records why each has those.
-        """
-        found = list(self._survey(model).values())
-        routes = {each.name: self._route(each, reasons)[1] for each in found}
-        return self._sort([each for each in found if each.weight.requires_grad], reasons), routes
+    def whole_model(self, model: nn.Module, reasons: dict[str, str]) -> list[Group]:
+        """Return the groups of all its parameters, frozen or not, and record why."""
+        listed = list(model.named_parameters())
+        known = self._survey(model, [weight for _, weight in listed])
+        return self._sort([(*entry, known[id(entry[1])]) for entry in listed], reasons)
 
     def check_overrides(self, reasons: dict[str, str]) -> None:
         """Refuse one that has decided nothing."""
@@ -67,34 +63,33 @@ class Router:
         self, model: nn.Module | None, given: Group, number: int, reasons: dict[str, str]
     ) -> list[Group]:
         """Return the groups for one that the user adds. Each has the settings that apply to it."""
-        known = {} if model is None else self._survey(model)
         listed = given["params"]
         if isinstance(listed, set):
             raise TypeError("a group's parameters need an order, which a set lacks")
+        entries = [listed] if isinstance(listed, Tensor) else listed
+        entries = [each if isinstance(each, tuple) else (None, each) for each in entries]
+        known = {} if model is None else self._survey(model, [weight for _, weight in entries])
         found = []
-        for i, entry in enumerate([listed] if isinstance(listed, Tensor) else listed):
-            name, weight = entry if isinstance(entry, tuple) else (None, entry)
+        for i, (name, weight) in enumerate(entries):
             each = known.get(id(weight)) or _stranger(
                 name or f"param_groups[{number}][{i}]", weight
             )
-            found.append(_Found(name or each.name, weight, each.role, each.aliases))
+            found.append((name or each.name, weight, each))
         shared = {k: v for k, v in given.items() if k not in ("params", "param_names")}
-        if not found:
+        if not found or algorithm_of(shared) or any(map(shared.get, keys.MATRICES)):
+            group = {**shared, "algorithm": algorithm_of(shared) or "muon"}
             return [
-                {
-                    **shared,
-                    "algorithm": algorithm_of(shared) or "muon",
-                    "params": [],
-                    "param_names": [],
-                }
+                group
+                | (
+                    {"params": [each[:2] for each in found]}
+                    if found
+                    else {"params": [], "param_names": []}
+                )
             ]
-        if algorithm_of(shared) or any(map(shared.get, ("layout", "splits", "num_heads"))):
-            named = [(each.name, each.weight) for each in found]
-            return [{**shared, "algorithm": algorithm_of(shared) or "muon", "params": named}]
-        unknown = [f for f in found if id(f.weight) not in known and (f.role.muon or model is None)]
+        unknown = [n for n, w, f in found if id(w) not in known and (f.role.muon or model is None)]
         if unknown and not self.of_a_model:
             raise ValueError(
-                f"{unknown[0].name} has no role, and its shape does not tell an embedding from a "
+                f"{unknown[0]} has no role, and its shape does not tell an embedding from a "
                 "layer; pass its model as roles_from, or name its group's algorithm"
             )
         groups = self._sort(found, reasons)
@@ -111,39 +106,40 @@ class Router:
             group.update(taken if self.of_a_model else {**taken, **group})
         return groups
 
-    def _survey(self, model: nn.Module) -> dict[int, _Found]:
+    def _survey(self, model: nn.Module, weights: Sequence[Tensor]) -> dict[int, _Found]:
+        """Walk the model, unless the last walk found these weights where they still are."""
+        with contextlib.suppress(KeyError, AttributeError):
+            if all(model.get_parameter(self._known[id(w)].name) is w for w in weights):
+                return self._known
         found, plain = roles(model, self._heads, self._experts), names.plain_names(model)
-        survey = {}
+        self._known = {}
         for name, weight in model.named_parameters():
             aliases = [name, plain[id(weight)]]
             if not is_vector(weight):  # Such as the lengths of weight_norm, beside its directions.
                 aliases.append(names.unparametrized(aliases[1]))
-            survey[id(weight)] = _Found(name, weight, found[name], tuple(aliases))
-        return survey
+            self._known[id(weight)] = _Found(name, found[name], tuple(aliases))
+        return self._known
 
-    def _route(self, found: _Found, reasons: dict[str, str]) -> tuple[str | None, Group]:
-        """Return the override that counts for it, if any, and its settings."""
-        pattern = next((p for p in self.overrides if _matches(found, p)), None)
-        given = {} if pattern is None else self.overrides[pattern]
-        settings: Group = {"algorithm": given} if isinstance(given, str) else dict(given)
-        settings["algorithm"] = algorithm_of(settings) or ("muon" if found.role.muon else "adamw")
-        if settings["algorithm"] != "adamw":
-            settings.setdefault("layout", found.role.layout)
-        reasons[found.name] = found.role.reason if pattern is None else _by_override(pattern)
-        return pattern, settings
-
-    def _sort(self, found: Sequence[_Found], reasons: dict[str, str]) -> list[Group]:
+    def _sort(
+        self, found: Sequence[tuple[str, Tensor, _Found]], reasons: dict[str, str]
+    ) -> list[Group]:
         groups: dict[object, Group] = {}
-        for each in found:
-            pattern, settings = self._route(each, reasons)
-            algorithm = settings["algorithm"]
+        for name, weight, each in found:
+            pattern = next((p for p in self.overrides if _matches(each, p)), None)
+            given = {} if pattern is None else self.overrides[pattern]
+            settings: Group = {"algorithm": given} if isinstance(given, str) else dict(given)
+            algorithm = algorithm_of(settings) or ("muon" if each.role.muon else "adamw")
+            settings["algorithm"] = algorithm
+            if algorithm != "adamw":
+                settings.setdefault("layout", each.role.layout)
+            reasons[name] = each.role.reason if pattern is None else _by_override(pattern)
             allowed = _SETTINGS.get(algorithm, settings)  # A wrong algorithm is refused later.
             if unknown := settings.keys() & (keys.MUON | keys.ADAMW) - {*allowed}:
-                raise ValueError(f"{each.name} goes to {algorithm}, which has no {min(unknown)!r}")
+                raise ValueError(f"{name} goes to {algorithm}, which has no {min(unknown)!r}")
             group = groups.setdefault(
                 (pattern, algorithm, settings.get("layout")), {"params": [], **settings}
             )
-            group["params"].append((each.name, each.weight))
+            group["params"].append((name, weight))
         # Muon's first, since loggers report the first group's rate.
         return sorted(groups.values(), key=lambda group: group["algorithm"] == "adamw")
 
@@ -163,37 +159,6 @@ def _by_override(pattern: str) -> str:
     return f"the override {pattern!r}"
 
 
-def regrouped(
-    ours: Sequence[Group], saved: Sequence[Group], frozen: Mapping[str, Tensor]
-) -> list[Group] | None:
-    """Return the parameters in a checkpoint's groups, if those differ and name no stranger."""
-
-    def listed(groups: Sequence[Group]) -> list[list[str]]:
-        return [list(map(names.comparable, each.get("param_names", ()))) for each in groups]
-
-    here, there = listed(ours), listed(saved)
-    entries = {
-        name: entry
-        for group, plain in zip(ours, here, strict=True)
-        for name, *entry in zip(plain, group["param_names"], group["params"], strict=True)
-    }
-    same_sizes = [len(each["params"]) for each in saved] == list(map(len, there))
-    unique = len(entries) == sum(map(len, here))
-    entries |= {names.comparable(name): [name, weight] for name, weight in frozen.items()}
-    flat = [name for each in there for name in each]
-    known = len(set(flat)) == len(flat) and entries.keys() >= set(flat)
-    if here == there or not (same_sizes and unique and known):
-        return None
-    return [
-        {
-            **group,
-            "param_names": [entries[n][0] for n in plain],
-            "params": [entries[n][1] for n in plain],
-        }
-        for group, plain in zip(saved, there, strict=True)
-    ]
-
-
 def _matches(found: _Found, pattern: str) -> bool:
     return any(fnmatch.fnmatchcase(alias, pattern) for alias in found.aliases)
 
@@ -203,4 +168,4 @@ def _stranger(name: str, weight: Tensor) -> _Found:
     if not isinstance(weight, Tensor):
         raise TypeError(f"an optimizer takes tensors, and not {type(weight).__name__}")
     muon = weight.is_floating_point() and not is_vector(weight)
-    return _Found(name, weight, Role(muon, "its shape, since it is not the model's"), (name,))
+    return _Found(name, Role(muon, "its shape, since it is not the model's"), (name,))

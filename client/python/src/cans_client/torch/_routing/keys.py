@@ -92,6 +92,15 @@ def make_plain(group: dict[str, Any]) -> None:
         group[key] = _plain(group[key])
 
 
+def schedule_like(group: dict[str, Any], other: Mapping[str, Any]) -> None:
+    """Give a new group the keys that a scheduler has put in another, in proportion to its rate."""
+    if (start := other.get("initial_lr")) is not None:
+        for key in other.keys() & {"initial_lr", "max_lr", "min_lr"}:
+            group.setdefault(key, group["lr"] * (other[key] / start if start else 1))
+    for key in other.keys() & {"base_momentum", "max_momentum"}:
+        group.setdefault(key, other[key])
+
+
 def _plain(value: Any) -> Any:  # noqa: ANN401 (the user's)
     if isinstance(value, Tensor | bool | None):
         return value

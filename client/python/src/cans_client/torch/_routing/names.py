@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from cans_client.torch._routing.structure import inside
 
@@ -64,3 +65,9 @@ def unparametrized(name: str) -> str:
 def comparable(name: str) -> str:
     """Strip what can be told from a name alone, for one that was saved under other wrappers."""
     return re.sub(r"^(module\.)+", "", _ANYWHERE.sub("", name))
+
+
+def by_name(groups: Iterable[Mapping[str, Any]]) -> dict[str, Tensor]:
+    """Return the groups' parameters by their comparable names."""
+    pairs = (zip(group.get("param_names", ()), group["params"], strict=False) for group in groups)
+    return {comparable(name): weight for each in pairs for name, weight in each}

@@ -1,6 +1,6 @@
 """Our Triton kernels as PyTorch operators, and the rule that says where they are used."""
 
-from cans_client.torch._device.kernels.choice import can_adamw, can_blend, can_multiply
+from cans_client.torch._device.kernels.choice import can_adamw, can_blend, can_multiply, run_on
 from cans_client.torch._device.kernels.operators import (
     MULTIPLE,
     adamw,
@@ -19,5 +19,6 @@ __all__ = [
     "can_multiply",
     "folded",
     "gram",
+    "run_on",
     "symmetric_product",
 ]

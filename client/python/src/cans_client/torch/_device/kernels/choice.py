@@ -16,7 +16,7 @@ from torch import Tensor
 
 from cans_client._errors import CansError, InvalidArgumentError
 from cans_client.torch._device.kernels import operators, trials
-from cans_client.torch._device.values import has_values, is_dense
+from cans_client.torch._tasks import has_values, is_dense
 
 # A product needs three tiles along its side to save a third of the work, and about one tile for
 # each of a large GPU's multiprocessors. `./run bench gpu` times the sizes around these.
@@ -65,7 +65,7 @@ def can_adamw(operands: Sequence[Sequence[Tensor]]) -> bool:
 
 
 def _pays(like: Tensor) -> bool:
-    is_large = _has_kernels(like.device) and like.numel() >= MIN_BLENDED and like.ndim > 0
+    is_large = run_on(like.device) and like.numel() >= MIN_BLENDED and like.ndim > 0
     return is_large and like.numel() >= MIN_WIDTH * len(like)
 
 
@@ -79,7 +79,7 @@ def _can_run(
 def _is_ready(tensor: Tensor, trial: Callable[..., None], *variant: object) -> bool:
     """Return whether the variant may run on the tensor's device. The first call tries it there."""
     device = tensor.device
-    if not (_has_kernels(device) and _is_turned_on()) or device in _failed:
+    if not (run_on(device) and _is_turned_on()) or device in _failed:
         return False
     if not has_values(tensor) or (trial, device, *variant) in _passed:
         return True
@@ -106,8 +106,8 @@ def _is_turned_on() -> bool:
 
 
 @functools.cache
-def _has_kernels(device: torch.device) -> bool:
-    """They are for NVIDIA's GPUs with bf16. PyTorch calls AMD's GPUs "cuda" too."""
+def run_on(device: torch.device) -> bool:
+    """Return whether it is one of NVIDIA's GPUs with bf16. PyTorch calls AMD's "cuda" too."""
     if device.type != "cuda" or torch.version.hip:
         return device.type == "meta"
     is_fake = not torch.cuda.is_available()

@@ -1,4 +1,4 @@
-"""The changes that a step will make to the optimizer's state. None is made before `apply`."""
+"""One step while it is being prepared. It changes no weight and no state before `apply`."""
 
 from __future__ import annotations
 
@@ -8,21 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cans_client._errors import InvalidArgumentError
-from cans_client.torch import _ranks
+from cans_client.torch._optimizers.finite import Checks
 from cans_client.torch._optimizers.plan import Batch
+from cans_client.torch._optimizers.slices import Scratch
 
 State = dict[str, Any]  # One weight's, as PyTorch keeps it.
 
 
-class Draft:
-    """Reads and checks the state, and records its new entries and values."""
+class Step:
+    """Reads and checks the state, and records every change."""
 
-    def __init__(self, states: MutableMapping[Tensor, State]) -> None:
+    def __init__(self, states: MutableMapping[Tensor, State], checks: Checks) -> None:
         """Take the optimizer's `state`."""
+        self.checks, self.scratch = checks, Scratch()
+        self.updates: list[Callable[[], object]] = []  # Each allocates nothing, and checks nothing.
         self._states = states
         self._entries: dict[Tensor, State] = {}
-        self.before: list[Callable[[], None]] = []  # Other changes, made first.
         self._copies: list[tuple[list[Tensor], Sequence[Tensor]]] = []
 
     def stored(self, weight: Tensor) -> State:
@@ -50,23 +51,17 @@ class Draft:
         shape: tuple[int, ...] | None = None,
     ) -> list[Tensor]:
         """Return this rank's shards of an entry, which must have that shape, or the weight's."""
-        shards, device = batch.local(self.entries(batch, key, make)), batch.device
-        shape = _ranks.local(batch.weights[0]).shape if shape is None else shape
-        for name, shard in zip(batch.names, shards, strict=True):
-            if shard.shape != shape or shard.device != device:
-                raise InvalidArgumentError(
-                    f"{name}: its {key} is {list(shard.shape)} on {shard.device}, and should be "
-                    f"{list(shape)} on {device}; the state may be another model's"
-                )
-        return shards
+        return batch.checked(batch.local(self.entries(batch, key, make)), key, shape)
 
     def count(
         self, batch: Batch, dtype: torch.dtype, device: torch.device, good: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """Count this step for each weight, or each `good` one. Return the old and new counts."""
         counts = self.entries(batch, "step", lambda _: torch.zeros((), dtype=dtype, device=device))
-        if not all(isinstance(each, Tensor) and each.device == device for each in counts):
-            counts = [torch.as_tensor(each, dtype=dtype).to(device) for each in counts]
+        if not all(
+            isinstance(t, Tensor) and t.device == device and not t.is_inference() for t in counts
+        ):
+            counts = [torch.as_tensor(each, dtype=dtype).to(device, copy=True) for each in counts]
             self.replace(batch, "step", counts)
         old = torch.stack(counts).view(len(counts))
         new = old + (1 if good is None else good.to(device))
@@ -86,9 +81,9 @@ class Draft:
             )
 
     def apply(self) -> None:
-        """Make the changes. It comes last, since other updates may read what it overwrites."""
-        for change in self.before:
-            change()
+        """Make the changes. The copies come last, since an update may read what they overwrite."""
+        for update in self.updates:
+            update()
         for weight, entries in self._entries.items():
             self._states[weight].update(entries)
         for targets, values in self._copies:

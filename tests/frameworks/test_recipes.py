@@ -163,20 +163,15 @@ def test_lightnings_backbone_finetuning_gives_adamws_rates(tmp_path):
     torch.testing.assert_close(fit(ours, 7, tmp_path / "4.ckpt"), unbroken, rtol=0, atol=0)
 
 
-def test_deepspeed_on_two_ranks(tmp_path):
+@pytest.mark.parametrize("name", ["deepspeed_rank.py", "accelerate_rank.py"])
+def test_on_two_ranks(name, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    launcher = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-    ]
-    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"  # It compiles with ninja.
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"  # DeepSpeed compiles with ninja.
     env = {"DS_ACCELERATOR": "cpu", "GLOO_SOCKET_IFNAME": "lo", "PATH": path}
-    program = Path(__file__).with_name("deepspeed_rank.py")
-    run(sys.executable, *launcher, program, tmp_path, env=env, timeout=900)
+    program = [f"--master-port={port}", Path(__file__).with_name(name), tmp_path]
+    run(sys.executable, *launcher, *program, env=env, timeout=900)
 
 
 def test_emerging_optimizers():

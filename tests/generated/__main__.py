@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import logging
+import random
 import sys
 import tempfile
 import time
@@ -11,7 +12,7 @@ import warnings
 import torch
 import torch.distributed as dist
 
-from generated import cases, trial
+from generated import cases, thawing, trial
 from support.programs import Server
 from support.ranks import launch
 
@@ -57,6 +58,11 @@ with Server("--threads=1") as running:
                 arguments = listed, seed, where, running.address, folder
                 launch(4, run_cover, *arguments) if where == "ranks" else run_cover(*arguments)
             count += len(listed)
+        if options.where == "both":
+            for case in random.Random(seed).sample([*thawing.cases()], 50):
+                with tempfile.TemporaryDirectory() as folder:
+                    thawing.run(case, folder)
+                count += 1
         print(f"seed {seed}: {count} cases have passed", flush=True)
         if time.monotonic() > end:
             break

@@ -59,9 +59,8 @@ class _Run:
             return
         if self.way == "added as a group":
             parts = self._sorted(self.frozen)
-            for optimizer, own in zip(
-                self.optimizers, [sum(parts, [])] if self.ours else parts, strict=True
-            ):
+            parts = [parts[0] + parts[1]] if self.ours else parts
+            for optimizer, own in zip(self.optimizers, parts, strict=True):
                 optimizer.add_param_group({"params": own, "lr": 0.005})
         elif self.way != "in place":
             old = self.model[self.frozen[-1]]

@@ -2,11 +2,12 @@
 
 import concurrent.futures
 import signal
+import threading
 
 import numpy as np
 import pytest
 
-from cans_client import Client, DeadlineExceededError, InvalidArgumentError
+from cans_client import CansError, Client, DeadlineExceededError, InvalidArgumentError
 from cans_client._futures.backlog import Backlog, Submission
 from cans_client._jobs import Job, wrap
 from support.linalg import gaussian, is_polar_factor
@@ -44,6 +45,45 @@ def test_small_ones_share_streams_and_keep_their_deadlines_and_cancellations():
         assert all(is_polar_factor(each.result().value, a) for each in kept)
         wait_until(lambda: server.answered() == len(kept) == 450)
         assert server.metric("cans_requests_total", operation="stream") <= 12
+
+
+def test_a_callback_may_close_the_client(server):
+    a, closed = gaussian(9, 5), threading.Event()
+    client = Client(server.address)
+    server.process.send_signal(signal.SIGSTOP)
+    try:
+        futures = [client.submit_orthogonalize(a) for _ in range(5)]
+        futures[1].add_done_callback(lambda _: (client.close(), closed.set()))
+    finally:
+        server.process.send_signal(signal.SIGCONT)
+    assert closed.wait(20)
+    assert all(is_polar_factor(each.result(20).value, a) for each in futures)
+    with pytest.raises(CansError, match="closed"):
+        client.info()
+
+
+def test_others_deadlines_do_not_make_a_server_unavailable(server):
+    a, large, done = gaussian(9, 5), gaussian(400, 400), threading.Event()
+
+    def hurry():
+        missed = 0
+        while not done.is_set():
+            try:
+                client.orthogonalize(large, timeout=0.002)
+            except DeadlineExceededError:
+                missed += 1
+        return missed
+
+    with (
+        Client(server.address, retry_for=0) as client,
+        concurrent.futures.ThreadPoolExecutor() as pool,
+    ):
+        hurried = [pool.submit(hurry) for _ in range(3)]
+        try:
+            assert all(is_polar_factor(client.orthogonalize(a), a) for _ in range(300))
+        finally:
+            done.set()
+        assert sum(each.result() for each in hurried) > 0
 
 
 def test_under_overload_jobs_still_finish_at_the_servers_rate():

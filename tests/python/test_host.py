@@ -4,6 +4,7 @@ import concurrent.futures
 import gc
 import math
 import os
+import signal
 import threading
 import warnings
 import weakref
@@ -51,6 +52,17 @@ def test_futures_finish_before_the_exit_and_exit_handlers_may_call(server):
         future.add_done_callback(lambda f: print(f.result().report.converged))
     """
     assert run_python(program, server.address).stdout == "True\n[[1.]]\n"
+
+
+def test_a_program_may_end_just_after_a_future_on_a_large_tensor():
+    program = """
+        import torch, cans_client
+        a = torch.ones(50, 1 << 20, 1)
+        future = cans_client.Client().submit_orthogonalize(a, coefficients=[[1.0]])
+        print(future.result().report.converged)
+        del future
+    """
+    assert [run_python(program).stdout for _ in range(3)] == ["True\n"] * 3
 
 
 def test_flushed_subnormals_change_no_result():
@@ -131,6 +143,38 @@ def test_any_signal_waits_for_the_commit():
             print("stopped")
     """
     assert run_python(program).stdout == "stopped\n"
+
+
+@pytest.mark.parametrize("installer", ["a handler", "a hook"])
+def test_a_handler_that_is_installed_during_a_step_stays(server, installer):
+    program = """
+        import os, signal, sys, threading, torch
+        from cans_client.torch import Muon
+        from support.training import train, weights
+        address, pid, installer = sys.argv[1:]
+        def first(*_):
+            signal.signal(signal.SIGALRM, lambda *_: print("second"))
+            os.kill(int(pid), signal.SIGCONT)
+        class Hook(torch.overrides.TorchFunctionMode):
+            def __torch_function__(self, function, types, args=(), kwargs=None):
+                if function.__name__ == "add_" and installer == "a hook":
+                    first()
+                return function(*args, **(kwargs or {}))
+        optimizer = Muon(params := weights((6, 4)), server=address)
+        train(optimizer, params, [0])
+        signal.signal(signal.SIGALRM, first)
+        if installer == "a handler":  # It runs while the step waits for the server.
+            os.kill(int(pid), signal.SIGSTOP)
+            signal.setitimer(signal.ITIMER_REAL, 0.3)
+        with Hook():
+            optimizer.step()
+        signal.raise_signal(signal.SIGALRM)
+    """
+    try:
+        done = run_python(program, server.address, server.process.pid, installer)
+    finally:
+        server.process.send_signal(signal.SIGCONT)
+    assert done.stdout == "second\n"
 
 
 def test_a_server_that_goes_away_raises_no_sigpipe():

@@ -45,7 +45,9 @@ def test_f16_keeps_it_when_repeated_entries_round_alike():
 
 def test_a_retraction_is_measured_truly_on_a_long_column_of_equal_entries():
     point = torch.full((1, 15449, 1), 0.3)
-    schedule = Device(_engine.Engine()).schedule(pb.RetractOptions(), point.device, Deadline(None))
+    schedule = Device(_engine.Engine().schedule).schedule(
+        pb.RetractOptions(), point.device, Deadline(None)
+    )
     factor, good = retraction.attempt(point, schedule)
     tolerance = (16 * 5 + 15449**0.5 / 4) * 2**-24
     assert good.item() == (abs(factor.double().square().sum() - 1) <= tolerance)

@@ -139,7 +139,7 @@ def retract_in_pytorch(rng, client, a):
     """The path that a Stiefel optimizer takes on a GPU."""
     a = a if a.dtype in judge.EXACT_BOUNDS else a.float()
     task = Task("a", a.clone(), messages.retract_options({}))
-    Device(service_of(client))([task], Deadline(None))
+    Device(service_of(client).schedule)([task], Deadline(None))
     _each_exact(a, task.matrices, plain_sums=True)
 
 

@@ -17,7 +17,7 @@ _ALLOWED = {"fastest": (1.103, 0.892, 2**-10), "polynomial": (1.12, 0.84, 2**-7)
 
 def schedule_on(device, **settings):
     options = budget(0, **settings)
-    return Device(_engine.Engine()).schedule(options, torch.device(device), Deadline(None))
+    return Device(_engine.Engine().schedule).schedule(options, torch.device(device), Deadline(None))
 
 
 def hard_matrices(seed, longest=70_000):

@@ -21,6 +21,16 @@ constexpr size_t kRetainedBytes = size_t{16} << 20;
 // So that a model's shapes share one workspace. Fresh pages for each would add a tenth to a step.
 constexpr size_t kSlack = 4;
 
+std::byte* Address(nb::handle memory, int dtype, const std::vector<int64_t>& shape) {
+  if (memory.is_none()) return nullptr;
+  if (nb::isinstance<nb::int_>(memory)) return std::bit_cast<std::byte*>(nb::cast<uintptr_t>(memory));
+  using Bytes = nb::ndarray<const uint8_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+  const auto bytes = nb::cast<Bytes>(memory, /*convert=*/false);
+  const absl::StatusOr<MatrixStack> stack = AsMatrices(static_cast<DType>(dtype - 1), shape);
+  if (stack.ok()) RaiseIfError(CheckTensorBytes(static_cast<DType>(dtype - 1), shape, bytes.size()));
+  return std::bit_cast<std::byte*>(bytes.data());
+}
+
 }  // namespace
 
 Engine::Engine(Turns& turns, int threads, bool openmp)
@@ -39,51 +49,27 @@ Engine::~Engine() {
   if (getpid() != process_) std::ignore = state_.release();
 }
 
-nb::list Engine::Run(nb::handle options, int dtype, const std::vector<int64_t>& shape,
-                     const std::vector<Input>& inputs, const std::vector<Input>& steps,
-                     const std::vector<Output>& outputs, std::optional<double> timeout,
+nb::list Engine::Run(const std::vector<Tensor>& tensors, std::optional<double> timeout,
                      bool main_thread) {
-  const auto bytes = [&](const auto& array) {
-    RaiseIfError(CheckTensorBytes(static_cast<DType>(dtype - 1), shape, array.size()));
-    return array.data();
-  };
-  std::vector<TensorData> tensors;
-  for (size_t i = 0; i < inputs.size(); ++i) {
-    tensors.push_back(
-        {reinterpret_cast<const std::byte*>(bytes(inputs[i])),
-         steps.empty() ? nullptr : reinterpret_cast<const std::byte*>(bytes(steps.at(i))),
-         reinterpret_cast<std::byte*>(bytes(outputs.at(i)))});
+  std::map<std::tuple<PyObject*, int, std::vector<int64_t>, bool>, std::vector<size_t>> alike;
+  std::vector<TensorData> data;
+  for (const auto& [options, dtype, shape, input, step, output] : tensors) {
+    alike[{options.ptr(), dtype, shape, !step.is_none()}].push_back(data.size());
+    data.push_back({Address(input, dtype, shape), Address(step, dtype, shape), Address(output, dtype, shape)});
   }
   const PythonInterrupt interrupt(timeout, main_thread);
+  Reports reports(tensors.size());
+  for (const auto& [kind, members] : alike) {
+    std::vector<TensorData> own;
+    for (const size_t i : members) own.push_back(data[i]);
+    const auto& [options, dtype, shape, has_step] = kind;
+    Reports found = RunAlike(options, dtype, shape, own, has_step, interrupt);
+    for (size_t i = 0; i < members.size(); ++i) reports[members[i]] = std::move(found[i]);
+  }
   nb::list results;
-  for (const auto& report : RunAlike(options, dtype, shape, tensors, !steps.empty(), interrupt))
+  for (const auto& report : reports)
     results.append(report.ok() ? nb::object(ToPython(*report)) : ToPython(report.status()));
   return results;
-}
-
-std::vector<bool> Engine::InPlace(const std::vector<Place>& places, std::optional<double> timeout,
-                                  bool main_thread) {
-  std::map<std::tuple<PyObject*, int, std::vector<int64_t>>, std::vector<size_t>> alike;
-  for (size_t i = 0; i < places.size(); ++i) {
-    const auto& [options, dtype, shape, address, name] = places[i];
-    alike[{options.ptr(), dtype, shape}].push_back(i);
-  }
-  const PythonInterrupt interrupt(timeout, main_thread);
-  std::vector<bool> converged(places.size());
-  for (const auto& [kind, members] : alike) {
-    std::vector<TensorData> tensors;
-    for (const size_t i : members) {
-      auto* const data = std::bit_cast<std::byte*>(std::get<uintptr_t>(places[i]));
-      tensors.push_back({data, nullptr, data});
-    }
-    const auto& [options, dtype, shape] = kind;
-    const Reports reports = RunAlike(options, dtype, shape, tensors, false, interrupt);
-    for (size_t i = 0; i < members.size(); ++i) {
-      RaiseIfError(WithContext(std::get<std::string>(places[members[i]]), reports[i].status()));
-      converged[members[i]] = reports[i]->converged;
-    }
-  }
-  return converged;
 }
 
 Engine::Reports Engine::RunAlike(nb::handle options, int dtype, const std::vector<int64_t>& shape,
@@ -94,11 +80,11 @@ Engine::Reports Engine::RunAlike(nb::handle options, int dtype, const std::vecto
                   .options = OptionsFrom(options),
                   .has_step = has_step};
   const absl::StatusOr<MatrixStack> stack = AsMatrices(request.dtype, shape);
-  RaiseIfError(stack.status());
+  if (!stack.ok()) return {tensors.size(), stack.status()};
   request.rows = stack->rows;
   request.cols = stack->cols;
   const absl::StatusOr<Plan> plan = MakePlan(request, backend.info().traits, state_->cache);
-  RaiseIfError(plan.status());
+  if (!plan.ok()) return {tensors.size(), plan.status()};
   Reports reports;
   absl::Status waited;
   {
@@ -108,7 +94,7 @@ Engine::Reports Engine::RunAlike(nb::handle options, int dtype, const std::vecto
     });
   }
   if (interrupt.raised()) throw nb::python_error();
-  RaiseIfError(waited);
+  if (!waited.ok()) return {tensors.size(), waited};
   return reports;
 }
 

@@ -15,9 +15,6 @@ namespace cans::python {
 // Called with the GIL, from any thread. A forked child may destroy it, but must make another.
 class Engine {
  public:
-  using Input = nb::ndarray<const uint8_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
-  using Output = nb::ndarray<uint8_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
-
   // Zero threads means all available cores. With `openmp`, it runs on the threads of the process's
   // OpenMP library, if one is loaded.
   Engine(Turns& turns, int threads, bool openmp);
@@ -27,19 +24,13 @@ class Engine {
 
   const std::string& description() const { return state_->backend->info().description; }
 
-  // Runs tensors of one type and shape as a batch, without the GIL. `steps` is empty, or like the
-  // others. Returns a report or an error for each. Raises what a signal's handler raises meanwhile.
-  nb::list Run(nb::handle options, int dtype, const std::vector<int64_t>& shape,
-               const std::vector<Input>& inputs, const std::vector<Input>& steps,
-               const std::vector<Output>& outputs, std::optional<double> timeout, bool main_thread);
+  // Options, a type and a shape. Then the input, the step or None, and the output. Each of those is
+  // an array of bytes, or an address for which the caller vouches.
+  using Tensor = std::tuple<nb::object, int, std::vector<int64_t>, nb::object, nb::object, nb::object>;
 
-  // A dense tensor: its options, type, shape, address and name. The caller vouches for the address.
-  using Place = std::tuple<nb::handle, int, std::vector<int64_t>, uintptr_t, std::string>;
-
-  // Replaces each with its result, and returns whether it converged. Those that share their options
-  // object, type and shape run as a batch. Raises the first error.
-  std::vector<bool> InPlace(const std::vector<Place>& places, std::optional<double> timeout,
-                            bool main_thread);
+  // Runs them without the GIL, and returns a report or an error for each. Raises what a signal's
+  // handler raises meanwhile.
+  nb::list Run(const std::vector<Tensor>& tensors, std::optional<double> timeout, bool main_thread);
 
   nb::dict GetSchedule(nb::handle request);
 

@@ -1,6 +1,7 @@
 // cans_client._engine._native. Its types are in _native.pyi.
 
 #include <nanobind/stl/array.h>
+#include <nanobind/stl/map.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
@@ -18,9 +19,9 @@ NB_MODULE(_native, module) {  // NOLINT(performance-unnecessary-value-param)
   using cans::python::Updater;
   nb::set_leak_warnings(false);  // A daemon thread may still hold an engine at exit.
   module.attr("VERSION") = CANS_VERSION;
-  module.attr("MAX_RANK") = cans::kMaxRank;
-  module.attr("MAX_STEPS") = cans::kMaxSteps;
-  module.attr("MAX_DEGREE") = cans::kMaxDegree;
+  module.attr("LIMITS") = std::map<std::string, int>{{"max_rank", cans::kMaxRank},
+                                                     {"max_steps", cans::kMaxSteps},
+                                                     {"max_degree", cans::kMaxDegree}};
   nb::class_<Turns>(module, "Turns").def(nb::init<>());
   nb::class_<Updater>(module, "Updater")
       .def("blend", &Updater::Blend)
@@ -28,9 +29,7 @@ NB_MODULE(_native, module) {  // NOLINT(performance-unnecessary-value-param)
   nb::class_<Engine>(module, "Engine")
       .def(nb::init<Turns&, int, bool>(), nb::keep_alive<1, 2>())
       .def("description", &Engine::description)
-      .def("run", &Engine::Run, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(),
-           nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().none(), nb::arg())
-      .def("in_place", &Engine::InPlace, nb::arg(), nb::arg().none(), nb::arg())
+      .def("run", &Engine::Run, nb::arg(), nb::arg().none(), nb::arg())
       .def("updater", &Engine::updater, nb::rv_policy::reference_internal)
       .def("schedule", &Engine::GetSchedule);
 }

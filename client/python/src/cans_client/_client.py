@@ -13,17 +13,15 @@ from typing import Any
 from typing_extensions import Self, Unpack
 
 from cans_client import _engine, _process, _released
-from cans_client._errors import (
-    CansError,
-    InvalidArgumentError,
-    NotConvergedError,
-)
+from cans_client._errors import CansError, InvalidArgumentError, NotConvergedError
 from cans_client._futures import Submissions
-from cans_client._jobs import Deadline, Job, Options, Service, messages, no_gradient, wrap
+from cans_client._jobs import Deadline, Job, Options, messages, no_gradient, wrap
 from cans_client._jobs.messages import OrthogonalizeOptions, RetractOptions
 from cans_client._rpc import Servers, credentials
-from cans_client._settings import Settings
-from cans_client._types import ArrayT, Result, Schedule, ServerInfo, Tls
+from cans_client._types import ArrayT, Result, Schedule, ServerInfo, Settings, Tls
+
+# Both have `run`, `schedule`, `info` and `close`, for any thread and on both sides of a fork.
+Service = Servers | _engine.Engine
 
 _MAX_CACHED_SCHEDULES = 1024
 
@@ -179,7 +177,7 @@ class Client:
         key = request.SerializeToString()
         schedule = self._schedules.get(key)
         if schedule is None:
-            schedule = self._service_if_open().schedule(request, Deadline(timeout))
+            schedule = service_of(self).schedule(request, Deadline(timeout))
             if len(self._schedules) >= _MAX_CACHED_SCHEDULES:
                 self._schedules.clear()
             self._schedules[key] = schedule
@@ -187,7 +185,7 @@ class Client:
 
     def info(self, *, timeout: float | None = None) -> ServerInfo:
         """Return one replica's version, devices and limits."""
-        return self._service_if_open().info(Deadline(timeout))
+        return service_of(self).info(Deadline(timeout))
 
     def close(self) -> None:
         """Wait for the futures already submitted, then disconnect."""
@@ -207,39 +205,32 @@ class Client:
     def __setstate__(self, state: dict[str, Any] | Settings) -> None:
         self._open(credentials.of_this_process(_released.settings(state)))
 
-    def __copy__(self) -> Client:
+    def __deepcopy__(self, memo: object = None) -> Client:
         """Unlike a pickle, a copy keeps the token."""
         other = object.__new__(Client)
         other._open(self._settings)
         return other
 
-    def __deepcopy__(self, memo: object) -> Client:
-        return self.__copy__()
+    __copy__ = __deepcopy__
 
     def _open(self, settings: Settings) -> None:
         """Choose where the jobs go. Nothing else here knows."""
         self._settings, self._closed = settings, False
         self._service: Service = Servers(settings) if settings.target else _engine.Engine()
         self._submissions: _process.PerProcess[Submissions] = _process.PerProcess(
-            functools.partial(Submissions, self._service, checked_result)
+            functools.partial(Submissions, self._service.run, checked_result)
         )
         self._schedules: dict[bytes, Schedule] = {}
         self._number = next(_numbers)
         _by_number[self._number] = self
 
-    def _service_if_open(self) -> Service:
-        if self._closed:
-            raise CansError("the client was closed")
-        return self._service
-
     def _run(self, jobs: Sequence[Job], timeout: float | None) -> list[Result[Any]]:
-        self._service_if_open().run(jobs, Deadline(timeout))
+        service_of(self).run(jobs, Deadline(timeout))
         return list(map(checked_result, jobs))
 
     def _submit(self, job: Job, timeout: float | None) -> Future[Result[Any]]:
-        deadline = Deadline(timeout)
-        self._service_if_open()
-        job.apart = True
+        deadline, job.apart = Deadline(timeout), True
+        service_of(self)  # It must be open.
         job.input.snapshot()
         if job.step is not None:
             job.step.snapshot()
@@ -248,12 +239,9 @@ class Client:
 
 def service_of(client: Client) -> Service:
     """Return where a client's jobs go."""
+    if client._closed:
+        raise CansError("the client was closed")
     return client._service
-
-
-def open_service(client: Client) -> Service:
-    """The same, unless it was closed."""
-    return client._service_if_open()
 
 
 def number_of(client: Client) -> int:

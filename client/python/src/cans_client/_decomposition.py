@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cans_client import _rotation
-from cans_client._client import Client, checked_result, open_service
+from cans_client._client import Client, checked_result, service_of
 from cans_client._errors import CansError, InvalidArgumentError
 from cans_client._jobs import Deadline, Job, messages, wrap
 
@@ -84,7 +84,7 @@ def _library(a: Matrices) -> Any:  # noqa: ANN401
 def _real_factor(a: Matrices, client: Client) -> Matrices:
     array = wrap(a)
     job = Job("a", _OPTIONS, array, array.blank())
-    open_service(client).run([job], Deadline(None))
+    service_of(client).run([job], Deadline(None))
     result = checked_result(job, allow_zeros=True)
     u = result.value
     if result.report.zero_matrices:

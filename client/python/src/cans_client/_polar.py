@@ -39,7 +39,7 @@ def polar(a: Any, side: str = "right", *, server: Server = None) -> tuple[Any, A
         server: A target or a `Client`. By default CANS_SERVER, or else this process.
     """
     if _is_a_tensor(a):
-        import cans_client.torch._polar as tensors  # noqa: PLC0415 (torch is optional)
+        import cans_client.torch._polar.functions as tensors  # noqa: PLC0415 (torch is optional)
 
         return tensors.tensor_polar(a, side, _named(server))
     array = _as_array(a)
@@ -63,7 +63,7 @@ def nearest_rotation(a: Any, *, server: Server = None) -> Any:
         server: A target or a `Client`. By default CANS_SERVER, or else this process.
     """
     if _is_a_tensor(a):
-        import cans_client.torch._polar as tensors  # noqa: PLC0415
+        import cans_client.torch._polar.functions as tensors  # noqa: PLC0415
 
         return tensors.tensor_rotation(a, _named(server))
     array = _as_array(a)

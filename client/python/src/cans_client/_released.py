@@ -6,7 +6,7 @@ import sys
 import types
 from typing import Any
 
-from cans_client._settings import Settings
+from cans_client._types import Settings
 
 
 def publish(package: dict[str, Any]) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 ArrayT = TypeVar("ArrayT")
@@ -102,3 +102,16 @@ class ServerInfo:
     backend: str
     devices: tuple[str, ...]
     limits: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A client's: enough to connect again, in another process too. See `Client`."""
+
+    target: str | None  # None: the engine in this process.
+    tls: Tls | None
+    token: str | None = field(repr=False)
+    retry_for: float
+    streams: int | None
+    token_file: str | None = None  # Where the token came from, and where its successor will be.
+    insecure: bool = False

@@ -1,5 +1,3 @@
 """The backend in this process."""
 
-from cans_client._engine.engine import AVAILABLE, Engine, in_place, updater
-
-__all__ = ["AVAILABLE", "Engine", "in_place", "updater"]
+from cans_client._engine.engine import AVAILABLE, Engine, run, updater

@@ -2,13 +2,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from cans_client._errors import CansError
-from cans_client._jobs import Bytes
+from cans_client._jobs import Bytes, Options
 from cans_client._proto import orthogonalizer_pb2 as pb
 
 VERSION: str
-MAX_RANK: int
-MAX_STEPS: int
-MAX_DEGREE: int
+LIMITS: dict[str, float]
+
+# Options, a type and a shape. Then the input, any step and the output, as bytes or their address.
+Tensor = tuple[Options, int, Sequence[int], Bytes | int, Bytes | None, Bytes | int]
+Answer = tuple[Any, ...] | CansError
 
 class Turns: ...
 
@@ -25,19 +27,7 @@ class Engine:
     def __init__(self, turns: Turns, threads: int, openmp: bool, /) -> None: ...
     def description(self) -> str: ...
     def run(
-        self,
-        options: pb.OrthogonalizeOptions | pb.RetractOptions,
-        dtype: int,
-        shape: Sequence[int],
-        inputs: Sequence[Bytes],
-        steps: Sequence[Bytes],
-        outputs: Sequence[Bytes],
-        timeout: float | None,
-        main_thread: bool,
-        /,
-    ) -> list[tuple[Any, ...] | CansError]: ...
-    def in_place(
-        self, tensors: Sequence[tuple[Any, ...]], timeout: float | None, main_thread: bool, /
-    ) -> list[bool]: ...
+        self, tensors: Sequence[Tensor], timeout: float | None, main_thread: bool, /
+    ) -> list[Answer]: ...
     def updater(self) -> Updater: ...
     def schedule(self, request: pb.GetScheduleRequest, /) -> dict[str, Any]: ...

@@ -1,5 +1,3 @@
 """The calls that return futures."""
 
 from cans_client._futures.submissions import Submissions
-
-__all__ = ["Submissions"]

@@ -50,7 +50,6 @@ class Backlog:
     """
 
     def __init__(self) -> None:
-        """It is empty."""
         self._waiting: collections.OrderedDict[Submission, None] = collections.OrderedDict()
         self._expiries: list[tuple[float, int, Submission]] = []  # A heap. Some have left.
         self._order = itertools.count()

@@ -6,25 +6,28 @@ import collections
 import contextlib
 import functools
 import math
+import os
 import threading
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, InvalidStateError
 from typing import Any
 
 from cans_client import _process
 from cans_client._errors import CansError, DeadlineExceededError, ResourceExhaustedError, named
 from cans_client._futures.backlog import Backlog, Submission
-from cans_client._jobs import Deadline, Job, Service
+from cans_client._jobs import Deadline, Job
+
+Run = Callable[[Sequence[Job], Deadline], None]
 
 
 class Submissions:
     """Thread-safe, but valid only in its own process. Threads start and end as they are needed."""
 
-    def __init__(self, service: Service, result: Callable[[Job], Any]) -> None:
+    def __init__(self, run: Run, result: Callable[[Job], Any]) -> None:
         """`result` returns the value of a finished job's future, or raises its error."""
-        self._service, self._result = service, result
+        self._run, self._result = run, result
         self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
         self._inbox: collections.deque[Submission] = collections.deque()  # Needs no lock.
@@ -116,8 +119,7 @@ class Submissions:
         first_expiry = min((each.expiry for each in wanted), default=math.inf)
         failure: BaseException | None = None
         try:
-            jobs = [each.job for each in wanted]
-            self._service.run(jobs, Deadline(first_expiry - time.monotonic()))
+            self._run([each.job for each in wanted], Deadline(first_expiry - time.monotonic()))
         except BaseException as error:
             failure = error
         outcomes: dict[Submission, Any] = {}
@@ -186,4 +188,4 @@ def _disown_all() -> None:
 
 _everyone: weakref.WeakSet[Submissions] = weakref.WeakSet()
 _process.before_exit(_finish_all)
-_process.in_children(_disown_all)
+os.register_at_fork(after_in_child=_disown_all)

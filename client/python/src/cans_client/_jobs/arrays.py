@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import abc
 import contextlib
 import math
 import sys
@@ -28,11 +27,10 @@ _SMALL_BYTES = 1 << 17
 _NUMPY_NAMES = {"e": "float16", "f": "float32", "d": "float64"}  # `dtype.name` is slow.
 
 
-class Array(abc.ABC):
-    """A caller's array or tensor, or one for a result. Making one copies nothing."""
+class Array:
+    """A NumPy array whose bytes are of that type and shape. Making one copies nothing."""
 
     def __init__(self, value: Any, type_name: str, shape: Sequence[int]) -> None:  # noqa: ANN401
-        """Raise InvalidArgumentError unless the engine has that type."""
         if type_name not in _TYPES:
             raise InvalidArgumentError(
                 f"type {type_name} is not supported; use {', '.join(_TYPES)}"
@@ -69,18 +67,18 @@ class Array(abc.ABC):
         except (MemoryError, RuntimeError) as error:  # The second is PyTorch's.
             raise ResourceExhaustedError(f"no memory for the result: {error}") from None
 
-    def store(self) -> None:  # noqa: B027 (an ndarray that is written to is dense)
+    def store(self) -> None:
         """Make the value what its bytes now hold."""
 
     def result(self) -> Any:  # noqa: ANN401
         """Return the value of a `blank` array, on the device of the one that it was made from."""
         return self.value
 
-    @abc.abstractmethod
-    def _on_host(self) -> npt.NDArray[Any]: ...
+    def _on_host(self) -> npt.NDArray[Any]:
+        return np.asarray(self.value)
 
-    @abc.abstractmethod
-    def _blank(self) -> Array: ...
+    def _blank(self) -> Array:
+        return Array(np.empty(self.value.shape, self.value.dtype), self.type_name, self.shape)
 
 
 def _flat(dense: npt.NDArray[Any]) -> Bytes:
@@ -92,7 +90,7 @@ def wrap(value: Any) -> Array:  # noqa: ANN401
     if isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
         return _Tensor(value)
     array = as_ndarray(value)
-    return Raw(array, _NUMPY_NAMES.get(array.dtype.char) or array.dtype.name, array.shape)
+    return Array(array, _NUMPY_NAMES.get(array.dtype.char) or array.dtype.name, array.shape)
 
 
 def as_ndarray(value: Any) -> npt.NDArray[Any]:  # noqa: ANN401
@@ -108,17 +106,6 @@ def as_ndarray(value: Any) -> npt.NDArray[Any]:  # noqa: ANN401
     if array.dtype.kind in "iub":
         return array.astype(np.float64)
     return array.astype(array.dtype.newbyteorder("<")) if array.dtype.byteorder == ">" else array
-
-
-class Raw(Array):
-    """A NumPy array whose bytes are of that type and shape."""
-
-    def _on_host(self) -> npt.NDArray[Any]:
-        value: npt.NDArray[Any] = self.value
-        return value
-
-    def _blank(self) -> Array:
-        return Raw(np.empty(self.value.shape, self.value.dtype), self.type_name, self.shape)
 
 
 class _Tensor(Array):
@@ -197,17 +184,13 @@ class _Memory:
 
 def check_dense(tensor: Any) -> None:  # noqa: ANN401
     """Refuse a tensor that is not a plain array of its values."""
-    if kind := _unusable(sys.modules["torch"], tensor):
-        raise InvalidArgumentError(f"a {kind} tensor is not supported; pass a dense, whole one")
-
-
-def _unusable(torch: Any, tensor: Any) -> str | None:  # noqa: ANN401
-    if tensor.is_nested:
-        return "nested"
-    if tensor.is_quantized:
-        return "quantized"
-    if tensor.layout != torch.strided:
-        return str(tensor.layout).removeprefix("torch.").lstrip("_")
-    if hasattr(tensor, "placements"):
-        return "sharded"
-    return "lazy" if isinstance(tensor, torch.nn.parameter.UninitializedTensorMixin) else None
+    torch = sys.modules["torch"]
+    if tensor.is_nested or tensor.is_quantized:
+        kind = "nested" if tensor.is_nested else "quantized"
+    elif tensor.layout != torch.strided:
+        kind = str(tensor.layout).removeprefix("torch.").lstrip("_")
+    elif hasattr(tensor, "placements") or torch.nn.parameter.is_lazy(tensor):
+        kind = "sharded" if hasattr(tensor, "placements") else "lazy"
+    else:
+        return
+    raise InvalidArgumentError(f"a {kind} tensor is not supported; pass a dense, whole one")

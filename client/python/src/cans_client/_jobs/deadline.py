@@ -15,7 +15,6 @@ class Deadline:
     """Starts counting when it is made."""
 
     def __init__(self, timeout: float | None) -> None:
-        """None is no limit."""
         if timeout is None or timeout > _FOREVER_SECONDS:
             timeout = math.inf
         if math.isnan(timeout):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,10 +27,10 @@ class Job:
     apart: bool = False  # Its report is its own, and its error does not end the call.
     tracked: Sequence[Any] = ()  # Its tensors whose derivatives are being recorded.
     done: bool = False
-    report: Report | None = None  # The engine and the servers give one.
+    report: Report | None = None
     error: CansError | None = None
 
-    def finish(self, report: Report | None) -> None:
+    def finish(self, report: Report) -> None:
         """Record that the output is whole."""
         self.report, self.done = report, True
 
@@ -41,19 +41,9 @@ class Job:
         self.error, self.done = error, True
 
     def result(self) -> Result[Any]:
-        """Return the result of a job that the engine or a server has finished."""
+        """Return that of a finished job."""
         assert self.report is not None
         value = self.output.result()
         if self.tracked:
             value = no_gradient.attach(value, self.tracked)
         return Result(value, self.report)
-
-
-def alike(jobs: Iterable[Job]) -> list[list[Job]]:
-    """Group the jobs that can run together."""
-    groups: dict[object, list[Job]] = {}
-    for job in jobs:
-        options = type(job.options), job.options.SerializeToString()
-        key = options, job.input.dtype, job.input.shape, job.step is None, job.apart
-        groups.setdefault(key, []).append(job)
-    return list(groups.values())

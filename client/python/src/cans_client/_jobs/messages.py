@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import numbers
+import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypedDict, TypeVar
+from typing import Any, TypedDict, TypeVar, cast
 
 from cans_client._errors import InvalidArgumentError
 from cans_client._proto import orthogonalizer_pb2 as pb
@@ -14,12 +16,13 @@ from cans_client._types import Circuit, Operation, Report, Schedule, ServerInfo
 _Keywords = TypeVar("_Keywords", bound=Mapping[str, object])
 _Message = TypeVar("_Message")
 
-_IMMUTABLE = (int, float, bool, str, type(None))
-_MAX_SHARED = 256
+REPORT_FIELDS = [field.name for field in dataclasses.fields(Report)]
+
+_read_report = operator.attrgetter(*REPORT_FIELDS)
+_IMMUTABLE = {int, float, bool, str, type(None)}
 _PRECISIONS = ("auto", "bf16", "f16", "tf32", "f32", "f64", "ideal")
 _NORMALIZATIONS = ("default", "gelfand", "frobenius", "none")
 _METHODS = ("polynomial", "fastest")
-# A server that names no method has only polynomials.
 _CHOSEN_METHODS = ("polynomial", "polynomial", "fastest", "polar-switch", "rational")
 _OPERATION_KINDS = ("product", "inverse", "copy")
 
@@ -62,18 +65,11 @@ class RetractOptions(TypedDict, total=False):
 
 def _shared(make: Callable[[_Keywords], _Message]) -> Callable[[_Keywords], _Message]:
     """Give equal options one message, which nobody may change. Making one is slow."""
-    made: dict[object, _Message] = {}
+    made = functools.lru_cache(256, typed=True)(lambda **options: make(cast(_Keywords, options)))
 
-    @functools.wraps(make)
     def find(options: _Keywords) -> _Message:
-        key = tuple((name, type(value), value) for name, value in options.items())
-        if not all(kind in _IMMUTABLE for _, kind, _ in key):
-            return make(options)
-        if (message := made.get(key)) is None:
-            if len(made) >= _MAX_SHARED:
-                made.clear()
-            message = made[key] = make(options)
-        return message
+        plain = _IMMUTABLE.issuperset(map(type, options.values()))
+        return made(**options) if plain else make(options)
 
     return find
 
@@ -146,23 +142,11 @@ def report(message: pb.Report) -> Report:
     """Decode a report."""
     decoded = object.__new__(Report)  # A frozen class's constructor takes three times as long.
     vars(decoded).update(
-        steps=message.steps,
-        matmuls=message.matmuls,
-        scale=message.scale,
+        zip(REPORT_FIELDS, _read_report(message), strict=True),
+        **{name: None for name in ("delta", "tolerance", "residual") if not message.HasField(name)},
         interval=(message.interval.lower, message.interval.upper),
-        delta=message.delta if message.HasField("delta") else None,
-        tolerance=message.tolerance if message.HasField("tolerance") else None,
-        residual=message.residual if message.HasField("residual") else None,
-        converged=message.converged,
-        unconverged_matrices=message.unconverged_matrices,
-        zero_matrices=message.zero_matrices,
         precision=_name(_PRECISIONS, message.precision),
-        backend=message.backend,
-        batch_size=message.batch_size,
-        queue_seconds=message.queue_seconds,
-        compute_seconds=message.compute_seconds,
         method=_name(_CHOSEN_METHODS, message.method),
-        integer_matrices=message.integer_matrices,
     )
     return decoded
 

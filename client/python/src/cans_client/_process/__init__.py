@@ -3,13 +3,7 @@
 No other part of the package handles them.
 """
 
-from cans_client._process.fork import (
-    PerProcess,
-    close_in_children,
-    identity,
-    in_children,
-    is_a_fork,
-)
+from cans_client._process.fork import PerProcess, close_in_children, identity, is_a_fork
 from cans_client._process.fork_guard import no_fork
 from cans_client._process.linux import as_a_file, undelivered
 from cans_client._process.signals import interruptible, uninterrupted
@@ -20,21 +14,3 @@ from cans_client._process.threads import (
     spawn,
     trainer_threads,
 )
-
-__all__ = [
-    "PerProcess",
-    "all_cores",
-    "as_a_file",
-    "before_exit",
-    "close_in_children",
-    "identity",
-    "in_children",
-    "interruptible",
-    "is_a_fork",
-    "is_main_thread",
-    "no_fork",
-    "spawn",
-    "trainer_threads",
-    "undelivered",
-    "uninterrupted",
-]

@@ -37,10 +37,9 @@ class PerProcess(Generic[_T]):
 
     def get(self) -> _T:
         """Return this process's."""
-        key = identity()
-        return (
-            self._values[key] if key in self._values else self._values.setdefault(key, self._make())
-        )
+        if (key := identity()) not in self._values:
+            self._values.setdefault(key, self._make())
+        return self._values[key]
 
 
 def is_a_fork() -> bool:
@@ -60,11 +59,6 @@ def close_in_children(endpoint: socket.socket) -> socket.socket:
     return endpoint
 
 
-def in_children(call: Callable[[], None]) -> None:
-    """Have each forked child make this call first."""
-    os.register_at_fork(after_in_child=call)
-
-
 def _in_child() -> None:
     global _generation  # noqa: PLW0603
     _generation += 1
@@ -73,4 +67,4 @@ def _in_child() -> None:
             endpoint.close()
 
 
-in_children(_in_child)
+os.register_at_fork(after_in_child=_in_child)

@@ -16,6 +16,7 @@ import weakref
 from contextlib import AbstractContextManager
 
 from cans_client._process import linux
+from cans_client._process.fork import PerProcess
 
 _PATIENCE_SECONDS = 5  # A name server that is down must not hold up a fork for longer.
 _POLL_SECONDS = 1e-4
@@ -74,21 +75,14 @@ class _Guard:
                 self._ending.popleft()
 
 
-_guard = _Guard()
+_guard = PerProcess(_Guard)
 
 
 def no_fork() -> AbstractContextManager[bool]:
     """Make other threads' forks wait, while this one is in such a library."""
-    return _guard.own_lock()
-
-
-def _start_afresh() -> None:
-    global _guard  # noqa: PLW0603
-    _guard = _Guard()
+    return _guard.get().own_lock()
 
 
 os.register_at_fork(
-    before=lambda: _guard.close(),  # noqa: PLW0108 (a child has another guard)
-    after_in_parent=lambda: _guard.open(),  # noqa: PLW0108
-    after_in_child=_start_afresh,
+    before=lambda: _guard.get().close(), after_in_parent=lambda: _guard.get().open()
 )

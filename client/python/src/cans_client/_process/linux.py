@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import fcntl
+import functools
 import os
 import re
 import sys
@@ -14,6 +15,9 @@ from pathlib import Path
 
 _FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among the flags of proc(5).
 _OPENMP_LIBRARY = re.compile(rb"/\S*/lib[gi]?omp[^/\s]*\.so\S*")
+
+own_cores = functools.partial(os.sched_getaffinity, 0)  # Where this thread may run.
+set_own_cores = functools.partial(os.sched_setaffinity, 0)
 
 
 def may_have_begun_as_a_fork() -> bool:
@@ -52,13 +56,3 @@ def as_a_file(text: str) -> Iterator[str]:
 def undelivered(descriptor: int) -> int:
     """Return how many of the bytes that a socket has taken its peer has yet to acknowledge."""
     return int.from_bytes(fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
-
-
-def own_cores() -> set[int]:
-    """Return where this thread may run."""
-    return os.sched_getaffinity(0)
-
-
-def set_own_cores(cores: set[int]) -> None:
-    """Change that."""
-    os.sched_setaffinity(0, cores)

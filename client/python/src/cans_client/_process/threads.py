@@ -14,7 +14,7 @@ from cans_client._process import linux
 
 _BINDING_VARIABLES = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY", "KMP_AFFINITY")
 
-_places: dict[bytes, set[int]] = {}  # The cores of each OpenMP library that has been seen.
+_bound: set[int] = set()  # The cores of the OpenMP libraries, once one has any.
 
 
 def is_main_thread() -> bool:
@@ -66,17 +66,12 @@ def all_cores() -> Iterator[None]:
 
 
 def _openmp_cores() -> set[int]:
-    if not any(_places.values()):
+    if not _bound:
         with contextlib.suppress(OSError):
-            for path in linux.openmp_libraries() - _places.keys():
-                _places[path] = _cores_of(ctypes.PyDLL(os.fsdecode(path), os.RTLD_NOLOAD))
-    return set().union(*_places.values())
-
-
-def _cores_of(openmp: ctypes.CDLL) -> set[int]:
-    cores: set[int] = set()
-    for place in range(getattr(openmp, "omp_get_num_places", int)()):
-        ids = (ctypes.c_int * openmp.omp_get_place_num_procs(place))()
-        openmp.omp_get_place_proc_ids(place, ids)
-        cores.update(ids)
-    return cores
+            for path in linux.openmp_libraries():
+                openmp = ctypes.PyDLL(os.fsdecode(path), os.RTLD_NOLOAD)
+                for place in range(getattr(openmp, "omp_get_num_places", int)()):
+                    ids = (ctypes.c_int * openmp.omp_get_place_num_procs(place))()
+                    openmp.omp_get_place_proc_ids(place, ids)
+                    _bound.update(ids)
+    return _bound

@@ -6,5 +6,3 @@ connection is only a socket, which one thread uses at a time.
 """
 
 from cans_client._rpc.servers import Servers
-
-__all__ = ["Servers"]

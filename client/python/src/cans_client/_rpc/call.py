@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import queue
+import itertools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from cans_client import _process
 from cans_client._errors import ResourceExhaustedError, UnavailableError
 from cans_client._jobs import Deadline, Job
-from cans_client._rpc.bundles import Bundles
-from cans_client._rpc.patience import Patience
+from cans_client._rpc import background, bundles
 
 if TYPE_CHECKING:
     from cans_client._rpc.servers import Servers
@@ -23,11 +22,11 @@ class RemoteCall:
     """With one stream and no `start`, the caller's thread does it all. Else each has a thread."""
 
     def __init__(self, servers: Servers, jobs: Sequence[Job]) -> None:
-        """Nothing is sent yet."""
         self._servers, self._jobs = servers, jobs
         self._cancelled = False
-        self._background: _Threads | None = None
-        self._threads: list[_Threads] = []
+        self._background: background.Answers | None = None
+        self._started: list[threading.Thread] = []  # By `start`,
+        self._streams: list[threading.Thread] = []  # and for the streams.
         for job in jobs:  # Copies from a device start here, on the caller's thread and stream.
             for array in (job.input, job.step, job.output):
                 if array is not None:
@@ -36,14 +35,14 @@ class RemoteCall:
     def start(self) -> None:
         """Go to work in the background. Any error waits for `wait`."""
         with contextlib.suppress(ResourceExhaustedError):  # Then `wait` does it.
-            self._background = self._spawn([functools.partial(self._run, Deadline(None))])
+            self._background = _spawn([functools.partial(self._run, Deadline(None))], self._started)
 
     def wait(self, deadline: Deadline) -> None:
         """Do what is left, started or not, or raise the first error that retrying does not cure."""
         try:
             if self._background is not None:
                 with contextlib.suppress(UnavailableError):  # They may be back since it gave up.
-                    self._background.wait(self._servers.patience(deadline))
+                    self._servers.patience(deadline).wait_for(self._background)
             self._run(deadline)
         finally:
             self.cancel()
@@ -54,62 +53,31 @@ class RemoteCall:
     def cancel(self) -> None:
         """Give up what is left. Nothing touches the jobs after that."""
         self._cancelled = True
-        while self._threads:
-            self._threads[0].join()
-            del self._threads[0]
+        for thread in itertools.chain(self._started, self._streams):
+            thread.join()
 
     def _run(self, deadline: Deadline) -> None:
-        bundles = Bundles([job for job in self._jobs if not job.done])
-        self._send(bundles.jobs, deadline)
-        bundles.unbundle()
-        self._send([job for job in self._jobs if not job.done], deadline)
+        send = functools.partial(self._send, deadline)
+        bundles.send([job for job in self._jobs if not job.done], send)
+        send([job for job in self._jobs if not job.done])
 
-    def _send(self, jobs: Sequence[Job], deadline: Deadline) -> None:
+    def _send(self, deadline: Deadline, jobs: Sequence[Job]) -> None:
         ended = False
         patience = self._servers.patience(deadline, lambda: self._cancelled or ended)
         shares = self._servers.share_out(jobs, patience)
-        if len(shares) == 1:
-            self._servers.send(shares[0], patience)
-        elif shares:
-            threads = self._spawn(
-                [functools.partial(self._servers.send, s, patience) for s in shares]
-            )
+        sends = [functools.partial(self._servers.send, each, patience) for each in shares]
+        if len(sends) == 1:
+            sends[0]()
+        elif sends:
             try:
-                threads.wait(patience)
+                patience.wait_for(_spawn(sends, self._streams), len(sends))
             finally:
                 ended = True
-                threads.join()
-
-    def _spawn(self, work: list[Callable[[], None]]) -> _Threads:
-        threads = _Threads()
-        self._threads.append(threads)
-        _process.uninterrupted(lambda: threads.start(work))
-        return threads
+                for thread in self._streams:
+                    thread.join()
 
 
-class _Threads:
-    def __init__(self) -> None:
-        self._threads: list[threading.Thread] = []
-        self._endings: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
-
-    def start(self, work: list[Callable[[], None]]) -> None:
-        for each in work:
-            self._threads.append(_process.spawn(functools.partial(self._report, each)))
-
-    def wait(self, patience: Patience) -> None:
-        """Return when all have succeeded, or raise the first error."""
-        for _ in self._threads:
-            if error := patience.get(self._endings):
-                raise error
-
-    def join(self) -> None:
-        for thread in self._threads:
-            thread.join()
-
-    def _report(self, work: Callable[[], None]) -> None:
-        try:
-            work()
-        except BaseException as error:
-            self._endings.put(error)
-        else:
-            self._endings.put(None)
+def _spawn(work: Sequence[background.Work], threads: list[threading.Thread]) -> background.Answers:
+    answers = background.Answers()
+    _process.uninterrupted(threads.extend, (background.start(each, answers) for each in work))
+    return answers

@@ -18,18 +18,9 @@ class Pem:
     text: str = field(repr=False)
 
 
-@dataclass(frozen=True)
-class Pems:
-    """A client's three files."""
-
-    authorities: Pem | None  # None: the system's.
-    chain: Pem | None
-    key: Pem | None
-
-
-def context(pems: Pems) -> ssl.SSLContext:
-    """Return one that checks the server's chain and name."""
-    reading = pems.authorities.name if pems.authorities else ""
+def context(authorities: Pem | None, chain: Pem | None, key: Pem | None) -> ssl.SSLContext:
+    """Return one that checks the server's chain and name, by the system's authorities or these."""
+    reading = authorities.name if authorities else ""
     try:
         with _process.no_fork(), contextlib.ExitStack() as files:
 
@@ -39,13 +30,13 @@ def context(pems: Pems) -> ssl.SSLContext:
             made = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
             made.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # Any link may be the trusted one.
             made.set_alpn_protocols(["h2"])
-            if pems.authorities:
-                made.load_verify_locations(path_of(pems.authorities))
+            if authorities:
+                made.load_verify_locations(path_of(authorities))
             else:
                 made.load_default_certs()
-            if pems.chain and pems.key:
-                reading = f"{pems.chain.name} with {pems.key.name}"
-                made.load_cert_chain(path_of(pems.chain), path_of(pems.key), password="")
+            if chain and key:
+                reading = f"{chain.name} with {key.name}"
+                made.load_cert_chain(path_of(chain), path_of(key), password="")
     except (OSError, ValueError) as error:
         raise InvalidArgumentError(f"{reading}: it is not usable PEM: {error}") from None
     return made

@@ -43,7 +43,6 @@ class StreamResetError(OSError):
     """The peer ended the stream, and gave a code."""
 
     def __init__(self, code: int) -> None:
-        """Keep the code's name."""
         self.name = _name_of(code)
         super().__init__(f"it reset the stream, with {self.name}")
 
@@ -314,10 +313,8 @@ class Connection:
         elif kind == _GOAWAY:
             last, code = struct.unpack_from(">II", payload)
             words = payload[8:108].decode(errors="replace")
-            self._retired, self._farewell = (
-                True,
-                f", after a GOAWAY with {_name_of(code)} {words!r}",
-            )
+            self._retired = True
+            self._farewell = f", after a GOAWAY with {_name_of(code)} {words!r}"
             self.pings_too_often |= words == "too_many_pings"
             if last & _LARGEST < self._stream and not self._ended:
                 raise ConnectionResetError(f"it takes no more calls here{self._farewell}")

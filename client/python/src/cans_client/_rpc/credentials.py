@@ -14,8 +14,7 @@ from pathlib import Path
 from cans_client import _process
 from cans_client._errors import InvalidArgumentError
 from cans_client._rpc import certificates, target
-from cans_client._settings import Settings
-from cans_client._types import Tls
+from cans_client._types import Settings, Tls
 
 _VARIABLES = [f"CANS_TLS_{name}" for name in ("CA", "CERT", "KEY", "SERVER_NAME")]
 _YES, _NO = ("1", "true", "yes", "on"), ("", "0", "false", "no", "off")
@@ -26,7 +25,7 @@ class Secrets:
     """What the files held at one moment."""
 
     token: str | None = field(repr=False)
-    pems: certificates.Pems | None
+    pems: tuple[certificates.Pem | None, ...]
     context: ssl.SSLContext | None = field(compare=False)
 
 
@@ -37,7 +36,6 @@ class Credentials:
     """
 
     def __init__(self, settings: Settings) -> None:
-        """Nothing is read yet."""
         self._settings = settings
         self.known: Secrets | None = None  # Those in use.
         self._first_reading = _process.PerProcess(threading.Lock)
@@ -68,14 +66,14 @@ class Credentials:
 
     def _read(self, token: str | None) -> Secrets:
         if (given := self._settings.tls) is None:
-            return Secrets(token, None, None)
+            return Secrets(token, (), None)
         if (given.cert_file is None) != (given.key_file is None):
             raise InvalidArgumentError("mutual TLS needs both a certificate and its key")
         authorities = given.ca_file or os.environ.get("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH")
-        pems = certificates.Pems(*map(self._pem, (authorities, given.cert_file, given.key_file)))
+        pems = tuple(map(self._pem, (authorities, given.cert_file, given.key_file)))
         if self.known is not None and pems == self.known.pems:
             return Secrets(token, pems, self.known.context)
-        return Secrets(token, pems, certificates.context(pems))
+        return Secrets(token, pems, certificates.context(*pems))
 
     def _pem(self, name: str | os.PathLike[str] | None) -> certificates.Pem | None:
         if not name:

@@ -7,15 +7,11 @@ import queue
 import random
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeVar
 
 from cans_client import _process
-from cans_client._errors import (
-    CansError,
-    DeadlineExceededError,
-    ResourceExhaustedError,
-    UnavailableError,
-)
+from cans_client._errors import CansError, DeadlineExceededError, UnavailableError
 from cans_client._jobs import Deadline
 from cans_client._proto import constants
 
@@ -27,13 +23,11 @@ _GLANCE_SECONDS = 0.05  # The longest that a cancelled call goes on waiting.
 _jitter = random.SystemRandom()
 
 
+@dataclass(eq=False)
 class TryAgainError(Exception):
     """An attempt failed in a way that another may not."""
 
-    def __init__(self, error: CansError) -> None:
-        """Take what the caller gets if there is no other attempt."""
-        super().__init__(error)
-        self.error = error
+    error: CansError  # What the caller gets if there is no other.
 
 
 def unavailable(server: str, cause: object) -> TryAgainError:
@@ -71,9 +65,11 @@ class Patience:
                 pass
         return None
 
-    def sleep(self, seconds: float) -> None:
-        """Wait that long."""
-        self.get(queue.SimpleQueue(), time.monotonic() + seconds)
+    def wait_for(self, answers: queue.SimpleQueue[BaseException | None], count: int = 1) -> None:
+        """Return when so many pieces of work have succeeded, or raise the first error."""
+        for _ in range(count):
+            if error := self.get(answers):
+                raise error
 
 
 class Backoff:
@@ -97,32 +93,4 @@ class Backoff:
         if now + pause >= self._give_up:
             raise error from None
         self._pause = min(2 * self._pause, constants.LONGEST_PAUSE_MS / 1000)
-        self._patience.sleep(pause)
-
-
-def in_background(
-    work: Callable[[], _T], answers: queue.SimpleQueue[tuple[_T] | Exception]
-) -> None:
-    """Start work that may block. Its result or its error is put in the queue."""
-
-    def answer() -> None:
-        try:
-            answers.put((work(),))
-        except Exception as error:
-            answers.put(error)
-
-    try:
-        _process.spawn(answer)
-    except ResourceExhaustedError:  # As in an exit handler, on some versions of Python.
-        answer()
-
-
-def wait_for(work: Callable[[], _T], patience: Patience) -> _T:
-    """Do work that may block, but wait for it no longer than the call lasts."""
-    answers: queue.SimpleQueue[tuple[_T] | Exception] = queue.SimpleQueue()
-    in_background(work, answers)
-    answer = patience.get(answers)
-    assert answer is not None
-    if isinstance(answer, Exception):
-        raise answer
-    return answer[0]
+        self._patience.get(queue.SimpleQueue(), now + pause)

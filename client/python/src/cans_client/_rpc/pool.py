@@ -12,23 +12,21 @@ from __future__ import annotations
 import collections
 import contextlib
 import logging
-import queue
 import time
 import weakref
 from collections.abc import Callable
 
 from cans_client import _process
 from cans_client._errors import ResourceExhaustedError
+from cans_client._rpc.background import Answers, in_background
 from cans_client._rpc.connection import Connection
-from cans_client._rpc.patience import Patience, in_background
+from cans_client._rpc.patience import Patience
 from cans_client._rpc.wire import SILENCE_SECONDS
 
 _IDLE_SECONDS = 55  # After a minute cansd pings, and nobody would be there to answer.
 _SPARE_SECONDS = 2  # For which a connection beyond the wanted number stays idle.
 _SLOW_SECONDS = 1  # A dial that takes longer, while the replica answers calls, has met a limit.
 _TURN_SECONDS = 0.05
-
-_Bell = queue.SimpleQueue[Exception | None]
 
 
 class Pool:
@@ -41,7 +39,7 @@ class Pool:
         self._open: weakref.WeakSet[Connection] = weakref.WeakSet()
         self._idle: collections.deque[tuple[float, Connection]] = collections.deque()  # Since when.
         self._dials: dict[object, float] = {}  # When each began.
-        self._waiting: dict[_Bell, float] = {}  # In order, with when each last looked.
+        self._waiting: dict[Answers, float] = {}  # In order, with when each last looked.
         self._tidying_until = 0.0
 
     def is_connected(self) -> bool:
@@ -52,7 +50,7 @@ class Pool:
         """Return a connection for this caller alone, and whether it is an old one."""
         if not self._waiting and (found := self._reuse()):
             return found
-        bell = _Bell()
+        bell = Answers()
         try:
             while True:
                 self._waiting[bell] = time.monotonic()
@@ -115,7 +113,7 @@ class Pool:
                 self.drop(connection)
         return None
 
-    def _line(self) -> list[_Bell]:
+    def _line(self) -> list[Answers]:
         """Return the waiting calls. One that was interrupted as it left is soon passed over."""
         since = time.monotonic() - _SLOW_SECONDS
         return [bell for bell, looked in self._waiting.copy().items() if looked > since]
@@ -134,7 +132,7 @@ class Pool:
                 del self._dials[work]
 
         self._dials[work] = time.monotonic()
-        in_background(work, queue.SimpleQueue())
+        in_background(work)
 
     def _tidy(self) -> None:
         while len(self._idle) > self._wanted:

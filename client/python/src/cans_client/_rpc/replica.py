@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import queue
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -13,17 +12,17 @@ from cans_client import _process
 from cans_client._errors import CansError, DeadlineExceededError, UnavailableError
 from cans_client._jobs import Deadline
 from cans_client._rpc import framing, response, target, wire
+from cans_client._rpc.background import Answers, in_background, outcome_of
 from cans_client._rpc.connection import Connection, StreamResetError
 from cans_client._rpc.credentials import Credentials
-from cans_client._rpc.patience import Patience, TryAgainError, in_background, unavailable
+from cans_client._rpc.patience import Patience, TryAgainError, unavailable
 from cans_client._rpc.pool import Pool
 from cans_client._rpc.response import Response
-from cans_client._settings import Settings
+from cans_client._types import Settings
 
 T = TypeVar("T")
 Send = Callable[[], Iterator[framing.Pieces]]
 Receive = Callable[[Response], T]
-_Answers = queue.SimpleQueue[tuple[None] | Exception]
 
 _PROBE_SECONDS = 1  # Between tries of a replica that is down, while others are up.
 _HEALTH_CHECK = "/grpc.health.v1.Health/Check"
@@ -45,7 +44,7 @@ class Replica:
         self.up, self.probe_at = False, 0.0
         self.late = False  # It has missed a deadline, so others go first until it answers a probe.
         self._credentials, self._client_id = credentials, client_id
-        self._askers: list[_Answers] = []
+        self._askers: list[Answers] = []
         self._asking = threading.Lock()  # No signal's handler runs while it is held.
         self._tls = settings.tls is not None
         self._server_name = settings.tls.server_name if settings.tls else None
@@ -76,15 +75,11 @@ class Replica:
         self.pool.keep(connection)
         self.up, self.late = True, False
 
-    def share_a_probe(self, answers: _Answers) -> None:
+    def share_a_probe(self, answers: Answers) -> None:
         """Have a probe's outcome put there. Threads that ask together get the same one."""
 
         def work() -> None:
-            outcome: tuple[None] | Exception = (None,)
-            try:
-                self.probe()
-            except Exception as error:
-                outcome = error
+            outcome = outcome_of(self.probe)
             with self._asking:
                 askers, self._askers = self._askers, []
             for each in askers:
@@ -95,7 +90,7 @@ class Replica:
                 self._askers.append(answers)
                 first = len(self._askers) == 1
             if first:
-                in_background(work, queue.SimpleQueue())
+                in_background(work)
 
         _process.uninterrupted(ask)
 
@@ -140,8 +135,8 @@ class Replica:
             (self.pool.keep if keep else self.pool.drop)(connection)
 
     def _headers(self, path: str) -> bytes:
-        caller = response.metadata(self._client_id, self._credentials.current().token)
-        return response.request_headers(path, self._authority, self._tls, caller)
+        token = self._credentials.current().token
+        return response.request_headers(path, self._authority, self._tls, self._client_id, token)
 
     def _is_serving(self, connection: Connection) -> bool:
         """A proxy may not pass the check on. Then the call itself shows whether it is."""

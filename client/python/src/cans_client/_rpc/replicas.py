@@ -9,17 +9,17 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-import queue
 import secrets
 import time
 
 from cans_client._proto import constants
 from cans_client._rpc import target
+from cans_client._rpc.background import Answers, in_background
 from cans_client._rpc.connection import Connection
 from cans_client._rpc.credentials import Credentials
-from cans_client._rpc.patience import Patience, TryAgainError, in_background, unavailable, wait_for
+from cans_client._rpc.patience import Patience, TryAgainError, unavailable
 from cans_client._rpc.replica import Receive, Replica, Send, StaleError, T
-from cans_client._settings import Settings
+from cans_client._types import Settings
 
 _RESOLVE_SECONDS = 10  # Between look-ups, so that new replicas get work.
 _GRACE_SECONDS = 0.1  # For the other replicas to connect, once the first has.
@@ -29,7 +29,6 @@ class Replicas:
     """Takes turns among those that answer. Thread-safe, but valid only in its own process."""
 
     def __init__(self, settings: Settings, credentials: Credentials) -> None:
-        """Nothing is looked up yet."""
         self._client_id = secrets.token_hex(8)  # A server gives each id one turn in its queue.
         self._settings, self._credentials = settings, credentials
         self._known: list[Replica] = []
@@ -85,11 +84,11 @@ class Replicas:
     def _look_up(self, patience: Patience, max_age: float) -> None:
         if self._known and time.monotonic() < self._resolved_at + max_age:
             return
-        if (failure := wait_for(self._resolve, patience)) and not self._known:
-            raise unavailable(patience.server, failure)
+        if failure := patience.get(in_background(self._resolve)):
+            raise unavailable(patience.server, failure) if isinstance(failure, OSError) else failure
 
-    def _resolve(self) -> OSError | None:
-        """Return the last failure. A name that does not resolve keeps the replicas that it had."""
+    def _resolve(self) -> None:
+        """A name that does not resolve keeps the replicas that it had. Raise if there are none."""
         self._resolved_at = time.monotonic()
         addresses, failure = [], None
         for name in target.parse(str(self._settings.target)):
@@ -101,26 +100,26 @@ class Replicas:
         old = {replica.address: replica for replica in self._known}
         caller = self._settings, self._credentials, self._client_id
         self._known = [old.get(each) or Replica(each, *caller) for each in dict.fromkeys(addresses)]
-        return failure
+        if failure and not self._known:
+            raise failure
 
     def _keep_up_to_date(self) -> None:
         now = time.monotonic()
         if now > self._resolved_at + _RESOLVE_SECONDS:
             self._resolved_at = now
-            in_background(self._resolve, queue.SimpleQueue())
+            in_background(self._resolve)
         for replica in self._known:
             if (replica.late or not replica.up) and now > replica.probe_at:
                 replica.probe_at = now + 2 * constants.SILENCE_MS / 1000
-                in_background(replica.probe, queue.SimpleQueue())
+                in_background(replica.probe)
 
     def _probe_all(self, patience: Patience) -> None:
         """Return once one is up, and the others have had a moment to follow."""
-        answers: queue.SimpleQueue[tuple[None] | Exception] = queue.SimpleQueue()
-        known, until, failures = self._known, math.inf, []
+        answers, known, until, failures = Answers(), self._known, math.inf, []
         for replica in known:
             replica.share_a_probe(answers)
         for _ in known:
-            if isinstance(answer := patience.get(answers, until), Exception):
+            if answer := patience.get(answers, until):
                 failures.append(answer)
             else:
                 until = min(until, time.monotonic() + _GRACE_SECONDS)

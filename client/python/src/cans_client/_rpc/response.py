@@ -6,7 +6,6 @@ import functools
 import math
 import re
 import urllib.parse
-from typing import Protocol
 
 import hpack
 
@@ -14,7 +13,7 @@ from cans_client import _errors
 from cans_client._errors import CansError, ResourceExhaustedError
 from cans_client._proto import constants
 from cans_client._rpc import framing
-from cans_client._rpc.connection import StreamResetError
+from cans_client._rpc.connection import Connection, StreamResetError
 from cans_client._rpc.patience import TryAgainError, unavailable
 
 _MAX_MESSAGE_BYTES = 1 << 26
@@ -26,19 +25,10 @@ _BY_HTTP_STATUS = {"400": 13, "401": 16, "403": 7, "404": 12}
 _PASSING_HTTP_STATUS = re.compile(r"200|408|429|5\d\d")
 
 
-class Body(Protocol):
-    """What a response is read from. `Connection` explains it."""
-
-    headers: dict[str, str]
-
-    def read_into(self, room: memoryview) -> bool: ...
-    def read_buffered(self, count: int) -> bytes | None: ...
-
-
 class Response:
     """The messages that come back."""
 
-    def __init__(self, body: Body, server: str) -> None:
+    def __init__(self, body: Connection, server: str) -> None:
         """Take a connection whose stream is open, and the server's name for errors."""
         self._body, self._server = body, server
         self._prefix = memoryview(bytearray(framing.PREFIX.size))
@@ -121,16 +111,8 @@ def broken(how: str) -> CansError:
     return CansError(f"the server broke the protocol: {how}")
 
 
-def metadata(client: str, token: str | None) -> tuple[tuple[str, str], ...]:
-    """Return what every call says of its caller."""
-    bearer = [("authorization", f"Bearer {token}")] if token else []
-    return (constants.CLIENT_ID_KEY, client), *bearer
-
-
 @functools.lru_cache(256)
-def request_headers(
-    path: str, authority: str, tls: bool, caller: tuple[tuple[str, str], ...]
-) -> bytes:
+def request_headers(path: str, authority: str, tls: bool, client: str, token: str | None) -> bytes:
     """Return them encoded. Those of `timeout_header` may follow."""
     fields = [
         (":method", "POST"),
@@ -139,7 +121,8 @@ def request_headers(
         (":authority", authority),
         ("content-type", "application/grpc"),
         ("te", "trailers"),
-        *caller,
+        (constants.CLIENT_ID_KEY, client),
+        *[("authorization", f"Bearer {token}")] * bool(token),
     ]
     encoder = hpack.Encoder()
     encoder.header_table_size = 0  # With no table, the same bytes suit every connection.

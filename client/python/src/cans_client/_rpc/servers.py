@@ -10,34 +10,26 @@ from collections.abc import Callable, Sequence
 
 from google.protobuf.message import DecodeError
 
-from cans_client import _process
-from cans_client._errors import (
-    AuthenticationError,
-    CansError,
-    DeadlineExceededError,
-    InvalidArgumentError,
-    ResourceExhaustedError,
-)
+from cans_client import _errors, _process
 from cans_client._jobs import Deadline, Job, messages
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client._rpc import framing, stream
+from cans_client._rpc.background import in_background
 from cans_client._rpc.call import RemoteCall
 from cans_client._rpc.credentials import Credentials
-from cans_client._rpc.patience import Backoff, Patience, TryAgainError, wait_for
+from cans_client._rpc.patience import Backoff, Patience, TryAgainError
 from cans_client._rpc.replica import Receive, Send, T
 from cans_client._rpc.replicas import Replicas
 from cans_client._rpc.response import broken
-from cans_client._settings import Settings
-from cans_client._types import Schedule, ServerInfo
+from cans_client._types import Schedule, ServerInfo, Settings
 
 _SERVICE = "/cans.v1.Orthogonalizer/"
 
 
 class Servers:
-    """A `Service`. It connects at its first call, and anew in a forked child."""
+    """It connects at its first call, and anew in a forked child."""
 
     def __init__(self, settings: Settings) -> None:
-        """Take settings that have a target."""
         credentials = Credentials(settings)
         self._settings, self._credentials = settings, credentials
         self._replicas = _process.PerProcess(lambda: Replicas(settings, credentials))
@@ -49,26 +41,22 @@ class Servers:
         other._settings = dataclasses.replace(self._settings, retry_for=0)
         return other
 
-    def submit(self, jobs: Sequence[Job]) -> RemoteCall:
-        """Return the call for these jobs. Nothing happens until it is started or waited for."""
-        return RemoteCall(self, jobs)
-
     def run(self, jobs: Sequence[Job], deadline: Deadline) -> None:
-        """See `Service`."""
-        self.submit(jobs).wait(deadline)
+        """Do the jobs, or raise the first error that retrying does not cure. None goes on after."""
+        RemoteCall(self, jobs).wait(deadline)
 
     def schedule(self, request: pb.GetScheduleRequest, deadline: Deadline) -> Schedule:
-        """See `Service`."""
+        """Look a schedule up."""
         question, parse = request.SerializeToString(), pb.GetScheduleResponse.FromString
         return messages.schedule(self._ask("GetSchedule", question, parse, deadline))
 
     def info(self, deadline: Deadline) -> ServerInfo:
-        """See `Service`."""
+        """Describe one replica."""
         parse = pb.GetServerInfoResponse.FromString
         return messages.server_info(self._ask("GetServerInfo", b"", parse, deadline))
 
     def close(self) -> None:
-        """See `Service`."""
+        """Let go of the connections, and fail the calls that are using them."""
         self._closed.set()
         self._replicas.get().disconnect()
 
@@ -110,7 +98,7 @@ class Servers:
                 jobs, most = jobs[most:], 2 * most
             except TryAgainError as failure:
                 left = [job for job in jobs if not job.done]
-                if isinstance(failure.error, ResourceExhaustedError):
+                if isinstance(failure.error, _errors.ResourceExhaustedError):
                     most = max(1, len(jobs) - len(left))
                 if len(left) < len(jobs):
                     backoff.reset()
@@ -134,14 +122,16 @@ class Servers:
         """If it fails, and the token or the certificates have been replaced, it is made again."""
         while True:
             patience.glance()
-            secrets = self._credentials.known or wait_for(self._credentials.current, patience)
+            if self._credentials.known is None:
+                patience.wait_for(in_background(self._credentials.current))
+            secrets = self._credentials.current()
             try:
                 return self._replicas.get().attempt(patience, _SERVICE + method, send, receive)
             except DecodeError:
                 raise broken("a message that does not parse") from None
-            except (InvalidArgumentError, DeadlineExceededError):
+            except (_errors.InvalidArgumentError, _errors.DeadlineExceededError):
                 raise
-            except (CansError, TryAgainError) as error:
-                for_its_token = isinstance(error, AuthenticationError)
+            except (_errors.CansError, TryAgainError) as error:
+                for_its_token = isinstance(error, _errors.AuthenticationError)
                 if not self._credentials.are_newer_than(secrets, for_its_token):
                     raise

@@ -24,11 +24,6 @@ class Proxy:
     url: urllib.parse.SplitResult
     variable: str
 
-    @property
-    def location(self) -> tuple[str | None, int]:
-        """Its host and port."""
-        return self.url.hostname, self.url.port or constants.DEFAULT_PORT
-
     def blamed(self, cause: object) -> OSError:
         """Return the error for its failure. It leaves out the password."""
         return ConnectionError(
@@ -89,10 +84,13 @@ def resolve(name: Name) -> list[Address]:
     """Ask the system. It raises OSError, and may take seconds."""
     if name.path is not None:
         return [Address(name, socket.AF_UNIX, name.path)]
-    host, port = name.proxy.location if name.proxy else (name.host, name.port)
+    url = name.proxy.url if name.proxy else None
+    host, port = (url.hostname, url.port) if url else (name.host, name.port)
     try:
         with _process.no_fork():
-            found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+            found = socket.getaddrinfo(
+                host, port or constants.DEFAULT_PORT, type=socket.SOCK_STREAM
+            )
     except OSError as error:
         raise name.proxy.blamed(error) if name.proxy else error from None
     return [Address(name, family, location) for family, _, _, _, location in found]

@@ -16,9 +16,7 @@ from cans_client._errors import InvalidArgumentError
 from cans_client._proto import constants
 from cans_client._rpc.target import Address, Name, Proxy
 
-SILENCE_SECONDS = (
-    constants.SILENCE_MS / 1000
-)  # For a peer to say anything, when it has been asked to.
+SILENCE_SECONDS = constants.SILENCE_MS / 1000  # For a peer to answer, when it has been asked to.
 
 _MAX_PROXY_REPLY = 1 << 14
 _TLS_BYTES = 1 << 18  # Encrypted at a time.
@@ -28,7 +26,6 @@ class Wire:
     """Sends and receives without blocking. For one thread at a time."""
 
     def __init__(self, endpoint: socket.socket) -> None:
-        """Take a connected socket."""
         endpoint.setblocking(False)
         self._socket = endpoint
         self._poll, self._sent = select.poll(), 0

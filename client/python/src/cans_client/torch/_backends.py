@@ -8,10 +8,10 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 
-from cans_client import _engine
+from cans_client import _engine, _errors
 from cans_client._client import Client, service_of
 from cans_client._errors import DeadlineExceededError, InvalidArgumentError, UnavailableError
-from cans_client._jobs import Deadline, Job, wrap
+from cans_client._jobs import Deadline, Job, messages, wrap
 from cans_client._proto import constants
 from cans_client._rpc import Servers
 from cans_client._rpc.call import RemoteCall
@@ -21,6 +21,7 @@ from cans_client.torch._tasks import Backend, Task
 Server = str | Sequence[str] | Client | None
 SendAhead = Callable[[Sequence[Task]], None]  # Starts tasks that the backend will be given later.
 
+_CONVERGED = messages.REPORT_FIELDS.index("converged")
 _PROBE_SECONDS = 30  # Between tries of a lost server, once the steps have gone local.
 
 
@@ -38,11 +39,14 @@ def choose(
     servers = service if isinstance(service := service_of(client), Servers) else None
     if compute == "server" and servers is None:
         raise ValueError("compute='server' needs a server; give server=, or set CANS_SERVER")
-    source = _engine.Engine() if compute != "local" or servers is None else servers
-    device = _device.Device(source if _engine.AVAILABLE else _device.Shipped(servers))
-    here: Backend = device
+    here: Backend
     if _engine.AVAILABLE:
+        source = servers if servers and compute == "local" else _engine.Engine()
+        device = _device.Device(source.schedule)
         here = functools.partial(_either, _tasks.suits_the_engine, _in_the_engine, device)
+    else:
+        ask = servers.schedule if servers else None
+        here = device = _device.Device(functools.partial(_device.shipped, ask))
     if compute == "local" or servers is None:
         return here, None
     remote = _OnServers(servers)
@@ -65,12 +69,14 @@ def _either(
 
 def _in_the_engine(tasks: Sequence[Task], deadline: Deadline) -> None:
     dense = [task.matrices.contiguous() for task in tasks]
-    places = [
-        (task.options, _tasks.TYPES[each.dtype], each.shape, each.data_ptr(), task.name)
+    tensors = [
+        (task.options, _tasks.TYPES[each.dtype], each.shape, at := each.data_ptr(), None, at)
         for task, each in zip(tasks, dense, strict=True)
     ]
-    for task, each, converged in zip(tasks, dense, _engine.in_place(places, deadline), strict=True):
-        task.converged = converged
+    for task, each, answer in zip(tasks, dense, _engine.run(tensors, deadline), strict=True):
+        if isinstance(answer, Exception):
+            raise _errors.named(task.name, answer)
+        task.converged = answer[_CONVERGED]
         if each is not task.matrices:
             task.matrices.copy_(each)
 
@@ -106,7 +112,7 @@ class _OnServers:
         for job in jobs if self._lacks_bf16 else ():
             job.options = copy.copy(job.options)
             job.options.ClearField("precision")
-        call = (self.servers.without_retries() if self.lost else self.servers).submit(jobs)
+        call = RemoteCall(self.servers.without_retries() if self.lost else self.servers, jobs)
         for task, job in zip(tasks, jobs, strict=True):
             task.sent = call, job
         return call, jobs[0]

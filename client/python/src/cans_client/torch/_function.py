@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cans_client._client import Client, shared_client
 from cans_client._errors import InvalidArgumentError
-from cans_client._jobs import Deadline, no_gradient
+from cans_client._jobs import Deadline, check_dense, no_gradient
 from cans_client.torch import _backends
 from cans_client.torch._operators import plain_arithmetic
 from cans_client.torch._optimizers.directions import budget
@@ -30,11 +30,7 @@ def orthogonalize(
     batch. A matrix far smaller than `epsilon` fades out, as with `Muon`'s `eps`. It
     runs where `Muon` would by default: on CANS_SERVER if that is set, and otherwise here.
     """
-    if hasattr(x, "placements"):
-        raise InvalidArgumentError("x is a DTensor; pass a whole tensor, or use Muon")
-    if x.is_nested or x.layout != torch.strided:
-        kind = "nested" if x.is_nested else x.layout
-        raise InvalidArgumentError(f"x is a {kind} tensor; pass a dense one")
+    check_dense(x)
     if x.ndim < _MATRIX or x.dtype not in TYPES:
         raise InvalidArgumentError(f"x is {x.dtype} {list(x.shape)}, not a real matrix")
     result: Tensor = _operator(x, torch.as_tensor(epsilon, dtype=torch.float64), ns_steps, delta)

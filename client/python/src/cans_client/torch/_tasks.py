@@ -12,10 +12,12 @@ from torch._subclasses.fake_tensor import FakeTensor
 
 from cans_client._jobs import Deadline, Job, Options
 from cans_client._proto import orthogonalizer_pb2 as pb
+from cans_client._proto.constants import MAX_STEPS
 
 if TYPE_CHECKING:
     from cans_client._rpc.call import RemoteCall
 
+NARROW = (torch.bfloat16, torch.float16)
 TYPES = {
     torch.bfloat16: pb.DTYPE_BF16,
     torch.float16: pb.DTYPE_F16,
@@ -31,7 +33,6 @@ class Task:
     name: str  # Begins its errors.
     matrices: Tensor
     options: Options
-    servable: bool = True  # False for given steps that the engine would refuse: none, or too many.
     converged: bool | None = None  # None until it is done. Only a zero matrix's retraction is not.
     # Of the results that a weight's own device gave, with the most that they may be.
     norms: list[tuple[Tensor, float]] = field(default_factory=list)
@@ -58,8 +59,10 @@ def is_dense(tensor: Tensor, dtype: torch.dtype) -> bool:
 
 
 def is_servable(task: Task) -> bool:
-    """Return whether a server could do it."""
-    return task.servable and has_values(task.matrices)
+    """Return whether a server could do it. It refuses given steps that are none, or too many."""
+    if isinstance(task.options, pb.OrthogonalizeOptions) and task.options.HasField("custom"):
+        return has_values(task.matrices) and 0 < len(task.options.custom.steps) <= MAX_STEPS
+    return has_values(task.matrices)
 
 
 def suits_the_engine(task: Task) -> bool:

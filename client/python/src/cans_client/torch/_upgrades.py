@@ -71,9 +71,9 @@ def _with_frozen(state: dict[str, Any], frozen: dict[str, Any]) -> None:
     """A pickle of format 4 has each parameter's settings, and those that were in no group."""
     groups, routed = without_guests(state["param_groups"]), dict[str, dict[str, Any]]()
     for name, route in frozen["routes"].items():
-        adamw = state["adamw_defaults"] if route["algorithm"] == "adamw" else {}
-        new = {**state["defaults"], **adamw, **route, "params": [], "param_names": []}
-        group = routed.setdefault(repr(route), new)
+        new = {key: value for key, value in state["defaults"].items() if key in keys.MUON}
+        new |= state["adamw_defaults"] if route["algorithm"] == "adamw" else {}
+        group = routed.setdefault(repr(route), {**new, **route, "params": [], "param_names": []})
         group["params"].append(frozen["waiting"].get(name))
         group["param_names"].append(name)
     state["param_groups"] = regrouping.completed(groups, list(routed.values()))

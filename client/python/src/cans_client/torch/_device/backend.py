@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from cans_client._jobs import Deadline
+from cans_client._jobs import Deadline, Options
 from cans_client._proto import orthogonalizer_pb2 as pb
-from cans_client.torch._device import interpreter, precision, retraction
-from cans_client.torch._device.schedules import Schedules, Source
+from cans_client._types import Schedule
+from cans_client.torch._device import interpreter, precision, retraction, schedules
 from cans_client.torch._tasks import Task, has_values
 
 # The entries that are worked on at a time, those of the Gram matrices counted five times over. Each
@@ -23,9 +23,14 @@ _ALLOWANCE = 1.03  # Over the promise's bound, for 16-bit products and a result 
 class Device:
     """A `Backend`. It leaves NaN for NaN, and its caller must look at the tasks' norms."""
 
-    def __init__(self, source: Source) -> None:
-        """Take what is asked for the circuits."""
-        self.schedule = Schedules(source).get
+    def __init__(self, source: schedules.Source) -> None:
+        self._source, self._known = source, dict[tuple[bytes, torch.device], Schedule]()
+
+    def schedule(self, options: Options, device: torch.device, deadline: Deadline) -> Schedule:
+        """Return the circuits for that device. The source is asked once."""
+        if (key := (options.SerializeToString(), device)) not in self._known:
+            self._known[key] = schedules.find(self._source, options, device, deadline)
+        return self._known[key]
 
     def look_up(self, tasks: Sequence[Task], deadline: Deadline) -> None:
         """Fetch what these would need, while their source still answers."""

@@ -31,10 +31,8 @@ def attempt(stack: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
     error = x.mT @ x if x.shape[1] == m else x @ x.mT
     # A product adds its terms in order, and alike ones round alike. A reduction adds them in pairs.
     error.diagonal(0, 1, 2).copy_(x.square().sum(1 if x.shape[1] == m else 2) - 1)
-    roundoffs = (ROUNDOFFS_IN_F64 if double else ROUNDOFFS_IN_F32) * (math.sqrt(n) + 4) + math.sqrt(
-        m
-    ) / 4
-    tolerance = roundoffs * torch.finfo(stack.dtype).eps / 2
+    roundoffs = (ROUNDOFFS_IN_F64 if double else ROUNDOFFS_IN_F32) * (math.sqrt(n) + 4)
+    tolerance = (roundoffs + math.sqrt(m) / 4) * torch.finfo(stack.dtype).eps / 2
     return x, torch.linalg.matrix_norm(error) <= tolerance
 
 

@@ -1,45 +1,33 @@
-"""Chooses the circuits that keep a promise on a kind of device, and remembers them."""
+"""Chooses the circuits that keep a promise on a kind of device."""
 
 from __future__ import annotations
 
 import contextlib
-from typing import Protocol
+import functools
+import json
+from collections.abc import Callable
+from importlib import resources
 
 import torch
+from google.protobuf.json_format import ParseDict
 
-from cans_client._errors import InvalidArgumentError
+from cans_client._errors import InvalidArgumentError, UnavailableError
 from cans_client._jobs import Deadline, Options, messages
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client._proto.constants import MAX_DEGREE_IN_F16, MIN_DELTA_IN_F16
 from cans_client._types import Schedule
 from cans_client.torch._device import precision, retraction
 
-
-class Source(Protocol):
-    """The engine, the servers, or what the package ships."""
-
-    def schedule(self, request: pb.GetScheduleRequest, deadline: Deadline) -> Schedule:
-        """Look a schedule up."""
+Source = Callable[[pb.GetScheduleRequest, Deadline], Schedule]
 
 
-class Schedules:
-    """Asks its source once for each."""
-
-    def __init__(self, source: Source) -> None:
-        """Nothing is asked yet."""
-        self._source = source
-        self._known: dict[tuple[bytes, torch.device], Schedule] = {}
-
-    def get(self, options: Options, device: torch.device, deadline: Deadline) -> Schedule:
-        """Take the options of budget mode or of a retraction."""
-        key = options.SerializeToString(), device
-        if key not in self._known:
-            *preferred, last = requests(options, device)
-            for request in preferred:
-                with contextlib.suppress(InvalidArgumentError):
-                    return self._known.setdefault(key, self._source.schedule(request, deadline))
-            self._known[key] = self._source.schedule(last, deadline)
-        return self._known[key]
+def find(source: Source, options: Options, device: torch.device, deadline: Deadline) -> Schedule:
+    """Take the options of budget mode or of a retraction."""
+    *preferred, last = requests(options, device)
+    for request in preferred:
+        with contextlib.suppress(InvalidArgumentError):
+            return source(request, deadline)
+    return source(last, deadline)
 
 
 def requests(options: Options, device: torch.device) -> list[pb.GetScheduleRequest]:
@@ -59,3 +47,27 @@ def requests(options: Options, device: torch.device) -> list[pb.GetScheduleReque
     if precision.has_bf16(device):
         return [ask("auto", False)]
     return [ask(name, fastest and device.type == "cpu") for name in ("f32", "f64")]
+
+
+def shipped(servers: Source | None, request: pb.GetScheduleRequest, deadline: Deadline) -> Schedule:
+    """The source of a package that has no engine. `./run schedules` writes the defaults' ones."""
+    if (found := _table().get(request.SerializeToString())) is not None:
+        return found
+    if servers is not None:
+        return servers(request, deadline)
+    raise UnavailableError(
+        f"no schedule for ns_steps={request.steps}, delta={request.delta}, "
+        f"degree={list(request.degrees)}: this cans-client has no engine, and holds only those "
+        "of the defaults. Install it with the engine, name a server with server= or "
+        "CANS_SERVER, or give ns_coefficients"
+    )
+
+
+@functools.cache
+def _table() -> dict[bytes, Schedule]:
+    table = {}
+    for entry in json.loads((resources.files(__package__) / "shipped.json").read_bytes()):
+        request = ParseDict(entry["request"], pb.GetScheduleRequest())
+        response = ParseDict(entry["response"], pb.GetScheduleResponse())
+        table[request.SerializeToString()] = messages.schedule(response)
+    return table

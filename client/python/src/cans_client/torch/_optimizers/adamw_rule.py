@@ -72,10 +72,8 @@ def move(batch: Batch, gradients: list[Tensor], step: Step) -> None:
     else:
         advance = functools.partial(_unfused, float(lr), settings, room("roots"))
     rooms = [] if in_place else list(map(room, _ROOMS))
-    noise, each_count = (
-        rounding.rooms(batch, slices, step.scratch) if hashes else [],
-        counts.unbind(),
-    )
+    noise = rounding.rooms(batch, slices, step.scratch) if hashes else []
+    each_count = counts.unbind()
 
     def update() -> None:
         for part in slices:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import abc
 import contextlib
-import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, overload
@@ -17,31 +16,12 @@ from cans_client import _process
 from cans_client._jobs import Deadline
 from cans_client.torch import _backends, _upgrades
 from cans_client.torch._optimizers import steppable
-from cans_client.torch._optimizers.directions import Orthogonalize, on_a_backend
-from cans_client.torch._optimizers.plan import NARROW, Group, Plan, Planner, is_elementwise, name_of
-from cans_client.torch._optimizers.sharing import Sharing
-from cans_client.torch._optimizers.step import Step
-from cans_client.torch._ranks import ProcessGroup
+from cans_client.torch._optimizers.plan import Chosen, Group, Plan, Planner, is_elementwise, name_of
 from cans_client.torch._routing import keys
 from cans_client.torch._routing.layout import Layout
-from cans_client.torch._tasks import Backend
+from cans_client.torch._tasks import NARROW
 
-Prepare = Callable[[Plan, Step, Orthogonalize, Sharing | None], None]
-
-_ROUNDING = "stochastic_rounding"
-
-
-def prepare_step(prepare: Prepare, plan: Plan, step: Step, backend: Backend, by: Deadline) -> None:
-    """Do all of a step that can fail. If it does on any rank, it raises on all that share work."""
-    orthogonalize: Orthogonalize = functools.partial(on_a_backend, backend, by)
-    sharing = Sharing(plan.ranks, by, orthogonalize) if plan.ranks else None
-    with sharing or contextlib.nullcontext():
-        try:
-            prepare(plan, step, sharing or orthogonalize, sharing)
-        except Exception:
-            step.checks.settle()  # Its error names the weight, and so goes before a backend's.
-            raise
-        step.checks.settle()
+ROUNDING = "stochastic_rounding"
 
 
 class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
@@ -145,8 +125,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
         self._backend, self._send_ahead = _backends.choose(
             arguments["server"], arguments["compute"], arguments.get("fallback", False)
         )
-        group: ProcessGroup = arguments["process_group"]
-        self._planner = Planner(group, self._send_ahead is not None, self._item_size)
+        self._planner = Planner(arguments["process_group"], bool(self._send_ahead), self._item_size)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def _eagerly(self, step: Callable[[Deadline], None]) -> None:
@@ -154,6 +133,9 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
         self._follow_groups()
         with torch._C._InferenceMode(False), torch.no_grad(), torch._C._DisableAutocast():
             _process.uninterrupted(step, Deadline(self._arguments["timeout"]))
+
+    def _plan(self, chosen: Chosen = None) -> Plan:
+        return self._planner.plan(self.param_groups, chosen)
 
     def _follow_groups(self) -> None:
         """Honour or refuse the settings that were assigned to the groups since their checks."""
@@ -165,7 +147,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
                 added = {key: group[key] for key in group.keys() - seen.keys()}
                 keys.check_keys(added, self._settings_of(group), self.defaults)
                 self._check(number)
-            elif _ROUNDING in self.defaults:  # Its weights may have been cast.
+            elif ROUNDING in self.defaults:  # Its weights may have been cast.
                 self._check_rounding(group)
             steppable.check_numbers(group)
 
@@ -175,18 +157,18 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
 
     def _check_rounding(self, group: Group) -> None:
         """It has the key only where that counts, since a new key would break older checkpoints."""
-        value = group.get(_ROUNDING, self.defaults.get(_ROUNDING, True))
+        value = group.get(ROUNDING, self.defaults.get(ROUNDING, True))
         if value not in (None, False, True):
-            raise ValueError(f"{_ROUNDING} {value!r} is not True or False")
+            raise ValueError(f"{ROUNDING} {value!r} is not True or False")
         narrow = any(weight.dtype in NARROW for weight in group["params"])
-        if narrow and (not value or _ROUNDING in self.defaults):
-            group[_ROUNDING] = value
+        if narrow and (not value or ROUNDING in self.defaults):
+            group[ROUNDING] = value
         else:
-            group.pop(_ROUNDING, None)
+            group.pop(ROUNDING, None)
 
     def _settings_of(self, group: Group) -> set[str]:
         """Return the keys that mean something in that group."""
-        return {*self.defaults, "num_heads", _ROUNDING}
+        return {*self.defaults, "num_heads", ROUNDING}
 
     def _check(self, number: int) -> None:
         """A frozen weight of a model may be of any form. A plan looks at it once it is thawed."""

@@ -19,20 +19,16 @@ from torch import Tensor
 
 from cans_client.torch import _backends
 from cans_client.torch._optimizers import muon_rule, normuon
-from cans_client.torch._optimizers.directions import (
-    Direction,
-    Orthogonalize,
-    empty_stacks,
-    tasks_of,
-)
+from cans_client.torch._optimizers.directions import Direction, Orthogonalize, tasks_of
 from cans_client.torch._optimizers.plan import Batch, Plan
-from cans_client.torch._optimizers.sharing import Journey, Sharing
+from cans_client.torch._optimizers.sharing import Journey
 from cans_client.torch._optimizers.slices import Source
 from cans_client.torch._optimizers.step import Step
 
 TENSORS = ("pending_direction", "previous_update")
 
 PlanFor = Callable[[Callable[[Tensor], bool]], Plan]  # Given which weights it is to have.
+Direct = Callable[[Sequence[Batch]], list[Direction]]
 
 _zeros = functools.partial(torch.zeros_like, dtype=torch.bfloat16)
 
@@ -41,7 +37,6 @@ class InFlight:
     """A step's directions, from that step until the next. It belongs to one process."""
 
     def __init__(self) -> None:
-        """There are none yet."""
         self.directions: list[Direction] | None = None
         self.journey: Journey | None = None
 
@@ -60,23 +55,22 @@ class InFlight:
     def drop(self) -> None:
         """Give them up."""
         for each in self.journey.arrived.values() if self.journey else self.directions or ():
-            _backends.cancel([task for *_, task in each.parts or ()])
+            _backends.cancel([task for *_, task in each.parts])
         self.directions = self.journey = None
 
 
 def move_weights(
     plan_for: PlanFor,
-    direct: Callable[[Batch, Tensor], Direction],
+    direct: Direct,
     in_flight: InFlight,
     lead: bool,
     directions: Sequence[Direction],
     step: Step,
     orthogonalize: Orthogonalize,
-    sharing: Sharing | None,
 ) -> None:
     """Apply the last step's results, and leave this step's directions pending."""
     sent = [each for each in directions if float(each.batch.rate())]
-    if sharing:
+    if sharing := step.sharing:
         sharing.claim(directions)
         sharing.claims += [(each.batch.team, "at rest") for each in directions if each not in sent]
         sharing.under_way = in_flight.journey
@@ -103,17 +97,14 @@ def _rates(step: Step, weight: Tensor) -> tuple[float, float]:
     return float(state.get("pending_lr", 0)), float(state.get("previous_lr", 0))
 
 
-def _pending(
-    plan_for: PlanFor, direct: Callable[[Batch, Tensor], Direction], step: Step
-) -> list[Direction]:
+def _pending(plan_for: PlanFor, direct: Direct, step: Step) -> list[Direction]:
     """Return them from the state, as after a checkpoint was loaded, a failure, or a fork."""
-    batches = plan_for(lambda weight: _rates(step, weight)[0] != 0).batches
-    stacks = empty_stacks(batches)
-    for batch, stack in zip(batches, stacks, strict=True):
-        kept = step.shards(batch, "pending_direction", _zeros)
-        for part in batch.slices:
-            part.of(stack).copy_(part.read(kept))
-    return list(map(direct, batches, stacks))
+    directions = direct(plan_for(lambda weight: _rates(step, weight)[0] != 0).batches)
+    for each in directions:
+        kept = step.shards(each.batch, "pending_direction", _zeros)
+        for part in each.batch.slices:
+            part.of(each.stack).copy_(part.read(kept))
+    return directions
 
 
 def _apply_results(plan_for: PlanFor, arrived: Sequence[Direction], step: Step, lead: bool) -> None:

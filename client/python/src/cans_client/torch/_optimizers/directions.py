@@ -35,14 +35,25 @@ class Direction:
     good: Tensor | None = None  # In a capturable step: which of its weights are not skipped.
     norms: list[tuple[Tensor, float]] = field(default_factory=list)  # See `Task`.
     # Once it is split: each part of the stack, its matrices, and their task.
-    parts: list[tuple[Tensor, Tensor, Task]] | None = field(default=None, init=False)
+    parts: list[tuple[Tensor, Tensor, Task]] = field(default_factory=list, init=False)
 
 
 Orthogonalize = Callable[[Sequence[Direction]], None]
 
 
-def for_muon(batch: Batch, stack: Tensor, method: str, compress: bool) -> Direction:
-    """Return the stack with what its group wants done to it."""
+def for_muon(batches: Sequence[Batch], method: str, compress: bool) -> list[Direction]:
+    """Return empty ones in bf16. Those of a device share one block, which cannot fragment."""
+    stacks: dict[Batch, Tensor] = {}
+    for device in dict.fromkeys([batch.device for batch in batches]):
+        here = [batch for batch in batches if batch.device == device]
+        sizes = [math.prod(batch.whole.shape) for batch in here]
+        block = here[0].like.new_empty(sum(sizes), dtype=torch.bfloat16)
+        parts = block.split_with_sizes(sizes) if sizes[1:] else [block]
+        stacks.update(zip(here, parts, strict=True))
+    return [_as_wanted(b, stacks[b].view(b.whole.shape), method, compress) for b in batches]
+
+
+def _as_wanted(batch: Batch, stack: Tensor, method: str, compress: bool) -> Direction:
     group = batch.group
     eps, steps, degree = float(group["eps"]), int(group["ns_steps"]), group["degree"]
     if steps == 0 or not group["use_cans"]:
@@ -83,40 +94,21 @@ def _as_given(steps: tuple[tuple[float, ...], ...]) -> Options:
     return messages.orthogonalize_options(options)
 
 
-def empty_stacks(batches: Sequence[Batch]) -> list[Tensor]:
-    """Return a bf16 stack for each. Those of a device share one block, which cannot fragment."""
-    stacks: dict[Batch, Tensor] = {}
-    for device in dict.fromkeys([batch.device for batch in batches]):
-        here = [batch for batch in batches if batch.device == device]
-        sizes = [math.prod(batch.whole.shape) for batch in here]
-        block = here[0].like.new_empty(sum(sizes), dtype=torch.bfloat16)
-        stacks.update(
-            zip(here, block.split_with_sizes(sizes) if sizes[1:] else [block], strict=True)
-        )
-    return [stacks[batch].view(batch.whole.shape) for batch in batches]
-
-
 def tasks_of(directions: Sequence[Direction]) -> list[Task]:
     """Return a task for each part of a stack, on the stack's own memory if the strides allow."""
-    tasks = []
     for each in directions:
-        if each.parts is None:
-            each.parts, layout, names = [], each.batch.matrix_layout, each.batch.names
-            name = names[0] if len(names) == 1 else f"{names[0]}, or a weight like it"
-            for part in layout.parts(each.stack) if each.stack.numel() else ():
-                if each.options is None:
-                    break
-                matrices, servable = layout.matrices(part), True
-                if each.min_norm is not None:
-                    _normalize(matrices, each.min_norm)
-                    servable = 0 < len(each.options.custom.steps) <= MAX_STEPS  # type: ignore[union-attr]
-                # The polar factor of a transpose is the transpose of the polar factor.
-                by_columns = matrices.stride(-2) == 1 and matrices.stride(-1) != 1
-                given = matrices.mT if by_columns else matrices
-                task = Task(name, given, each.options, servable, norms=each.norms)
-                each.parts.append((part, matrices, task))
-        tasks += [task for *_, task in each.parts]
-    return tasks
+        if each.parts or each.options is None or each.stack.numel() == 0:
+            continue
+        layout, names = each.batch.layout, each.batch.names
+        name = names[0] if len(names) == 1 else f"{names[0]}, or a weight like it"
+        for part in layout.parts(each.stack):
+            matrices = layout.matrices(part)
+            if each.min_norm is not None:
+                _normalize(matrices, each.min_norm)
+            # The polar factor of a transpose is the transpose of the polar factor.
+            given = matrices.mT if matrices.stride(-2) == 1 != matrices.stride(-1) else matrices
+            each.parts.append((part, matrices, Task(name, given, each.options, norms=each.norms)))
+    return [task for each in directions for *_, task in each.parts]
 
 
 def on_a_backend(backend: Backend, deadline: Deadline, directions: Sequence[Direction]) -> None:
@@ -124,13 +116,13 @@ def on_a_backend(backend: Backend, deadline: Deadline, directions: Sequence[Dire
     if tasks := tasks_of(directions):
         _process.interruptible(backend, tasks, deadline)
     for each in directions:
-        for part, matrices, task in each.parts or ():
+        for part, matrices, task in each.parts:
             if not (task.converged or each.may_be_zero):
                 names = each.batch.names
                 zeros = matrices.flatten(-2).eq(0).all(-1).reshape(len(names), -1).any(1).tolist()
                 name = names[zeros.index(True)] if any(zeros) else task.name
                 raise NotConvergedError(f"{name} is zero; initialize it first")
-            each.batch.matrix_layout.store(part, matrices)
+            each.batch.layout.store(part, matrices)
         each.parts = []
 
 

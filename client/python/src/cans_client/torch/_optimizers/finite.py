@@ -18,16 +18,14 @@ from cans_client.torch._optimizers.plan import Batch
 from cans_client.torch._tasks import has_values
 
 _T = TypeVar("_T")
-# Names, some sizes for each, the most that those may be, and the error's type and words.
-_Sizes = tuple[Sequence[str], Tensor, float, type[Exception], str]
+_Error = tuple[type[Exception], str]
 
 
 class Checks:
     """What is on the CPU is checked at once. The rest waits for `settle`."""
 
     def __init__(self) -> None:
-        """Nothing waits yet."""
-        self._waiting: dict[torch.device, list[_Sizes]] = {}
+        self._waiting: dict[torch.device, list[tuple[Sequence[str], Tensor, float, _Error]]] = {}
 
     def of_gradients(self, batch: Batch, gradients: list[Tensor]) -> Tensor | None:
         """They must be finite. A subclass that does not raise returns which are."""
@@ -52,33 +50,32 @@ class Checks:
             return
         if stack.is_complex():
             stack = torch.view_as_real(stack.resolve_conj())
-        readable = has_values(stack)
         # A sum is the quickest pass there. Finite numbers can overflow it, so it only acquits.
-        if stack.is_cpu and readable and math.isfinite(stack.sum().item()):
+        if stack.is_cpu and has_values(stack) and math.isfinite(stack.sum().item()):
             return
-        sizes, error = largest(stack), (InvalidArgumentError, f"{what} holds NaN or Inf")
-        if readable:
-            listed = self._waiting.setdefault(stack.device, [])
-            listed.append((names, sizes, sys.float_info.max, *error))
-            if stack.is_cpu:
-                self.settle()
+        error = InvalidArgumentError, f"{what} holds NaN or Inf"
+        self._wait_for(names, largest(stack), sys.float_info.max, error)
+        if stack.is_cpu:
+            self.settle()
 
     def add_norms(self, names: Sequence[str], norms: Tensor, bound: float) -> None:
         """Take the norms of each name's results, whose input has been added."""
-        if has_values(norms):
-            error = BadResultError, f"{norms.device} gave a result that is NaN or too large"
-            listed = self._waiting.setdefault(norms.device, [])
-            listed.append((names, norms.view(-1), bound, *error))
+        error = BadResultError, f"{norms.device} gave a result that is NaN or too large"
+        self._wait_for(names, norms.view(-1), bound, error)
 
     def settle(self) -> None:
         """Raise the error of the first that is too large. It waits once for each device."""
         while self._waiting:
             _, listed = self._waiting.popitem()
             read = iter(torch.cat([sizes for _, sizes, *_ in listed]).tolist())
-            for names, sizes, bound, kind, words in listed:
+            for names, sizes, bound, (kind, words) in listed:
                 for i, size in enumerate(itertools.islice(read, len(sizes))):
                     if not size <= bound:
                         raise kind(f"{names[i * len(names) // len(sizes)]}: {words}")
+
+    def _wait_for(self, names: Sequence[str], sizes: Tensor, most: float, error: _Error) -> None:
+        if has_values(sizes):
+            self._waiting.setdefault(sizes.device, []).append((names, sizes, most, error))
 
 
 def largest(stack: Tensor) -> Tensor:

@@ -29,7 +29,8 @@ def add(
     if not (batch.like.is_cpu and _engine.AVAILABLE and len(axes) == len(batch.spread.indices)):
         return False
     listed = list(map(list, operands))
-    if not all(_is_usable(each, own[0].dtype) for own in listed for each in own):
+    usable = (has_values(t) and is_dense(t, own[0].dtype) for own in listed for t in own)
+    if not all(usable) or any(own[0].dtype == torch.float64 for own in listed):
         return False
     places = [(TYPES[own[0].dtype], [each.data_ptr() for each in own]) for own in listed]
     members = list(zip(map(int, counts.tolist()), batch.places, strict=True))
@@ -42,7 +43,3 @@ def add(
 
     step.updates.append(update)
     return True
-
-
-def _is_usable(tensor: Tensor, dtype: torch.dtype) -> bool:
-    return dtype != torch.float64 and has_values(tensor) and is_dense(tensor, dtype)

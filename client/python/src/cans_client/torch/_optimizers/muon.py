@@ -14,26 +14,23 @@ from cans_client import _process
 from cans_client._jobs import Deadline
 from cans_client.torch._backends import Server
 from cans_client.torch._optimizers import adamw_rule, delay, muon_rule, normuon
-from cans_client.torch._optimizers.base import BaseOptimizer, prepare_step
+from cans_client.torch._optimizers.base import BaseOptimizer
 from cans_client.torch._optimizers.directions import (
     Direction,
     Orthogonalize,
-    empty_stacks,
     explicit_steps,
     for_muon,
 )
 from cans_client.torch._optimizers.finite import Checks, or_polynomials
 from cans_client.torch._optimizers.muon_rule import LR_RATIOS
-from cans_client.torch._optimizers.plan import Batch, Group, Plan, is_elementwise
-from cans_client.torch._optimizers.sharing import Sharing
+from cans_client.torch._optimizers.plan import Group, Plan, is_elementwise
 from cans_client.torch._optimizers.skipping import Skips
 from cans_client.torch._optimizers.step import Step
 from cans_client.torch._ranks import ProcessGroup, is_distributed
 from cans_client.torch._routing import keys
 from cans_client.torch._routing.groups import algorithm_of
 
-_Direct = Callable[[Batch, Tensor], Direction]
-_MoveWeights = Callable[[Sequence[Direction], Step, Orthogonalize, Sharing | None], None]
+_Move = Callable[[Sequence[Direction], Step, Orthogonalize], None]
 
 _TORCH_COEFFICIENTS = (3.4445, -4.7750, 2.0315)
 _QUINTIC_TERMS = 3
@@ -163,47 +160,33 @@ class Muon(BaseOptimizer):
             attempt = functools.partial(self._attempt_delayed, deadline, flush)
         or_polynomials(attempt, self._arguments["method"] or "fastest")
 
-    def _attempt(self, deadline: Deadline, method: str) -> None:
-        plan = self._planner.plan(self.param_groups)
-        self._take(plan, self._director(method), _move_weights, deadline)
-
-    def _take(self, plan: Plan, direct: _Direct, move: _MoveWeights, deadline: Deadline) -> None:
-        step = Step(self.state, Skips() if self._arguments["capturable"] else Checks())
-        prepare = functools.partial(self._prepare, direct, move)
-        prepare_step(prepare, plan, step, self._backend, deadline)
+    def _attempt(
+        self, deadline: Deadline, method: str, plan: Plan | None = None, late: _Move | None = None
+    ) -> None:
+        plan, checks = plan or self._plan(), Skips() if self._arguments["capturable"] else Checks()
+        step = Step(self.state, checks, self._backend, deadline)
+        with step.preparing(plan):
+            gradients = plan.gradients()
+            directions = for_muon(plan.batches, method, self._arguments["compress"])
+            momenta = [muon_rule.fill(each, gradients[each.batch], step) for each in directions]
+            orthogonalize: Orthogonalize = step.orthogonalize
+            if any(group.get("normuon_beta") is not None for group in self.param_groups):
+                orthogonalize = functools.partial(normuon.evened_out, step)
+            (late or _move_weights)(directions, step, orthogonalize)
+            for each, own in zip(directions, momenta, strict=True):
+                muon_rule.move_momenta(each, own, step)
+            for batch in plan.others:
+                adamw_rule.move(batch, gradients[batch], step)
+            if isinstance(checks, Skips):
+                step.copy([self.skipped], [checks.added_to(self.skipped)])
         step.apply()
 
-    def _prepare(
-        self,
-        direct: _Direct,
-        move_weights: _MoveWeights,
-        plan: Plan,
-        step: Step,
-        orthogonalize: Orthogonalize,
-        sharing: Sharing | None,
-    ) -> None:
-        """A whole step, up to its changes."""
-        gradients = plan.gradients()
-        directions = list(map(direct, plan.batches, empty_stacks(plan.batches)))
-        momenta = [muon_rule.fill(each, gradients[each.batch], step) for each in directions]
-        orthogonalize = functools.partial(_checked, orthogonalize, step)
-        if any(group.get("normuon_beta") is not None for group in self.param_groups):
-            orthogonalize = functools.partial(normuon.evened_out, orthogonalize, step, sharing)
-        move_weights(directions, step, orthogonalize, sharing)
-        for each, own in zip(directions, momenta, strict=True):
-            muon_rule.move_momenta(each, own, step)
-        for batch in plan.others:
-            adamw_rule.move(batch, gradients[batch], step)
-        if isinstance(step.checks, Skips):
-            step.copy([self.skipped], [step.checks.added_to(self.skipped)])
-
     def _attempt_delayed(self, deadline: Deadline, flush: bool, method: str) -> None:
-        plan_for = functools.partial(self._planner.plan, self.param_groups)
-        plan, direct = plan_for((lambda _: False) if flush else None), self._director(method)
-        in_flight = self._in_flight.get()
-        move = functools.partial(delay.move_weights, plan_for, direct, in_flight, not flush)
+        plan, in_flight = self._plan((lambda _: False) if flush else None), self._in_flight.get()
+        direct = functools.partial(for_muon, method=method, compress=self._arguments["compress"])
+        late = functools.partial(delay.move_weights, self._plan, direct, in_flight, not flush)
         try:
-            self._take(plan, direct, move, deadline)
+            self._attempt(deadline, method, plan, late)
         except BaseException:
             in_flight.drop()
             raise
@@ -212,9 +195,6 @@ class Muon(BaseOptimizer):
             in_flight.drop()
         else:
             in_flight.send(plan, self._send_ahead)
-
-    def _director(self, method: str) -> _Direct:
-        return functools.partial(for_muon, method=method, compress=self._arguments["compress"])
 
     def _configure(self, arguments: dict[str, Any]) -> None:
         super()._configure(arguments)
@@ -271,16 +251,15 @@ class Muon(BaseOptimizer):
     def _settings_of(self, group: Group) -> set[str]:
         if algorithm_of(group) not in (None, "muon"):
             raise ValueError("this group is not for Muon; MuonAdamW takes one that is for AdamW")
-        return {*keys.MUON, "algorithm", "use_muon", "use_cans"}
+        return keys.MUON | keys.MARKS
 
     def _check_group(self, group: Group) -> None:
         group.setdefault("use_cans", group["ns_coefficients"] is None)
         if group["ns_coefficients"] is None:  # So that PyTorch can load our checkpoints too.
             group["ns_coefficients"] = _TORCH_COEFFICIENTS
-        if self._arguments["method"] == "fastest" and not group["use_cans"]:
-            raise ValueError("ns_coefficients are run as given, so they cannot go with 'fastest'")
-        if self._arguments["compress"] and not group["use_cans"]:
-            raise ValueError("ns_coefficients are run as given, so they cannot go with compress")
+        other = "compress" if self._arguments["compress"] else repr(self._arguments["method"])
+        if other in ("compress", "'fastest'") and not group["use_cans"]:
+            raise ValueError(f"ns_coefficients are run as given, so they cannot go with {other}")
         if group["adjust_lr_fn"] not in LR_RATIOS:
             raise ValueError(
                 f"adjust_lr_fn {group['adjust_lr_fn']!r} is not one of {list(LR_RATIOS)}"
@@ -306,17 +285,11 @@ class Muon(BaseOptimizer):
 
 
 def _move_weights(
-    directions: Sequence[Direction], step: Step, orthogonalize: Orthogonalize, _: Sharing | None
+    directions: Sequence[Direction], step: Step, orthogonalize: Orthogonalize
 ) -> None:
     orthogonalize(directions)
     for each in directions:
         muon_rule.move_weights(each.batch, [(each.batch.rate(), each.stack)], step, each.good)
-
-
-def _checked(inner: Orthogonalize, step: Step, directions: Sequence[Direction]) -> None:
-    inner(directions)
-    for each in directions:
-        step.checks.of_results(each)
 
 
 def _check_capturable(group: Group) -> None:

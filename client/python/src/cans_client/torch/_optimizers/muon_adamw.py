@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ from torch.optim.optimizer import ParamsT
 
 from cans_client.torch import _upgrades
 from cans_client.torch._optimizers.muon import Muon
-from cans_client.torch._optimizers.plan import Group, Plan, is_elementwise, named_weights
+from cans_client.torch._optimizers.plan import Chosen, Group, Plan, is_elementwise, named_weights
 from cans_client.torch._routing import keys, regrouping
 from cans_client.torch._routing.groups import Override, Router, algorithm_of
 from cans_client.torch._routing.names import Modules, by_name, comparable
@@ -97,15 +97,10 @@ class MuonAdamW(Muon):
         if not isinstance(param_group, dict):
             raise TypeError(f"param_group must be a dict, and not {type(param_group)}")
         reasons, before, groups = dict(self._reasons), list(self.param_groups), [param_group]
-        if "param_names" in param_group or not (
-            "algorithm" in param_group and _is_named(param_group)
-        ):
+        is_routed = "algorithm" in param_group and _is_named(param_group["params"])
+        if "param_names" in param_group or not is_routed:
             groups = self._router.added(self._watch.model(), param_group, len(before), reasons)
-        members = [
-            {key: group[key] for key in ("params", "param_names")}
-            for group in before
-            if self._frozen
-        ]
+        members = list(map(dict, before)) if self._frozen else []
         taken = self._release({id(weight) for group in groups for _, weight in group["params"]})
         try:
             for group in groups:
@@ -117,18 +112,10 @@ class MuonAdamW(Muon):
             raise
         self._reasons, self._frozen = reasons, self._frozen - taken
         if taken:  # A scheduler has counted its groups, so those stay even if they are empty.
-            self.param_groups[:] = [
-                g for g in self.param_groups if g["params"] or "initial_lr" in g
-            ]
+            kept = [each for each in self.param_groups if each["params"] or "initial_lr" in each]
+            self.param_groups[:] = kept
         # Lightning's BackboneFinetuning adds a group in mid-run, and then sets the last one's rate.
-        rates = {repr(group["lr"]) for group in groups}
-        one_rate = repr(self.defaults["lr"]) == repr(self._adamw_defaults["lr"])
-        if (
-            self.state
-            and one_rate
-            and len(groups) > len(rates) == 1
-            and not isinstance(groups[-1]["lr"], Tensor)
-        ):
+        if self.state and groups[1:] and _one_rate(groups, (self.defaults, self._adamw_defaults)):
             groups[-1][_SHARED] = len(groups) - 1, groups[-1]["lr"]
 
     def describe(self) -> str:
@@ -151,19 +138,17 @@ class MuonAdamW(Muon):
         state = _upgrades.pickled(state)
         if is_pickle := "adamw_defaults" in state:  # It has no model.
             self._adamw_defaults, self._reasons = state.pop("adamw_defaults"), state.pop("reasons")
-            self._router = Router(
-                None, (), state.pop("overrides", {}), state.pop("whole_model", True)
-            )
+            overrides, whole = state.pop("overrides", {}), state.pop("whole_model", True)
+            self._router = Router(None, (), overrides, whole)
             self._watch, self._frozen = Watch(None), state.pop("frozen", set())
         super().__setstate__(state)
         for number, group in enumerate(self.param_groups if is_pickle else ()):
             if "use_cans" not in group:  # An upgrade has added it.
                 self._check(number)
 
-    def _take(self, plan: Plan, *rest: Any) -> None:  # noqa: ANN401
-        if refusal := self._watch.refusal(self.param_groups):
-            plan = dataclasses.replace(plan, refusal=refusal)
-        super()._take(plan, *rest)
+    def _plan(self, chosen: Chosen = None) -> Plan:
+        plan, refusal = super()._plan(chosen), self._watch.refusal(self.param_groups)
+        return dataclasses.replace(plan, refusal=refusal) if refusal else plan
 
     def _follow_groups(self) -> None:
         for number, last in enumerate(self.param_groups):
@@ -194,11 +179,10 @@ class MuonAdamW(Muon):
         for key, value in given.items():
             if groups and not any(each[key] is value or each[key] == value for each in groups):
                 name = "betas" if key in ("momentum", "beta2") else key
+                other = ", or give the groups an adamw_lr" if key == "lr" else ""
                 raise ValueError(
                     f"adamw_{name} would reach nothing, since each of AdamW's groups has its own "
-                    f"{name}; leave one of the two out"
-                    + ", or give the groups an adamw_lr"
-                    * (key == "lr")
+                    f"{name}; leave one of the two out{other}"
                 )
 
     def _add(self, group: Group) -> None:
@@ -251,8 +235,8 @@ class MuonAdamW(Muon):
         self.param_groups = groups
 
     def _settings_of(self, group: Group) -> set[str]:
-        own = keys.ADAMW if group["algorithm"] == "adamw" else super()._settings_of(group)
-        return {*own, "algorithm", "use_muon", "use_cans"}
+        is_adamw = group["algorithm"] == "adamw"
+        return keys.ADAMW | keys.MARKS if is_adamw else super()._settings_of(group)
 
     def _check_group(self, group: Group) -> None:
         if not is_elementwise(group):
@@ -286,10 +270,11 @@ class MuonAdamWFactory:
         return optimizer
 
 
-def _is_named(group: Group) -> bool:
-    weights = group["params"]
-    return (
-        isinstance(weights, list)
-        and bool(weights)
-        and all(isinstance(each, tuple) for each in weights)
-    )
+def _is_named(weights: object) -> bool:
+    return isinstance(weights, list) and {*map(type, weights)} == {tuple}
+
+
+def _one_rate(*each: Sequence[Group]) -> bool:
+    """Return whether the groups of each list have one rate, which is no tensor."""
+    rates = [[group["lr"] for group in groups] for groups in each]
+    return all(not isinstance(own[0], Tensor) and len(set(own)) == 1 for own in rates)

@@ -19,7 +19,7 @@ from cans_client.torch._device import kernels
 from cans_client.torch._optimizers import in_engine, rounding, skipping
 from cans_client.torch._optimizers.directions import Direction
 from cans_client.torch._optimizers.plan import Batch
-from cans_client.torch._optimizers.slices import Slice, Source, types_of
+from cans_client.torch._optimizers.slices import Slice, Source, are_views, types_of
 from cans_client.torch._optimizers.step import Step
 
 Factor = float | Tensor  # A tensor is broadcast against a stack.
@@ -64,9 +64,10 @@ def move_momenta(direction: Direction, momenta: list[Tensor], step: Step) -> Non
         share = skipping.gated(share, good, direction.stack.ndim, dtype)
         if _blend(momenta, gradients, 1 - share, share, [], step):
             return
-    target = step.scratch.room_to_read("target", batch.slices, momenta, dtype)
-    source = step.scratch.room_to_read("source", batch.slices, gradients, dtype)
-    finite = None if good is None else step.scratch.room("source", batch.slices, batch.like, dtype)
+    room = functools.partial(step.scratch.room, slices=batch.slices, like=batch.like, dtype=dtype)
+    target = None if are_views(batch.slices, momenta, dtype) else room("target")
+    source = None if are_views(batch.slices, gradients, dtype) else room("source")
+    finite = None if good is None else room("source")
 
     def update() -> None:
         for part in batch.slices:
@@ -108,20 +109,16 @@ def move_weights(
     if batch.rounds_at_random():  # Muon counts its steps only for this.
         _, counts = step.count(batch, torch.int64, batch.device, good)
         in_numbers = is_a_blend and good is None and not isinstance(take, Tensor)
-        if in_numbers and in_engine.add(
-            "blend", batch, step, counts, [weights, source], keep, take
-        ):
+        operands = weights, source
+        if in_numbers and in_engine.add("blend", batch, step, counts, operands, keep, take):
             return
         (hashes,) = rounding.tables(batch, counts)
-    if (
-        is_a_blend
-        and kernels.run_on(like.device)
-        and _blend(weights, source, keep, take, hashes, step)
-    ):
+    by_kernel = is_a_blend and kernels.run_on(like.device)
+    if by_kernel and _blend(weights, source, keep, take, hashes, step):
         return
 
     room = functools.partial(step.scratch.room, slices=slices, like=like, dtype=wide)
-    target = step.scratch.room_to_read("target", slices, weights, wide, like)
+    target = None if are_views(slices, weights, wide) else room("target")
     # An operation on two types takes new memory on a CPU. Elsewhere it converts as it reads.
     gathers = slices and slices[0].shape[0] > 1 and any(isinstance(o, list) for _, o in terms)
     sources = room("source") if like.is_cpu or gathers else None
@@ -172,7 +169,7 @@ def _blend(
 
 def _ratio(batch: Batch, dtype: torch.dtype) -> Factor:
     """Return s. Each part of a fused weight has the one that its own shape gives."""
-    layout = batch.matrix_layout
+    layout = batch.layout
     ratios = [LR_RATIOS[batch.group["adjust_lr_fn"]](rows, layout.cols) for rows in layout.rows]
     if len(set(ratios)) == 1:
         return ratios[0]

@@ -16,9 +16,8 @@ from torch import Tensor
 
 from cans_client.torch import _ranks
 from cans_client.torch._optimizers import skipping
-from cans_client.torch._optimizers.directions import Direction, Orthogonalize
+from cans_client.torch._optimizers.directions import Direction
 from cans_client.torch._optimizers.plan import Batch
-from cans_client.torch._optimizers.sharing import Sharing
 from cans_client.torch._optimizers.step import Step
 
 ROW_MOMENTS = "row_second_moment"
@@ -26,19 +25,17 @@ ROW_MOMENTS = "row_second_moment"
 _EPS = 1e-8
 
 
-def evened_out(
-    inner: Orthogonalize, step: Step, sharing: Sharing | None, directions: Sequence[Direction]
-) -> None:
+def evened_out(step: Step, directions: Sequence[Direction]) -> None:
     """An `Orthogonalize` that gives the scaled Ô, for the groups that ask for it."""
     chosen = [each for each in directions if each.batch.group.get("normuon_beta") is not None]
     batches = [each.batch for each in chosen]
     sums = _ranks.RowSums([((len(b.weights), *_rows_shape(b)), b.device, b.route) for b in batches])
     try:
-        inner(directions)
+        step.orthogonalize(directions)
         for each, share in zip(chosen, sums.values, strict=True):
             _measure(each, share)
     finally:
-        if sharing and sharing.have_met:  # Also after a failure: the other ranks are waiting in it.
+        if step.sharing and step.sharing.have_met:  # Also after a failure: other ranks wait in it.
             sums.add_up()
     for each, total in zip(chosen, sums.values, strict=True):
         _even_out(each, total.to(each.batch.device), step)
@@ -46,7 +43,7 @@ def evened_out(
 
 def row_moments(batch: Batch, step: Step) -> list[Tensor]:
     """Return each weight's v, for this rank's experts."""
-    layout = batch.matrix_layout
+    layout = batch.layout
     make = functools.partial(
         _ranks.zeros_by_expert, expert_axes=layout.expert_axes, length=sum(layout.rows)
     )
@@ -55,7 +52,7 @@ def row_moments(batch: Batch, step: Step) -> list[Tensor]:
 
 def _measure(update: Direction, share: Tensor) -> None:
     """Write this rank's share of the rows' squares."""
-    batch, layout, stack = update.batch, update.batch.matrix_layout, update.stack
+    batch, layout, stack = update.batch, update.batch.layout, update.stack
     inputs = [i + 1 for i in range(layout.expert_axes, stack.ndim - 1) if i != layout.output_axis]
     own = stack.new_zeros(_without_inputs(batch), dtype=torch.float32)
     for part in batch.slices:
@@ -66,7 +63,7 @@ def _measure(update: Direction, share: Tensor) -> None:
 
 
 def _even_out(update: Direction, squares: Tensor, step: Step) -> None:
-    batch, layout = update.batch, update.batch.matrix_layout
+    batch, layout = update.batch, update.batch.layout
     kept, share = row_moments(batch, step), 1 - batch.group["normuon_beta"]
     if update.good is not None:
         share = skipping.gated(share, update.good, squares.ndim, squares.dtype)
@@ -83,11 +80,11 @@ def _even_out(update: Direction, squares: Tensor, step: Step) -> None:
 
 
 def _rows_shape(batch: Batch) -> tuple[int, ...]:
-    layout = batch.matrix_layout
+    layout = batch.layout
     return *batch.spread.shape[: layout.expert_axes], sum(layout.rows)
 
 
 def _without_inputs(batch: Batch) -> list[int]:
     """Return the shape of a stack, with 1 for each axis of inputs."""
-    kept = (*range(batch.matrix_layout.expert_axes), batch.matrix_layout.output_axis)
+    kept = (*range(batch.layout.expert_axes), batch.layout.output_axis)
     return [len(batch.weights), *(n if i in kept else 1 for i, n in enumerate(batch.spread.shape))]

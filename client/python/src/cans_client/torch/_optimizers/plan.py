@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,17 +19,16 @@ from cans_client.torch._optimizers import steppable
 from cans_client.torch._optimizers.slices import Slice, cut
 from cans_client.torch._ranks import ProcessGroup, Ranks, Route, Spread, Team
 from cans_client.torch._routing.layout import Layout, flattened
-from cans_client.torch._tasks import has_values, is_wrapper
+from cans_client.torch._tasks import NARROW, has_values, is_wrapper
 
 Group = dict[str, Any]
 Chosen = Callable[[Tensor], bool] | None  # Which weights a plan has. None: those with a gradient.
-
-NARROW = (torch.bfloat16, torch.float16)
 
 # The entries of a batch of several weights. A GPU needs many to be busy. A server needs few, so
 # that one batch travels while another is computed. The engine does not mind.
 _DEVICE_ELEMENTS, _REMOTE_ELEMENTS, _CPU_ELEMENTS = 1 << 26, 1 << 18, 1 << 19
 _KEPT_PLANS = 4  # A delayed step needs three when other weights have gradients, and a flush one.
+_ENTRIES = Layout(0, 0, (), 0)  # For a rule that takes each entry by itself.
 _KIND = operator.attrgetter("shape", "dtype", "device", "__class__")
 
 
@@ -38,7 +37,7 @@ class Batch:
     """Weights of one group, with one shape, type, device and owner."""
 
     group: Group
-    layout: Layout | None  # None: its rule takes each entry by itself.
+    layout: Layout
     spread: Spread
     team: Team  # The ranks that must have it too.
     places: list[int]  # Among all the optimizer's weights.
@@ -46,10 +45,9 @@ class Batch:
     weights: list[Tensor]
     route: Route = field(default_factory=Route)
 
-    @functools.cached_property
-    def device(self) -> torch.device:
-        """That of the weights."""
-        return self.weights[0].device
+    def __post_init__(self) -> None:
+        self.device = self.weights[0].device
+        self.distributed = _ranks.is_distributed(self.weights[0])
 
     @functools.cached_property
     def like(self) -> Tensor:
@@ -58,12 +56,6 @@ class Batch:
         if not is_wrapper(shard):
             return shard
         return torch.empty((), dtype=shard.dtype, device=shard.device).expand(shard.shape)
-
-    @functools.cached_property
-    def matrix_layout(self) -> Layout:
-        """The layout, for a rule that needs one."""
-        assert self.layout is not None
-        return self.layout
 
     @functools.cached_property
     def slices(self) -> list[Slice]:
@@ -81,11 +73,6 @@ class Batch:
     def whole(self) -> Slice:
         """All of it at once."""
         return Slice(slice(0, len(self.weights)), (len(self.weights), *self.spread.shape))
-
-    @functools.cached_property
-    def distributed(self) -> bool:
-        """Whether the weights are DTensors."""
-        return _ranks.is_distributed(self.weights[0])
 
     def rate(self) -> float | Tensor:
         """Return its `lr`: a tensor of no axes, if reading it would wait for a device."""
@@ -113,12 +100,6 @@ class Batch:
     def check_weights(self) -> None:
         """Raise unless they can be written."""
         steppable.check_writable(self.names, self.local(self.weights), "values")
-
-    def gradients(self, shards: Mapping[int, Tensor]) -> list[Tensor]:
-        """Return each weight's gradient. Those of DTensors are in `shards`, by the weights' ids."""
-        self.check_weights()
-        found: list[Any] = [shards[id(w)] if self.distributed else w.grad for w in self.weights]
-        return self.checked(found, "gradient")
 
     def indices(self, axis: int) -> Tensor:
         """Return where this rank's entries lie along an axis, shaped to broadcast over a stack."""
@@ -157,7 +138,12 @@ class Plan:
         shards = {id(weight): _ranks.local_gradient(weight) for weight in self.distributed}
         if self.refusal is not None:
             raise self.refusal
-        return {batch: batch.gradients(shards) for batch in (*self.batches, *self.others)}
+        found = {}
+        for batch in (*self.batches, *self.others):
+            batch.check_weights()
+            own: list[Any] = [shards[id(w)] if batch.distributed else w.grad for w in batch.weights]
+            found[batch] = batch.checked(own, "gradient")
+        return found
 
 
 class Planner:
@@ -176,11 +162,7 @@ class Planner:
         picked: list[list[Tensor]] = []
         for group in groups:
             weights = group["params"]
-            own = (
-                list(filter(chosen, weights))
-                if chosen
-                else [w for w in weights if w.grad is not None]
-            )
+            own = [w for w in weights if (chosen(w) if chosen else w.grad is not None)]
             parts = repr(group["splits"]), group.get("num_heads"), group.get("algorithm")
             key += id(group), group["layout"], parts, list(map(id, weights))
             key += list(map(id, own)), list(map(_KIND, own)), world and list(map(_spread_of, own))
@@ -208,7 +190,7 @@ class Planner:
             except Exception as error:  # Later weights may still join teams, which must be told.
                 if is_chosen or weight.requires_grad:
                     plan.refusal = plan.refusal or error
-        plan.ranks = ranks if ranks.any_teams() else None
+        plan.ranks = ranks or None
         hops = [(each.weights[0], each.spread.hops) for each in singles]
         routes = _ranks.assign(hops, lambda weight: id(weight) in chosen, self._item_size)
         growing: dict[object, Batch] = {}
@@ -220,7 +202,7 @@ class Planner:
             last = growing.get(key)
             if last is None or (len(last.weights) + 1) * weight.numel() > self._limit(weight):
                 growing[key] = batch
-                (plan.others if batch.layout is None else plan.batches).append(batch)
+                (plan.others if batch.layout is _ENTRIES else plan.batches).append(batch)
             else:
                 last.places += batch.places
                 last.names += batch.names
@@ -263,16 +245,15 @@ def _spread_of(weight: Any) -> object:  # noqa: ANN401 (a Tensor or a DTensor)
 
 
 def _batch_of_one(place: int, name: str, weight: Tensor, group: Group, ranks: Ranks) -> Batch:
-    team: Team
     if is_elementwise(group):
         # Its shards go nowhere, but their ranks must agree that its gradient is finite.
         if _ranks.is_distributed(weight):
             ranks.join(weight, weight.ndim)
-        layout, team, spread = None, (), ranks.shard(name, weight)
-    elif weight.ndim == 1:  # It was a matrix when its group was added.
+        spread = ranks.spread(name, weight, weight.ndim, stays=True)
+        return Batch(group, _ENTRIES, spread, (), [place], [name], [weight])
+    if weight.ndim == 1:  # It was a matrix when its group was added.
         raise ValueError(flattened(name))
-    else:
-        layout = Layout.of(name, weight, group)
-        team = ranks.join(weight, layout.expert_axes)
-        spread = ranks.spread(name, weight, layout.expert_axes)
+    layout = Layout.of(name, weight, group)
+    team = ranks.join(weight, layout.expert_axes)
+    spread = ranks.spread(name, weight, layout.expert_axes)
     return Batch(group, layout, spread, team, [place], [name], [weight])

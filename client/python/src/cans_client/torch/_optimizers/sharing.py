@@ -21,7 +21,6 @@ class Journey(_ranks.Exchange):
     """Some directions' way to their owners and back."""
 
     def __init__(self, directions: Sequence[Direction]) -> None:
-        """Nothing moves yet."""
         super().__init__([d.stack for d in directions], [d.batch.route for d in directions])
         self._directions, self.arrived = directions, dict[int, Direction]()
 

@@ -16,7 +16,6 @@ class Skips(Checks):
     """Its checks raise nothing, and tell which weights are good."""
 
     def __init__(self) -> None:
-        """None has been looked at."""
         super().__init__()
         self._good: dict[Batch, Tensor] = {}
 

@@ -104,7 +104,6 @@ class Scratch:
     """The memory for one slice's temporaries. All batches of a step use it, one after another."""
 
     def __init__(self) -> None:
-        """It starts with none."""
         self._rooms: dict[tuple[Room, torch.dtype, torch.device], Tensor] = {}
 
     def room(self, name: Room, slices: list[Slice], like: Tensor, dtype: torch.dtype) -> Tensor:
@@ -117,16 +116,8 @@ class Scratch:
             self._rooms[key].resize_(size)  # Those who have it already get the new memory too.
         return self._rooms[key]
 
-    def room_to_read(
-        self,
-        name: Room,
-        slices: list[Slice],
-        tensors: Sequence[Tensor],
-        dtype: torch.dtype,
-        like: Tensor | None = None,
-    ) -> Tensor | None:
-        """Return the room in which to read the tensors in that type, or None if views will do."""
-        single = not slices or slices[0].shape[0] == 1
-        if single and types_of(tensors) == {dtype} and not is_wrapper(tensors[0]):
-            return None
-        return self.room(name, slices, tensors[0] if like is None else like, dtype)
+
+def are_views(slices: list[Slice], tensors: Sequence[Tensor], dtype: torch.dtype) -> bool:
+    """Return whether the slices can read the tensors in that type without a room."""
+    single = not slices or slices[0].shape[0] == 1
+    return single and types_of(tensors) == {dtype} and not is_wrapper(tensors[0])

@@ -2,35 +2,63 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, MutableMapping, Sequence
+import contextlib
+import functools
+from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from cans_client._jobs import Deadline
+from cans_client.torch._optimizers.directions import Direction, on_a_backend
 from cans_client.torch._optimizers.finite import Checks
-from cans_client.torch._optimizers.plan import Batch
+from cans_client.torch._optimizers.plan import Batch, Plan
+from cans_client.torch._optimizers.sharing import Sharing
 from cans_client.torch._optimizers.slices import Scratch
+from cans_client.torch._tasks import Backend
 
 State = dict[str, Any]  # One weight's, as PyTorch keeps it.
+Make = Callable[[Tensor], Any]  # Gives a weight its first value of an entry.
 
 
 class Step:
     """Reads and checks the state, and records every change."""
 
-    def __init__(self, states: MutableMapping[Tensor, State], checks: Checks) -> None:
-        """Take the optimizer's `state`."""
-        self.checks, self.scratch = checks, Scratch()
+    def __init__(
+        self, states: MutableMapping[Tensor, State], checks: Checks, backend: Backend, by: Deadline
+    ) -> None:
+        self.checks, self.scratch, self._deadline = checks, Scratch(), by
+        self.sharing: Sharing | None = None
+        self._here = functools.partial(on_a_backend, backend, by)
         self.updates: list[Callable[[], object]] = []  # Each allocates nothing, and checks nothing.
         self._states = states
         self._entries: dict[Tensor, State] = {}
-        self._copies: list[tuple[list[Tensor], Sequence[Tensor]]] = []
+        self._copies: list[tuple[list[Tensor], list[Tensor]]] = []
+
+    @contextlib.contextmanager
+    def preparing(self, plan: Plan) -> Iterator[None]:
+        """Surround all that can fail. If it does on any rank, it raises on all that share work."""
+        self.sharing = Sharing(plan.ranks, self._deadline, self._here) if plan.ranks else None
+        with self.sharing or contextlib.nullcontext():
+            try:
+                yield
+            except Exception:
+                self.checks.settle()  # Its error names the weight, and so goes before a backend's.
+                raise
+            self.checks.settle()
+
+    def orthogonalize(self, directions: Sequence[Direction]) -> None:
+        """Replace their matrices by the results, and check those."""
+        (self.sharing or self._here)(directions)
+        for each in directions:
+            self.checks.of_results(each)
 
     def stored(self, weight: Tensor) -> State:
         """Return a weight's state as it was before the step."""
         return self._states.get(weight, {})
 
-    def entries(self, batch: Batch, key: str, make: Callable[[Tensor], Any]) -> list[Any]:
+    def entries(self, batch: Batch, key: str, make: Make) -> list[Any]:
         """Return an entry of each weight's state. A missing one is made, and will be added."""
         found = []
         for weight in batch.weights:
@@ -44,11 +72,7 @@ class Step:
         return found
 
     def shards(
-        self,
-        batch: Batch,
-        key: str,
-        make: Callable[[Tensor], Tensor],
-        shape: tuple[int, ...] | None = None,
+        self, batch: Batch, key: str, make: Make, shape: Sequence[int] | None = None
     ) -> list[Tensor]:
         """Return this rank's shards of an entry, which must have that shape, or the weight's."""
         return batch.checked(batch.local(self.entries(batch, key, make)), key, shape)
@@ -76,9 +100,8 @@ class Step:
     def copy(self, targets: list[Tensor], values: Tensor | Sequence[Tensor]) -> None:
         """The targets will take the values of a stack's members, as those are by then."""
         if targets[0].numel() > 0:
-            self._copies.append(
-                (targets, values.unbind() if isinstance(values, Tensor) else values)
-            )
+            own = values.unbind() if isinstance(values, Tensor) else values
+            self._copies.append((targets, [*own]))
 
     def apply(self) -> None:
         """Make the changes. The copies come last, since an update may read what they overwrite."""
@@ -87,7 +110,7 @@ class Step:
         for weight, entries in self._entries.items():
             self._states[weight].update(entries)
         for targets, values in self._copies:
-            torch._foreach_copy_(targets, list(values))
+            torch._foreach_copy_(targets, values)
 
 
 def _check_not_recording(weight: Tensor) -> None:

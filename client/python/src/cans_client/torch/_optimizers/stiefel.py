@@ -7,7 +7,6 @@ are in at least f32.
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -20,12 +19,12 @@ from cans_client._jobs import Deadline
 from cans_client.torch import _backends, _ranks, _upgrades
 from cans_client.torch._backends import Server
 from cans_client.torch._optimizers import stiefel_rule
-from cans_client.torch._optimizers.base import BaseOptimizer, prepare_step
+from cans_client.torch._optimizers.base import ROUNDING, BaseOptimizer
 from cans_client.torch._optimizers.finite import Checks
 from cans_client.torch._optimizers.plan import Group, Planner
 from cans_client.torch._optimizers.step import Step
 from cans_client.torch._ranks import ProcessGroup
-from cans_client.torch._routing.layout import Layout
+from cans_client.torch._routing.layout import Layout, ambiguous
 from cans_client.torch._tasks import is_wrapper
 
 _MATRIX = 2
@@ -36,14 +35,13 @@ class _Stiefel(BaseOptimizer):
 
     def _step(self, deadline: Deadline) -> None:
         """A group whose rate is 0 keeps its weights, even if they are not yet initialized."""
-        groups, step, starts = self.param_groups, Step(self.state, Checks()), dict[int, Tensor]()
-        moving = [weight for group in groups if float(group["lr"]) for weight in group["params"]]
+        step, starts = Step(self.state, Checks(), self._backend, deadline), dict[int, Tensor]()
+        moving = [w for group in self.param_groups if float(group["lr"]) for w in group["params"]]
         if new := {id(w) for w in moving if id(w) not in self._placed and w.grad is not None}:
-            plan = self._planner.plan(groups, lambda weight: id(weight) in new)
-            find = functools.partial(stiefel_rule.find_starts, starts)
-            prepare_step(find, plan, step, self._backend, deadline)
-        move = functools.partial(stiefel_rule.move, self._rule, starts)
-        prepare_step(move, self._planner.plan(groups), step, self._backend, deadline)
+            with step.preparing(plan := self._plan(lambda weight: id(weight) in new)):
+                starts = stiefel_rule.find_starts(plan, step)
+        with step.preparing(plan := self._plan()):
+            stiefel_rule.move(self._rule, starts, plan, step)
         step.apply()
         self._placed.update(starts)
 
@@ -84,7 +82,7 @@ class StiefelSGD(_Stiefel):
     ) -> None:
         """The keyword arguments are as for `Muon`."""
         where = {"server": server, "compute": compute, "process_group": process_group}
-        defaults = {"lr": lr, "momentum": momentum, "stochastic_rounding": stochastic_rounding}
+        defaults = {"lr": lr, "momentum": momentum, ROUNDING: stochastic_rounding}
         super().__init__(params, defaults, timeout=timeout, **where)
 
 
@@ -108,12 +106,7 @@ class StiefelAdam(_Stiefel):
     ) -> None:
         """The keyword arguments are as for `Muon`."""
         where = {"server": server, "compute": compute, "process_group": process_group}
-        defaults = {
-            "lr": lr,
-            "betas": betas,
-            "eps": eps,
-            "stochastic_rounding": stochastic_rounding,
-        }
+        defaults = {"lr": lr, "betas": betas, "eps": eps, ROUNDING: stochastic_rounding}
         super().__init__(params, defaults, timeout=timeout, **where)
 
 
@@ -139,7 +132,8 @@ def to_stiefel_(
         _check_weight(name, weight, group)
     backend, send_ahead = _backends.choose(_backends.as_client(server))
     plan = Planner(False, send_ahead is not None, 0).plan([group], lambda _: True)
-    prepare_step(stiefel_rule.place, plan, step := Step({}, Checks()), backend, Deadline(None))
+    with (step := Step({}, Checks(), backend, Deadline(None))).preparing(plan):
+        stiefel_rule.place(plan, step)
     _process.uninterrupted(step.apply)
 
 
@@ -147,9 +141,5 @@ def _check_weight(name: str, weight: Tensor, group: Group) -> None:
     if is_wrapper(weight):
         kind = "sharded" if _ranks.is_distributed(weight) else f"a {type(weight).__name__}"
         raise ValueError(f"{name} is {kind}; the Stiefel optimizers take plain, whole tensors")
-    # The wrong one of the two would ruin the weight in one step.
-    if weight.ndim > _MATRIX and group["layout"] is None:
-        raise ValueError(
-            f"{name} has shape {list(weight.shape)}, which is ambiguous; set its layout to 'conv' "
-            "for [out, in, k, k] or 'experts' for [..., rows, columns]"
-        )
+    if weight.ndim > _MATRIX and group["layout"] is None:  # The wrong one would ruin it at once.
+        raise ValueError(ambiguous(name, weight))

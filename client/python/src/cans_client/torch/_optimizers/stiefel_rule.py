@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cans_client._jobs import messages
 from cans_client.torch._optimizers import in_engine, rounding
-from cans_client.torch._optimizers.directions import Direction, Orthogonalize
+from cans_client.torch._optimizers.directions import Direction
 from cans_client.torch._optimizers.plan import Batch, Plan
 from cans_client.torch._optimizers.slices import Slice
 from cans_client.torch._optimizers.step import Step
@@ -25,9 +25,7 @@ _ON_THE_MANIFOLD = 1e-3  # A distance from it, beyond what rounding the weight e
 _RETRACT = messages.retract_options({})
 
 
-def move(
-    rule: Rule, starts: Starts, plan: Plan, step: Step, retract: Orthogonalize, _: object
-) -> None:
+def move(rule: Rule, starts: Starts, plan: Plan, step: Step) -> None:
     """A whole step, up to its changes."""
     directions, before = [], {}
     for batch, gradients in plan.gradients().items():
@@ -38,10 +36,9 @@ def move(
         step.checks.add(batch.names, stack, "the weight or its gradient")
         if x is not None and batch.rounds_at_random():
             before[batch] = x, stack.clone()
-        directions.append(
-            Direction(batch, stack, None if x is None else _RETRACT, gradients=gradients)
-        )
-    retract(directions)
+        options = None if x is None else _RETRACT
+        directions.append(Direction(batch, stack, options, gradients=gradients))
+    step.orthogonalize(directions)
     for each in directions:
         if each.batch in before:
             _round_at_random(each.batch, *before[each.batch], each.stack, step)
@@ -49,31 +46,33 @@ def move(
             step.copy(each.batch.weights, each.stack)
 
 
-def find_starts(starts: Starts, plan: Plan, step: Step, retract: Orthogonalize, _: object) -> None:
-    """Fill them with the nearest points of the manifold.
+def find_starts(plan: Plan, step: Step) -> Starts:
+    """Return the nearest points of the manifold.
 
     Off the manifold, a projection onto the tangent space is none, and can be far too large. A
     weight that has a state and is there already stays, so that a resumed run repeats the unbroken.
     """
-    retract(directions := _as_they_are(plan, step))
+    step.orthogonalize(directions := _as_they_are(plan, step))
+    starts = {}
     for each in directions:
         for weight, nearest in zip(each.batch.weights, each.stack, strict=True):
             starts[id(weight)] = nearest
             if step.stored(weight):
                 allowed = _ON_THE_MANIFOLD + torch.finfo(weight.dtype).eps * nearest.norm()
                 starts[id(weight)] = nearest.where((nearest - weight).norm() > allowed, weight)
+    return starts
 
 
-def place(plan: Plan, step: Step, retract: Orthogonalize, _: object) -> None:
+def place(plan: Plan, step: Step) -> None:
     """The weights will take the manifold's nearest points. A zero matrix takes the identity."""
     for each in (directions := _as_they_are(plan, step)):
-        layout = each.batch.matrix_layout
+        layout = each.batch.layout
         for part in layout.parts(each.stack):
             matrices = layout.matrices(part)
             matrices.diagonal(0, -2, -1).add_(matrices.eq(0).flatten(-2).all(-1, keepdim=True))
             layout.store(part, matrices)
         step.copy(each.batch.weights, each.stack)
-    retract(directions)
+    step.orthogonalize(directions)
 
 
 def _as_they_are(plan: Plan, step: Step) -> list[Direction]:
@@ -103,9 +102,7 @@ def _round_at_random(
     )
     is_near = (forth < back) & (back < torch.finfo(batch.like.dtype).eps * size)
     points.lerp_(moved, torch.where(is_near, 1 - forth / back, 0))
-    counts = torch.tensor(
-        [step.stored(weight).get("step", 0) for weight in batch.weights], device="cpu"
-    )
+    counts = torch.tensor([step.stored(w).get("step", 0) for w in batch.weights], device="cpu")
     if not in_engine.add("blend", batch, step, counts, [batch.weights, points], 0, 1):
         rooms = rounding.rooms(batch, [batch.whole], step.scratch)
         rounding.round_at_random(points, batch.whole, rounding.tables(batch, counts)[0], rooms)
@@ -156,7 +153,7 @@ def adam(batch: Batch, gradient: Tensor, x: Tensor | None, step: Step) -> Tensor
     divisors = (second * inside).add_(floor).sqrt_()
     if eps == 0:
         divisors.masked_fill_(divisors == 0, 1)
-    layout, lr = batch.matrix_layout, float(batch.rate())
+    layout, lr = batch.layout, float(batch.rate())
     moved = torch.empty_like(x, memory_format=torch.contiguous_format)
     shape = (*x.shape[: layout.expert_axes + 1], *[1] * (x.ndim - layout.expert_axes - 1))
     pieces = [divisors] if len(layout.rows) == 1 else divisors.chunk(len(layout.rows), 1)
@@ -169,7 +166,7 @@ def adam(batch: Batch, gradient: Tensor, x: Tensor | None, step: Step) -> Tensor
 
 def _second_moments(batch: Batch, gradient: Tensor, beta2: float, step: Step) -> Tensor:
     """Return [weights, matrices]: the running mean of each gradient's squared norm."""
-    layout = batch.matrix_layout
+    layout = batch.layout
     axes = tuple(range(layout.expert_axes + 1, gradient.ndim))
     norms = [
         torch.linalg.vector_norm(part, dim=axes).view(len(part), -1)
@@ -191,7 +188,7 @@ def _second_moments(batch: Batch, gradient: Tensor, beta2: float, step: Step) ->
 
 
 def _make_tangent(batch: Batch, point: Tensor, direction: Tensor) -> None:
-    layout = batch.matrix_layout
+    layout = batch.layout
     for x_part, m_part in zip(layout.parts(point), layout.parts(direction), strict=True):
         x, m = layout.matrices(x_part), layout.matrices(m_part)
         tall = x.shape[-2] >= x.shape[-1]
@@ -202,10 +199,7 @@ def _make_tangent(batch: Batch, point: Tensor, direction: Tensor) -> None:
 
 
 def _wide(batch: Batch, tensors: list[Tensor]) -> Tensor:
-    stack, dtype = (
-        batch.whole.read(tensors),
-        torch.promote_types(batch.weights[0].dtype, torch.float32),
-    )
+    stack, dtype = batch.whole.read(tensors), torch.promote_types(batch.like.dtype, torch.float32)
     return stack if stack.dtype == dtype else stack.to(dtype)
 
 

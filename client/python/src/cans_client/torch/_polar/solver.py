@@ -65,9 +65,8 @@ def _noise(h: Tensor, eps: float) -> float:
 
 def _by_the_inverse(h: Tensor, c: Tensor, least: float) -> tuple[Tensor, Tensor]:
     inverse, failure = torch.linalg.inv_ex(h)
-    condition = torch.linalg.matrix_norm(h, keepdim=True) * inverse.abs().sum(-1, True).amax(
-        -2, True
-    )
+    size = inverse.abs().sum(-1, True).amax(-2, True)
+    condition = torch.linalg.matrix_norm(h, keepdim=True) * size
     return c @ inverse, (failure == 0)[..., None, None] & (condition * least < 1)
 
 

@@ -5,19 +5,3 @@ from cans_client.torch._ranks.exchange import Exchange
 from cans_client.torch._ranks.owners import Route, assign
 from cans_client.torch._ranks.rows import RowSums, zeros_by_expert
 from cans_client.torch._ranks.spread import Spread, is_distributed, local, local_gradient
-
-__all__ = [
-    "Claim",
-    "Exchange",
-    "ProcessGroup",
-    "Ranks",
-    "Route",
-    "RowSums",
-    "Spread",
-    "Team",
-    "assign",
-    "is_distributed",
-    "local",
-    "local_gradient",
-    "zeros_by_expert",
-]

@@ -50,8 +50,7 @@ class Ranks:
         self._plain: Team | None = None
         self._teams: dict[Team, list[Tensor]] = {}  # With the mailbox for each group.
 
-    def any_teams(self) -> bool:
-        """Return whether this rank has joined one."""
+    def __bool__(self) -> bool:
         return bool(self._teams)
 
     def join(self, weight: Any, expert_axes: int) -> Team:  # noqa: ANN401 (a Tensor or a DTensor)
@@ -73,18 +72,12 @@ class Ranks:
                 self._teams[each] = [self._mailbox(group, weight.device) for group in each]
         return team
 
-    def spread(self, name: str, weight: Tensor, expert_axes: int) -> Spread:
+    def spread(self, name: str, weight: Tensor, expert_axes: int, stays: bool = False) -> Spread:
         """Raise CansError if the weight is spread in a way that cannot be undone."""
+        shared = self._share_copies and not stays
         if spread.is_distributed(weight):
-            return spread.of_distributed(name, weight, expert_axes, self._share_copies)
-        return spread.of_plain(weight, self._plain[0] if self._plain else None)
-
-    @staticmethod
-    def shard(name: str, weight: Tensor) -> Spread:
-        """Return the spread of a weight that stays where it is."""
-        if spread.is_distributed(weight):
-            return spread.of_distributed(name, weight, weight.ndim, share_copies=False)
-        return spread.of_plain(weight, None)
+            return spread.of_distributed(name, weight, expert_axes, shared)
+        return spread.of_plain(weight, self._plain[0] if shared and self._plain else None)
 
     @contextlib.contextmanager
     def together(self, first_by: Deadline | None = None) -> Iterator[list[Claim]]:

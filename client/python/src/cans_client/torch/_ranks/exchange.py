@@ -41,11 +41,7 @@ class Exchange:
         self._shards: dict[tuple[int, int], Stacks] = {}  # By bucket.
         self._unshared: Stacks = {}
         for i, (stack, route) in enumerate(zip(stacks, routes, strict=True)):
-            own = (
-                self._unshared
-                if route.bucket is None
-                else self._shards.setdefault(route.bucket, {})
-            )
+            own = self._shards.setdefault(route.bucket, {}) if route.bucket else self._unshared
             own[i] = stack
         self._routes = routes
         self._buckets: list[_Bucket] = []

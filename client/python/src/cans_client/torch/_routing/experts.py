@@ -47,12 +47,8 @@ def is_router(node: Node, weight: Tensor) -> bool:
     return False
 
 
-def layout(node: Node) -> str:
-    """Return how its stacks are stored, by the module's word or by their shapes."""
-    return "experts_transposed" if _are_transposed(node) else "experts"
-
-
-def _are_transposed(node: Node) -> bool:
+def are_transposed(node: Node) -> bool:
+    """Return whether its stacks have their inputs first, by the module's word or their shapes."""
     module, found = node.module, stacks(node)
     if isinstance(declared := getattr(module, "is_transposed", None), bool):
         return declared

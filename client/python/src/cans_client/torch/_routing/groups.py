@@ -21,11 +21,8 @@ _SETTINGS = {"muon": keys.MUON, "adamw": keys.ADAMW}
 
 @dataclass(frozen=True)
 class _Found:
-    """What the model says of a parameter."""
-
-    name: str
     role: Role
-    aliases: tuple[str, ...]  # The names that an override may know it by.
+    aliases: tuple[str, ...]  # Its name in the model, and the others that an override may use.
 
 
 class Router:
@@ -74,18 +71,12 @@ class Router:
             each = known.get(id(weight)) or _stranger(
                 name or f"param_groups[{number}][{i}]", weight
             )
-            found.append((name or each.name, weight, each))
+            found.append((name or each.aliases[0], weight, each))
         shared = {k: v for k, v in given.items() if k not in ("params", "param_names")}
         if not found or algorithm_of(shared) or any(map(shared.get, keys.MATRICES)):
             group = {**shared, "algorithm": algorithm_of(shared) or "muon"}
-            return [
-                group
-                | (
-                    {"params": [each[:2] for each in found]}
-                    if found
-                    else {"params": [], "param_names": []}
-                )
-            ]
+            group["params"] = [each[:2] for each in found]
+            return [group if found else group | {"param_names": []}]
         unknown = [n for n, w, f in found if id(w) not in known and (f.role.muon or model is None)]
         if unknown and not self.of_a_model:
             raise ValueError(
@@ -109,7 +100,7 @@ class Router:
     def _survey(self, model: nn.Module, weights: Sequence[Tensor]) -> dict[int, _Found]:
         """Walk the model, unless the last walk found these weights where they still are."""
         with contextlib.suppress(KeyError, AttributeError):
-            if all(model.get_parameter(self._known[id(w)].name) is w for w in weights):
+            if all(model.get_parameter(self._known[id(w)].aliases[0]) is w for w in weights):
                 return self._known
         found, plain = roles(model, self._heads, self._experts), names.plain_names(model)
         self._known = {}
@@ -117,7 +108,7 @@ class Router:
             aliases = [name, plain[id(weight)]]
             if not is_vector(weight):  # Such as the lengths of weight_norm, beside its directions.
                 aliases.append(names.unparametrized(aliases[1]))
-            self._known[id(weight)] = _Found(name, found[name], tuple(aliases))
+            self._known[id(weight)] = _Found(found[name], tuple(aliases))
         return self._known
 
     def _sort(
@@ -168,4 +159,4 @@ def _stranger(name: str, weight: Tensor) -> _Found:
     if not isinstance(weight, Tensor):
         raise TypeError(f"an optimizer takes tensors, and not {type(weight).__name__}")
     muon = weight.is_floating_point() and not is_vector(weight)
-    return _Found(name, Role(muon, "its shape, since it is not the model's"), (name,))
+    return _Found(Role(muon, "its shape, since it is not the model's"), (name,))

@@ -16,33 +16,11 @@ _ITERATION = {"ns_coefficients", "ns_steps", "delta", "degree"}
 MATRICES = ("layout", "splits", "num_heads")  # How a weight is read.
 MUON = {*_COMMON, *_ITERATION, *VARIANTS, *MATRICES, "nesterov", "adjust_lr_fn"}
 ADAMW = {*_COMMON, "beta2", "betas", "stochastic_rounding"}
-_SETTINGS = {
-    *MUON,
-    *ADAMW,
-    "algorithm",
-    "use_muon",
-    "use_cans",
-}  # Of any of our optimizers' groups.
+MARKS = {"algorithm", "use_muon", "use_cans"}  # Any group of Muon or MuonAdamW may have these.
+_SETTINGS = MUON | ADAMW | MARKS
 # Of the optimizers themselves.
-_ARGUMENTS = frozenset(
-    [
-        "adamw_betas",
-        "adamw_eps",
-        "adamw_lr",
-        "adamw_weight_decay",
-        "capturable",
-        "compress",
-        "compute",
-        "delay",
-        "fallback",
-        "method",
-        "overrides",
-        "process_group",
-        "roles_from",
-        "server",
-        "timeout",
-    ]
-)
+_ARGUMENTS = """adamw_betas adamw_eps adamw_lr adamw_weight_decay capturable compress compute delay
+fallback method overrides process_group roles_from server timeout""".split()  # noqa: SIM905
 _NOT_OFFERED = ("amsgrad", "maximize", "differentiable")  # PyTorch's, which change its results.
 # Other Muons' keys that change the mathematics, by our setting that comes nearest.
 _FOREIGN = {

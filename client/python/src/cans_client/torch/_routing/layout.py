@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import operator
 from collections.abc import Sequence
@@ -38,17 +39,16 @@ class Layout:
                 f"{name} is {weight.dtype} {shape}, not a real matrix; give it to another optimizer"
             )
         if weight.ndim == _AMBIGUOUS and layout is None:
-            raise ValueError(
-                f"{name} has shape {shape}, which is ambiguous; set its group's layout to "
-                "'conv' for [out, in, k] or 'experts' for [experts, rows, columns]"
-            )
+            raise ValueError(ambiguous(name, weight))
         axis = _OUTPUT_AXES[layout]
         experts, rows = weight.ndim - _MATRIX if axis < 0 else 0, shape[axis]
         if (heads := group.get("num_heads")) is not None:
             splits = _equal_parts(name, rows, heads, splits)
-        if splits is not None and not _divides(splits, rows):
+        parts: tuple[int, ...] = ()
+        with contextlib.suppress(TypeError):
+            parts = (rows,) if splits is None else tuple(map(operator.index, splits))
+        if splits is not None and (sum(parts) != rows or min(parts, default=0) < 1):
             raise ValueError(f"splits {splits} must be positive and sum to {name}'s {rows} rows")
-        parts = (rows,) if splits is None else tuple(map(int, splits))
         return Layout(
             experts, axis % weight.ndim, parts, math.prod(shape[experts:]) // max(rows, 1)
         )
@@ -71,6 +71,14 @@ class Layout:
             part.copy_(matrices.view(part.shape))
 
 
+def ambiguous(name: str, weight: Tensor) -> str:
+    """Return the error for a weight that needs a layout."""
+    return (
+        f"{name} has shape {list(weight.shape)}, which is ambiguous; set its layout to 'conv' for "
+        "[out, in, ...] or 'experts' for [..., rows, columns]"
+    )
+
+
 def flattened(name: str) -> str:
     """Return the error for a weight that has lost its shape."""
     return (
@@ -86,10 +94,3 @@ def _equal_parts(name: str, rows: int, heads: object, splits: object) -> list[in
     if type(heads) is not int or heads < 1 or rows % heads:
         raise ValueError(f"num_heads {heads!r} must be a count that divides {name}'s {rows} rows")
     return [rows // heads] * heads
-
-
-def _divides(splits: Any, rows: int) -> bool:  # noqa: ANN401 (the user's)
-    try:
-        return sum(splits) == rows and all(operator.index(n) > 0 for n in splits)
-    except TypeError:
-        return False

@@ -135,7 +135,8 @@ class _Judge:
         named = id(weight) in self._in_experts
         stacks = mixtures.stacks(node) if named or mixtures.holds_experts(node) else []
         if any(weight is stack for stack in stacks) or (named and weight.ndim > _STACK):
-            return Role(True, "a stack of experts", mixtures.layout(node))
+            stored = "experts_transposed" if mixtures.are_transposed(node) else "experts"
+            return Role(True, "a stack of experts", stored)
         if stacks and weight.shape[0] == stacks[0].shape[0]:
             return Role(False, "a vector for each expert")
         return None
@@ -145,10 +146,7 @@ def _by_name(node: Node, attribute: str, weight: nn.Parameter) -> Role:
     is_leaf = not any(child.parameters() for child in node.children)
     table = _TABLE_NAME.search(attribute) or re.search("Embed|Position|Bias", node.kind)
     packed = any(each.name in _PACKED for each in (node, *node.ancestors()))
-    if (
-        weight.ndim == _MATRIX
-        and not (table or packed)
-        and (is_leaf or _MATRIX_NAME.search(attribute))
-    ):
+    multiplied = is_leaf or _MATRIX_NAME.search(attribute)
+    if weight.ndim == _MATRIX and multiplied and not (table or packed):
         return Role(True, "a hidden layer")
     return Role(False, "a table, which no known layer multiplies by")

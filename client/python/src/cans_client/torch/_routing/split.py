@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from cans_client.torch._routing.names import Modules, modules_of
+from cans_client.torch._routing.names import Modules
 from cans_client.torch._routing.roles import roles
 
 
@@ -29,10 +29,7 @@ def split_parameters(
     """
     if by != "role":
         raise ValueError(f"by {by!r} is not 'role'; the changelog shows how to resume such a run")
-    heads = None if heads is None else modules_of(model, "heads", heads)
-    experts = modules_of(model, "experts", experts)
-    weights = dict(model.named_parameters())
-    found = roles(model, heads, experts)
+    weights, found = dict(model.named_parameters()), roles(model, heads, experts)
     chosen = {name: role for name, role in found.items() if weights[name].requires_grad}
     by_layout: dict[str | None, list[tuple[str, nn.Parameter]]] = {}
     for name, role in chosen.items():

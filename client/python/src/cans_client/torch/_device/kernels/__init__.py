@@ -9,16 +9,3 @@ from cans_client.torch._device.kernels.operators import (
     gram,
     symmetric_product,
 )
-
-__all__ = [
-    "MULTIPLE",
-    "adamw",
-    "blend",
-    "can_adamw",
-    "can_blend",
-    "can_multiply",
-    "folded",
-    "gram",
-    "run_on",
-    "symmetric_product",
-]

@@ -28,11 +28,16 @@ _WAYS = ["in place", "added as a group", "swapped in both", "replaced in the mod
 
 
 def cases():
-    """Yield them all. PyTorch's other schedulers cannot take a group that is added later."""
+    """Yield them all.
+
+    PyTorch's other schedulers cannot take a group that is added later. Its flattened checkpoints
+    cannot hold the group that this leaves empty.
+    """
     factors = _FROZEN, _WAYS, SCHEDULERS, checkpoints.FORMATS, (1, 4, 6)
     for frozen, way, scheduler, form, saved_at in itertools.product(*factors):
         lost_its_model = form == "pickle" and saved_at <= _THAWED_AT and way in _WAYS[1::2]
-        if not (lost_its_model or (way == "added as a group" and scheduler != "exponential")):
+        beyond_pytorch = scheduler != "exponential" or (form == "flattened" and frozen != (0, 2))
+        if not (lost_its_model or (way == "added as a group" and beyond_pytorch)):
             yield frozen, way, scheduler, form, saved_at
 
 

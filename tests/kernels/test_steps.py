@@ -166,7 +166,8 @@ def test_autograd_notices_that_a_blend_changed_a_weight(device):
 
 
 def test_a_recorded_step_is_an_eager_one(device, monkeypatch):
-    monkeypatch.setattr("cans_client.torch._optimizers.plan.has_values", lambda tensor: False)
+    for module in ("plan", "steppable"):
+        monkeypatch.setattr(f"cans_client.torch._optimizers.{module}.has_values", lambda _: False)
     lr, gradients = torch.tensor(0.02, device=device), randn(4, 2, 24, 13, seed=0)
     ours, theirs = with_gradients(gradients[0], device), with_gradients(gradients[0], device)
     recorded, eager = Muon(ours, lr, capturable=True), Muon(theirs, lr, capturable=True)

@@ -99,11 +99,11 @@ def test_after_a_refusal_fewer_jobs_go_ahead_of_their_answers():
     ("header", "advised"),
     [
         (pb.ResultHeader(code=3, message="other words", reason="unknown-field"), True),
-        (pb.ResultHeader(code=3, message="which server version 1.0.0 does not know"), True),
+        (pb.ResultHeader(code=3, message="which server version 1.0.0 does not know"), False),
         (pb.ResultHeader(code=3, message="it does not know: bad", reason="precision"), False),
     ],
 )
-def test_both_clients_go_by_an_errors_reason_and_else_by_its_words(tmp_path, header, advised):
+def test_both_clients_go_by_an_errors_reason_and_not_by_its_words(tmp_path, header, advised):
     def refuse(call):
         call.refusal = lambda place: header
 

@@ -159,4 +159,5 @@ def test_a_tensor_rate_reaches_weights_on_two_devices(algorithm):
         lr = torch.empty((), device="cuda:0")
         optimizer = MuonAdamW([{"params": params, "algorithm": algorithm, "lr": lr}])
         optimizer.step()
-    assert all(weight._version > 0 for weight in params)
+    found = [list(optimizer.state[weight].values())[-1].device for weight in params]
+    assert found == [weight.device for weight in params]

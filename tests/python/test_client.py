@@ -166,9 +166,8 @@ def test_survives_data_loaders_that_fork(client):
 
 
 def test_with_no_target(monkeypatch, server):
-    monkeypatch.setenv("PATH", "/nonexistent")
     assert is_polar_factor(Client().orthogonalize(A), A)
-    monkeypatch.setattr(_engine, "AVAILABLE", False)
+    monkeypatch.setattr(_engine.engine, "AVAILABLE", False)
     with pytest.raises(cans_client.UnavailableError, match="CANS_SERVER"):
         Client().info()
     monkeypatch.setenv("CANS_SERVER", server.address)

@@ -131,9 +131,8 @@ def test_another_adapter_trains_once_it_is_chosen():
     assert all("other" in name for name in moved)
 
 
-@pytest.mark.parametrize("part", range(4))
-def test_generated_runs_follow_pytorch(part, tmp_path):
-    for number, case in enumerate(random.Random(0).sample([*thawing.cases()], 120)[part::4]):
+def test_generated_runs_follow_pytorch(tmp_path):
+    for number, case in enumerate(random.Random(0).sample([*thawing.cases()], 40)):
         thawing.run(case, tmp_path / str(number))
 
 

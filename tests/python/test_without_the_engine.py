@@ -17,8 +17,7 @@ from support.training import train, weights
 @pytest.fixture
 def alone(monkeypatch):
     monkeypatch.setattr(_engine, "AVAILABLE", False)
-    monkeypatch.setattr(_engine, "Engine", None)
-    monkeypatch.setenv("PATH", "/nonexistent")
+    monkeypatch.setattr(_engine.engine, "AVAILABLE", False)
 
 
 def test_the_shipped_schedules_are_the_engines():

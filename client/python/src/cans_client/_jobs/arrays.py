@@ -184,13 +184,13 @@ class _Memory:
 
 def check_dense(tensor: Any) -> None:  # noqa: ANN401
     """Refuse a tensor that is not a plain array of its values."""
-    torch = sys.modules["torch"]
+    torch, sharded = sys.modules["torch"], hasattr(tensor, "placements")
     if tensor.is_nested or tensor.is_quantized:
         kind = "nested" if tensor.is_nested else "quantized"
     elif tensor.layout != torch.strided:
         kind = str(tensor.layout).removeprefix("torch.").lstrip("_")
-    elif hasattr(tensor, "placements") or torch.nn.parameter.is_lazy(tensor):
-        kind = "sharded" if hasattr(tensor, "placements") else "lazy"
+    elif (lazy := isinstance(tensor, torch.nn.parameter.UninitializedTensorMixin)) or sharded:
+        kind = "lazy" if lazy else "sharded"
     else:
         return
     raise InvalidArgumentError(f"a {kind} tensor is not supported; pass a dense, whole one")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
+from collections.abc import Callable, Iterator, MutableMapping, Sequence
 from typing import Any
 
 import torch
@@ -33,8 +33,9 @@ class Step:
         self._here = functools.partial(on_a_backend, backend, by)
         self.updates: list[Callable[[], object]] = []  # Each allocates nothing, and checks nothing.
         self._states = states
-        self._entries: dict[Tensor, State] = {}
-        self._copies: list[tuple[list[Tensor], list[Tensor]]] = []
+        self._stored: dict[Batch, list[State]] = {}
+        self._made: dict[Tensor, State] = {}
+        self._last: list[Callable[[], object]] = []  # An update may read what these overwrite.
 
     @contextlib.contextmanager
     def preparing(self, plan: Plan) -> Iterator[None]:
@@ -60,15 +61,17 @@ class Step:
 
     def entries(self, batch: Batch, key: str, make: Make) -> list[Any]:
         """Return an entry of each weight's state. A missing one is made, and will be added."""
+        if batch not in self._stored:  # A tensor's hash is slow.
+            self._stored[batch] = [self._states.get(weight, {}) for weight in batch.weights]
+        with contextlib.suppress(KeyError):
+            return [state[key] for state in self._stored[batch]]
         found = []
-        for weight in batch.weights:
-            state = self._states.get(weight)
-            if state is None or key not in state:
-                state = self._entries.setdefault(weight, {})
-                if key not in state:
-                    _check_not_recording(weight)
-                    state[key] = make(weight)
-            found.append(state[key])
+        for weight, state in zip(batch.weights, self._stored[batch], strict=True):
+            own = state if key in state else self._made.setdefault(weight, {})
+            if key not in own:
+                _check_not_recording(weight)
+                own[key] = make(weight)
+            found.append(own[key])
         return found
 
     def shards(
@@ -92,25 +95,27 @@ class Step:
         self.copy(counts, new)
         return old, new
 
-    def replace(self, batch: Batch, key: str, values: Iterable[object]) -> None:
+    def replace(self, batch: Batch, key: str, values: Sequence[object]) -> None:
         """An entry of each weight's state will be replaced."""
-        for weight, value in zip(batch.weights, values, strict=True):
-            self._entries.setdefault(weight, {})[key] = value
+
+        def update() -> None:
+            for weight, value in zip(batch.weights, values, strict=True):
+                self._states[weight][key] = value
+
+        self._last.append(update)
 
     def copy(self, targets: list[Tensor], values: Tensor | Sequence[Tensor]) -> None:
         """The targets will take the values of a stack's members, as those are by then."""
         if targets[0].numel() > 0:
             own = values.unbind() if isinstance(values, Tensor) else values
-            self._copies.append((targets, [*own]))
+            self._last.append(functools.partial(torch._foreach_copy_, targets, [*own]))
 
     def apply(self) -> None:
-        """Make the changes. The copies come last, since an update may read what they overwrite."""
-        for update in self.updates:
-            update()
-        for weight, entries in self._entries.items():
+        """Make the changes."""
+        for weight, entries in self._made.items():
             self._states[weight].update(entries)
-        for targets, values in self._copies:
-            torch._foreach_copy_(targets, values)
+        for update in (*self.updates, *self._last):
+            update()
 
 
 def _check_not_recording(weight: Tensor) -> None:

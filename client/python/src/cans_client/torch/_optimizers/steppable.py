@@ -53,6 +53,11 @@ def check_tensors(
 
 def check_writable(names: Sequence[str], tensors: list[Tensor], what: str) -> None:
     """Raise for one whose memory was freed, or unless it is a gradient, cannot change in place."""
+    if all(map(torch.UntypedStorage.nbytes, map(Tensor.untyped_storage, tensors))) and (
+        what == "gradient"
+        or (all(map(Tensor.is_contiguous, tensors)) and not any(map(Tensor.is_inference, tensors)))
+    ):
+        return  # The usual case, without a loop in Python.
     for name, each in zip(names, tensors, strict=True):
         if not each.untyped_storage().nbytes() and each.numel():
             fault = "the memory was freed"

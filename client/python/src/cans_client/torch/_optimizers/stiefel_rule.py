@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,6 @@ from cans_client._jobs import messages
 from cans_client.torch._optimizers import in_engine, rounding
 from cans_client.torch._optimizers.directions import Direction
 from cans_client.torch._optimizers.plan import Batch, Plan
-from cans_client.torch._optimizers.slices import Slice
 from cans_client.torch._optimizers.step import Step
 
 # Takes a batch, the stack of its gradients, and that of its points. Without points only the state
@@ -167,19 +165,16 @@ def adam(batch: Batch, gradient: Tensor, x: Tensor | None, step: Step) -> Tensor
 def _second_moments(batch: Batch, gradient: Tensor, beta2: float, step: Step) -> Tensor:
     """Return [weights, matrices]: the running mean of each gradient's squared norm."""
     layout = batch.layout
-    axes = tuple(range(layout.expert_axes + 1, gradient.ndim))
-    norms = [
-        torch.linalg.vector_norm(part, dim=axes).view(len(part), -1)
-        for part in layout.parts(gradient)
-    ]
+    axes, size = tuple(range(layout.expert_axes + 1, gradient.ndim)), len(batch.weights)
+    norms = [torch.linalg.vector_norm(p, 2, axes).view(size, -1) for p in layout.parts(gradient)]
     squares = (norms[0] if len(norms) == 1 else torch.cat(norms, 1)).square_()
-    count = math.prod(squares.shape[1:])
+    count = squares.shape[1]
     kept = step.entries(batch, "exp_avg_sq", lambda _: squares.new_zeros(count))
     shared = [i for i, each in enumerate(kept) if isinstance(each, float)]
     for i in shared:  # A stored float stands for all of its weight's matrices.
         kept[i], squares[i] = squares.new_full((count,), kept[i]), squares[i].sum()
     batch.checked(kept, "exp_avg_sq", (count,))
-    second = Slice(batch.whole.members, squares.shape).read(kept).lerp(squares, 1 - beta2)
+    second = torch.stack(kept).lerp_(squares, 1 - beta2)
     step.copy(kept, second)
     if shared:
         now = [float(second[i, 0]) if i in shared and count > 1 else v for i, v in enumerate(kept)]
@@ -191,10 +186,10 @@ def _make_tangent(batch: Batch, point: Tensor, direction: Tensor) -> None:
     layout = batch.layout
     for x_part, m_part in zip(layout.parts(point), layout.parts(direction), strict=True):
         x, m = layout.matrices(x_part), layout.matrices(m_part)
-        tall = x.shape[-2] >= x.shape[-1]
-        inner = x.mT @ m if tall else m @ x.mT
+        tall, times = x.shape[-2] >= x.shape[-1], torch.matmul if layout.expert_axes else torch.bmm
+        inner = times(x.mT, m) if tall else times(m, x.mT)
         doubled = inner + inner.mT
-        m.sub_(x @ doubled if tall else doubled @ x, alpha=0.5)
+        m.sub_(times(x, doubled) if tall else times(doubled, x), alpha=0.5)
         layout.store(m_part, m)
 
 

@@ -62,7 +62,7 @@ def _check_shapes(model: nn.Module) -> None:
             if isinstance(weight, nn.UninitializedParameter):
                 raise ValueError(f"{name} is lazy, and has no shape yet; run the model once first")
             layer = isinstance(module, (nn.Linear, *CONVOLUTIONS, *EMBEDDINGS))
-            matrix = layer and weight is module._parameters.get("weight")
+            matrix = layer and weight.requires_grad and weight is module._parameters.get("weight")
             if (matrix and weight.ndim < _MATRIX) or hasattr(weight, "_is_flat_param"):
                 raise ValueError(layout.flattened(name))
 

@@ -33,11 +33,12 @@ add_library(cans_core STATIC
   schedule/polar_switch.cc schedule/presets.cc schedule/query.cc schedule/rational.cc
   schedule/rational_search.cc schedule/remez.cc
   polar/blocks.cc polar/circuit_executor.cc polar/converge.cc polar/exact_policy.cc polar/execute.cc
-  polar/gram_form.cc polar/in_lanes.cc polar/integers.cc
-  polar/placement.cc polar/plan.cc polar/report.cc polar/run_tensor.cc
+  polar/gram_form.cc polar/in_lanes.cc polar/in_workspaces.cc polar/integers.cc
+  polar/outcome.cc polar/placement.cc polar/plan.cc polar/report.cc polar/run_tensor.cc
   polar/self_test.cc polar/throughput.cc
   backend/cpu/cpu_backend.cc backend/cpu/cpu_workspace.cc backend/cpu/geometry.cc
-  backend/cpu/integer_workspace.cc backend/cpu/isa.cc backend/cpu/thread_pool.cc ${kernels}
+  backend/cpu/integer_workspace.cc backend/cpu/isa.cc backend/cpu/lineup.cc
+  backend/cpu/thread_pool.cc ${kernels}
   backend/cuda/loader.cc)
 add_library(cans::core ALIAS cans_core)
 target_link_libraries(cans_core PUBLIC cans_base

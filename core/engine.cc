@@ -1,5 +1,7 @@
 #include "cans/engine.h"
 
+#include <mutex>
+
 #include "core/backend/cpu/cpu_backend.h"
 #include "core/backend/cpu/isa.h"
 #include "core/polar/run_tensor.h"
@@ -13,6 +15,7 @@ struct Engine::State {
   std::shared_ptr<BufferPool> buffers = std::make_shared<BufferPool>(kRetainedBytes);
   std::unique_ptr<Backend> backend;
   ScheduleCache cache;
+  std::mutex turns;  // So that the workspaces of many callers do not add up.
 };
 
 Engine::Engine(int threads) : state_(std::make_unique<State>()) {
@@ -23,11 +26,13 @@ Engine::~Engine() = default;
 
 absl::StatusOr<Result> Engine::Orthogonalize(const Tensor& tensor,
                                              const OrthogonalizeOptions& options) {
+  const std::lock_guard lock(state_->turns);
   return RunTensor(tensor, nullptr, options, *state_->backend, state_->cache, *state_->buffers);
 }
 
 absl::StatusOr<Result> Engine::Retract(const Tensor& point, const std::optional<Tensor>& step,
                                        const RetractOptions& options) {
+  const std::lock_guard lock(state_->turns);
   return RunTensor(point, step ? &*step : nullptr, options, *state_->backend, state_->cache,
                    *state_->buffers);
 }

@@ -11,7 +11,7 @@ namespace {
 
 constexpr size_t kMaxNameBytes = 256;
 constexpr size_t kJobOverheadBytes = size_t{16} << 10;  // Its plan, its key and its bookkeeping.
-// These keep the express worker's workspace, which is outside the budget, to a few megabytes.
+// These keep a passing job's workspace, which is outside the budget, to a few megabytes.
 constexpr int64_t kMaxSmallRows = 1 << 14;
 constexpr int64_t kMaxSmallElements = 1 << 18;
 
@@ -92,7 +92,7 @@ absl::Status Admission::Prepare(const v1::JobHeader& header, size_t uploads, Job
   }
   job.small = Work(job.plan) <= kSmallWork && job.plan.layout.rows <= kMaxSmallRows &&
               job.plan.layout.rows * job.plan.layout.cols <= kMaxSmallElements;
-  job.report = EmptyReport(job.plan);
+  job.report = ReportOf(job.plan, {});
   job.report.backend = backends_.front()->info().name;
   // Encoded again, so that a default gives one key whether or not the caller spelled it out.
   job.key =
@@ -101,11 +101,12 @@ absl::Status Admission::Prepare(const v1::JobHeader& header, size_t uploads, Job
                    std::visit([](const auto& o) { return wire::ToProto(o).SerializeAsString(); },
                               request.options));
 
+  if (job.stack.count > 0) job.workspace = WorkspaceBytes(job.plan, *backends_.front());
   const MemoryBudget::Need need{
       .data = BufferPool::Footprint(job.data_bytes()) +
               (job.packed_bytes > 0 ? BufferPool::Footprint(job.packed_bytes) : 0) +
               kJobOverheadBytes,
-      .workspace = job.stack.count == 0 ? 0 : WorkspaceBytes(job.plan, *backends_.front())};
+      .workspace = job.workspace};
   CANS_ASSIGN_OR_RETURN(job.reservation, budget_->Reserve(need,
                                                           {.client = job.caller->client,
                                                            .stalled = uploads,

@@ -22,7 +22,7 @@ void BatchQueue::Push(JobPtr job) {
   ++jobs_;
 }
 
-BatchQueue::Batch BatchQueue::Pop(absl::Time now) {
+BatchQueue::Batch BatchQueue::Pop(absl::Time now, Fits fits) {
   Batch batch;
   while (batch.slices.empty()) {
     const auto leader =
@@ -30,7 +30,8 @@ BatchQueue::Batch BatchQueue::Pop(absl::Time now) {
     if (leader == clients_.end()) break;
     const Job& oldest = *leader->by_age.begin()->second;
     const std::string key = oldest.key;
-    int64_t room = Capacity(oldest);
+    int64_t room = std::min(Capacity(oldest), matrices_by_key_.at(key));
+    if (!fits(oldest, room)) break;
 
     std::deque<Client*> sources = {&*leader};
     for (Client& client : clients_) {
@@ -56,7 +57,7 @@ BatchQueue::Batch BatchQueue::PopSmall(absl::Time now) {
                                      Capacity(oldest));
   while (room > 0 && Take(*client, key, now, room, batch)) {
   }
-  // It goes behind the clients that wait for this worker, and keeps its place before the others.
+  // It goes behind the clients that wait to pass, and keeps its place before the others.
   const auto last = std::find_if(clients_.rbegin(), clients_.rend(),
                                  [](const Client& c) { return !c.small_by_age.empty(); });
   if (client->by_age.empty()) {

@@ -41,8 +41,10 @@ class BatchQueue {
   // Requires a job with at least one matrix, and with `submitted` set.
   void Push(JobPtr job);
 
-  // Has no slices if nothing is due.
-  Batch Pop(absl::Time now);
+  // Has no slices if nothing is due, or if the next turn's batch does not fit. That then keeps its
+  // place.
+  using Fits = absl::FunctionRef<bool(const Job& first, int64_t matrices)>;
+  Batch Pop(absl::Time now, Fits fits = Anything);
 
   // The oldest small job of the next client that has one, or a few milliseconds' worth of it.
   Batch PopSmall(absl::Time now);
@@ -68,6 +70,7 @@ class BatchQueue {
     std::map<uint64_t, const Job*> small_by_age;
   };
 
+  static bool Anything(const Job& /*first*/, int64_t /*matrices*/) { return true; }
   static bool IsDead(const Job& job, absl::Time now);
   static bool IsLate(const Slice& rest, absl::Time now);
   // Accounts for `count` matrices that have left a waiting job. Returns whether that ends it.

@@ -9,16 +9,15 @@
 namespace cans::server {
 
 Batcher::Batcher(BatchQueue::Options options, const std::vector<Backend*>& backends,
-                 ScheduleCache& cache, Hooks hooks, Backend* express)
+                 ScheduleCache& cache, Hooks hooks)
     : cache_(cache), hooks_(std::move(hooks)), queue_(options) {
   const std::lock_guard lock(mutex_);
-  if (express != nullptr) threads_.emplace_back([this, express] { ServeExpress(*express); });
   for (Backend* backend : backends) {
+    const Backend::Info& info = backend->info();
     in_service_.insert(backend);
-    for (int i = 0; i < backend->info().concurrency; ++i) {
-      ++workers_free_of_large_;
-      threads_.emplace_back([this, backend] { Serve(*backend); });
-    }
+    devices_.push_back({*backend, Occupancy(info.concurrency)});
+    for (int i = 0; i < info.concurrency + (info.makes_way ? 1 : 0); ++i)
+      threads_.emplace_back([this, &device = devices_.back()] { Serve(device); });
   }
 }
 
@@ -28,7 +27,6 @@ Batcher::~Batcher() {
     stopping_ = true;
   }
   changed_.notify_all();
-  express_needed_.notify_all();
   for (std::thread& thread : threads_) thread.join();
   std::vector<JobPtr> done;
   while (queue_.size() > 0) {
@@ -47,7 +45,6 @@ void Batcher::Submit(JobPtr job) {
   {
     const std::lock_guard lock(mutex_);
     queue_.Push(std::move(job));
-    if (workers_free_of_large_ == 0) express_needed_.notify_one();
   }
   changed_.notify_one();
 }
@@ -62,36 +59,41 @@ size_t Batcher::waiting() const {
   return queue_.size();
 }
 
-void Batcher::Serve(Backend& backend) {
-  while (true) {
-    std::unique_lock lock(mutex_);
-    while (!stopping_ && queue_.NextDue() > absl::Now()) {
-      changed_.wait_until(
-          lock, absl::ToChronoTime(std::min(queue_.NextDue(), absl::Now() + absl::Hours(1))));
-    }
-    if (stopping_) return;
-    if (!in_service_.contains(&backend)) return changed_.notify_one();  // Another's turn.
-    const BatchQueue::Batch batch = queue_.Pop(absl::Now());
-    const bool large = !batch.slices.empty() && !batch.slices.front().job->small;
-    if (large && --workers_free_of_large_ == 0 && queue_.has_small()) express_needed_.notify_one();
-    if (queue_.size() > 0) changed_.notify_one();
-    Drop(batch.dropped, lock);
-    if (!batch.slices.empty()) Run(batch.slices, backend);
-    lock.lock();
-    if (large) ++workers_free_of_large_;
+void Batcher::Serve(Device& device) {
+  std::unique_lock lock(mutex_);
+  while (!stopping_ && in_service_.contains(&device.backend)) {
+    const absl::Time now = absl::Now();
+    if (Work(device, lock)) continue;
+    // A batch that is due and does not fit is taken up by the worker that makes room for it.
+    const absl::Time due = queue_.NextDue() > now ? queue_.NextDue() : absl::InfiniteFuture();
+    changed_.wait_until(lock, absl::ToChronoTime(std::min(due, now + absl::Hours(1))));
   }
+  changed_.notify_one();  // Another's turn.
 }
 
-void Batcher::ServeExpress(Backend& backend) {
-  while (true) {
-    std::unique_lock lock(mutex_);
-    express_needed_.wait(
-        lock, [&] { return stopping_ || (workers_free_of_large_ == 0 && queue_.has_small()); });
-    if (stopping_) return;
-    const BatchQueue::Batch batch = queue_.PopSmall(absl::Now());
-    Drop(batch.dropped, lock);
-    if (!batch.slices.empty()) Run(batch.slices, backend);
-  }
+bool Batcher::Work(Device& device, std::unique_lock<std::mutex>& lock) {
+  Occupancy::Claim claim = {};
+  BatchQueue::Batch batch = queue_.Pop(absl::Now(), [&](const Job& job, int64_t matrices) {
+    claim = {WorkspaceBytes(job.plan, device.backend, matrices), job.workspace, job.small};
+    return device.occupancy.Admits(claim);
+  });
+  const auto is_empty = [&] { return batch.slices.empty() && batch.dropped.empty(); };
+  const bool passes = is_empty() && device.backend.info().makes_way && !device.passing &&
+                      device.occupancy.HasLarge();
+  if (passes) batch = queue_.PopSmall(absl::Now());
+  if (is_empty()) return false;
+
+  std::optional<Occupancy::Ticket> ticket;
+  if (passes) device.passing = true;
+  if (!passes && !batch.slices.empty()) ticket = device.occupancy.Enter(claim);
+  if (queue_.size() > 0) changed_.notify_one();
+  Drop(batch.dropped, lock);
+  if (!batch.slices.empty()) Run(batch.slices, device.backend);
+  batch = {};  // It may be the last to hold a job, which is then freed without the lock.
+  lock.lock();
+  if (passes) device.passing = false;
+  if (ticket) device.occupancy.Leave(*ticket);
+  return true;
 }
 
 void Batcher::CheckHealth(Backend& backend) {
@@ -124,36 +126,35 @@ void Batcher::Drop(const std::vector<BatchQueue::Slice>& slices,
 }
 
 void Batcher::Run(const std::vector<BatchQueue::Slice>& slices, Backend& backend) {
-  MatrixBatch matrices;
+  std::vector<Matrices> stacks;
+  int64_t matrices = 0;
   for (const auto& [job, first, count] : slices) {
-    for (int64_t i = first; i < first + count; ++i) {
-      const size_t offset = i * job->stack.matrix_bytes;
-      std::byte* const matrix = job->data.get() + offset;
-      matrices.Add(matrix, job->step() == nullptr ? nullptr : job->step() + offset, matrix,
-                   job.get());
-    }
+    stacks.push_back(job->matrices().Part(first, count));
+    stacks.back().plan = &slices.front().job->plan;  // They are equal, and so make one batch.
+    matrices += count;
   }
   const absl::Time start = absl::Now();
-  const std::vector<Outcome> outcomes =
-      Execute(slices.front().job->plan, matrices, backend, cache_);
+  const std::vector<Outcome> outcomes = Execute(stacks, backend, cache_);
   const double seconds = absl::ToDoubleSeconds(absl::Now() - start);
 
-  hooks_.batch_ran(outcomes);
+  Outcome all;
+  for (const Outcome& outcome : outcomes) Add(outcome, all);
+  hooks_.batch_ran(matrices, all);
   CheckHealth(backend);
 
   std::vector<JobPtr> done;
   std::unique_lock lock(mutex_);
-  auto outcome = outcomes.begin();
-  for (const BatchQueue::Slice& slice : slices) {
-    Job& job = *slice.job;
-    for (const auto end = outcome + slice.count; outcome != end; ++outcome) {
-      job.status.Update(outcome->status);
-      AddOutcome(*outcome, job.report);
-    }
+  for (size_t i = 0; i < slices.size(); ++i) {
+    Job& job = *slices[i].job;
+    job.status.Update(outcomes[i].status);
+    Add(outcomes[i], job.outcome);
+    const Report before = std::exchange(job.report, ReportOf(job.plan, job.outcome));
     job.report.backend = backend.info().name;
-    job.report.batch_size = std::max(job.report.batch_size, std::ssize(outcomes));
-    job.report.compute_seconds += seconds;
-    Retire(slice, done);
+    job.report.batch_size = std::max(before.batch_size, matrices);
+    // Its batches may have run at the same time.
+    job.report.compute_seconds = std::min(before.compute_seconds + seconds,
+                                          absl::ToDoubleSeconds(absl::Now() - job.submitted));
+    Retire(slices[i], done);
   }
   lock.unlock();
   Deliver(std::move(done));

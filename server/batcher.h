@@ -9,25 +9,25 @@
 
 #include "core/polar/outcome.h"
 #include "server/batch_queue.h"
+#include "server/occupancy.h"
 
 namespace cans::server {
 
-// One queue feeds a worker for each device, and a worker has a thread for each batch that its
-// device can run at once. While all of them are busy with large matrices, an express worker takes
-// the small ones. Thread-safe. The backends and the cache must outlive it.
+// One queue feeds the devices. Each has a worker thread for every batch that it can run at once,
+// whatever their shapes and clients. While large matrices fill a CPU, one small batch at a time may
+// pass them. Thread-safe. The backends and the cache must outlive it.
 class Batcher {
  public:
   struct Hooks {
-    std::function<void(std::span<const Outcome> outcomes)> batch_ran;
+    std::function<void(int64_t matrices, const Outcome& outcome)> batch_ran;
     // The server cannot go on. May be called more than once.
     std::function<void(const absl::Status& cause)> device_lost;
     // It kept giving wrong results, and the other devices go on without it.
     std::function<void(const Backend& device)> device_taken_out;
   };
 
-  // `express` may be null. It must give the same bits as the backends.
   Batcher(BatchQueue::Options options, const std::vector<Backend*>& backends, ScheduleCache& cache,
-          Hooks hooks, Backend* express = nullptr);
+          Hooks hooks);
   // Fails the jobs still waiting with kUnavailable.
   ~Batcher();
 
@@ -40,8 +40,16 @@ class Batcher {
   size_t waiting() const;
 
  private:
-  void Serve(Backend& backend);
-  void ServeExpress(Backend& backend);
+  struct Device {
+    Backend& backend;
+    Occupancy occupancy;
+    bool passing = false;  // A small batch is, outside the occupancy.
+  };
+
+  void Serve(Device& device);
+  // Runs a batch if one may start, and returns whether it did anything. It lets go of the lock
+  // meanwhile.
+  bool Work(Device& device, std::unique_lock<std::mutex>& lock);
   void CheckHealth(Backend& backend);
   // Takes the lock held, and leaves it released.
   void Drop(const std::vector<BatchQueue::Slice>& slices, std::unique_lock<std::mutex>& lock);
@@ -55,8 +63,7 @@ class Batcher {
   mutable std::mutex mutex_;  // Guards the queue, and the status, report and times of its jobs.
   std::condition_variable changed_;
   BatchQueue queue_;
-  std::condition_variable express_needed_;
-  int workers_free_of_large_ = 0;
+  std::list<Device> devices_;
   // The last device stays, so that every job gets an answer.
   std::set<const Backend*> in_service_;
   bool stopping_ = false;

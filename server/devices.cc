@@ -14,6 +14,9 @@
 namespace cans::server {
 namespace {
 
+// Running several matrices at once may take an eighth of the budget.
+constexpr size_t kBudgetPerRoom = 8;
+
 absl::StatusOr<std::unique_ptr<Backend>> OpenGpu(const cuda::Plugin& plugin,
                                                  const cuda::DeviceOptions& options,
                                                  Backend& reference) {
@@ -76,15 +79,10 @@ absl::StatusOr<Devices> OpenDevices(const Options& options,
     Log(Level::kInfo, "using the CPU", {{"cause", std::string(gpus.status().message())}});
   }
   Devices devices;
-  devices.push_back(cpu::MakeBackend(*kernels, options.threads, buffers));
+  devices.push_back(cpu::MakeBackend(*kernels, options.threads, buffers, nullptr,
+                                     options.memory_budget / kBudgetPerRoom));
   CANS_RETURN_IF_ERROR(WithContext(kernels->name, SelfTest(*devices.front(), *reference)));
   return devices;
-}
-
-std::unique_ptr<Backend> OpenExpressDevice(const Options& options, const Backend& device,
-                                           const std::shared_ptr<BufferPool>& buffers) {
-  if (device.info().name != "cpu") return nullptr;
-  return cpu::MakeBackend(**cpu::FindKernels(options.cpu_isa), 1, buffers);
 }
 
 }  // namespace cans::server

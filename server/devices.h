@@ -16,9 +16,4 @@ using Devices = std::vector<std::unique_ptr<Backend>>;
 absl::StatusOr<Devices> OpenDevices(const Options& options,
                                     const std::shared_ptr<BufferPool>& buffers);
 
-// For small jobs while `device` is busy: one more thread of the same kernels. Null for a GPU, which
-// runs two batches at once.
-std::unique_ptr<Backend> OpenExpressDevice(const Options& options, const Backend& device,
-                                           const std::shared_ptr<BufferPool>& buffers);
-
 }  // namespace cans::server

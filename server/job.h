@@ -10,8 +10,7 @@
 #include "absl/time/clock.h"
 #include "core/base/buffer_pool.h"
 #include "core/base/shape.h"
-#include "core/polar/interrupt.h"
-#include "core/polar/plan.h"
+#include "core/polar/matrices.h"
 #include "server/memory_budget.h"
 
 namespace cans::server {
@@ -40,6 +39,8 @@ struct Job final : Interrupt {
   size_t data_bytes() const { return stack.bytes() * (plan.step_size ? 2 : 1); }
   std::byte* step() const { return plan.step_size ? data.get() + stack.bytes() : nullptr; }
 
+  Matrices matrices() const { return {&plan, stack.count, data.get(), data.get(), step(), this}; }
+
   // What travels.
   std::byte* wire() const { return (packed_bytes > 0 ? packed : data).get(); }
   size_t upload_bytes() const { return packed_bytes > 0 ? packed_bytes : data_bytes(); }
@@ -51,8 +52,9 @@ struct Job final : Interrupt {
   std::vector<int64_t> shape;
   MatrixStack stack;
   Plan plan;
-  bool small = false;  // Its matrices may run on the express worker.
-  std::string key;     // Jobs with equal keys have equal plans, and can share a batch.
+  bool small = false;    // It may pass larger jobs.
+  std::string key;       // Jobs with equal keys have equal plans, and can share a batch.
+  size_t workspace = 0;  // What the budget holds for it.
   std::shared_ptr<Caller> caller;
   absl::Time deadline = absl::InfiniteFuture();
 
@@ -66,6 +68,7 @@ struct Job final : Interrupt {
   int64_t unfinished = 0;  // Matrices.
   bool expired = false;    // Its deadline passed while it waited.
   absl::Status status;
+  Outcome outcome;  // Of the matrices that have run.
   Report report;
   std::function<void(std::shared_ptr<Job>)> done;  // Must not block.
 };

@@ -12,14 +12,14 @@ absl::StatusOr<MemoryBudget::Reservation> MemoryBudget::Reserve(
     Need need, const Claimant& claimant, const std::atomic<bool>& cancelled) {
   constexpr auto kCancelPoll = std::chrono::milliseconds(20);
   constexpr auto kCrowdPoll = std::chrono::milliseconds(2);  // By the first in line, for all.
-  if (need.workspace > limit_ / workers_ || need.data > limit_ - need.workspace * workers_) {
+  if (need.workspace > limit_ || need.data > limit_ - need.workspace) {
     return absl::ResourceExhaustedError(
-        absl::StrCat("the job needs ", need.data + need.workspace * workers_,
+        absl::StrCat("the job needs ", need.data + need.workspace,
                      " bytes with its workspace, and the memory budget is ", limit_,
                      "; send less at once, or raise --memory-budget"));
   }
   std::unique_lock lock(mutex_);
-  const auto place = line_.emplace(line_.end(), claimant, need.data + need.workspace * workers_);
+  const auto place = line_.emplace(line_.end(), claimant, need.data + need.workspace);
   absl::Time give_up = absl::Now() + claimant.patience;
   absl::Status status;
   while (status.ok()) {
@@ -108,7 +108,7 @@ bool MemoryBudget::IsBehindItsOwn(const Waiter& waiter) const {
 
 size_t MemoryBudget::TotalWith(Need need) const {
   const size_t largest = workspaces_.empty() ? 0 : *workspaces_.rbegin();
-  return data_ + need.data + workers_ * std::max(largest, need.workspace);
+  return data_ + need.data + std::max(largest, need.workspace);
 }
 
 void MemoryBudget::Release(Need need, const std::string& client) {

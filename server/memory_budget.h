@@ -16,7 +16,7 @@
 namespace cans::server {
 
 // A job reserves all that it will ever need at its header, so admitted jobs cannot deadlock each
-// other. Only `workers` batches run at once, so the largest workspace counts that many times.
+// other. The running batches share the largest workspace that a job has reserved: see Occupancy.
 // Thread-safe. Create with std::make_shared: reservations keep it alive.
 class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
  public:
@@ -39,9 +39,9 @@ class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
   enum class MayWait { kAll, kOne, kNone };
   using Reservation = std::shared_ptr<void>;
 
-  MemoryBudget(
-      size_t limit, int workers, std::function<MayWait()> may_wait = [] { return MayWait::kAll; })
-      : limit_(limit), workers_(workers), may_wait_(std::move(may_wait)) {}
+  explicit MemoryBudget(
+      size_t limit, std::function<MayWait()> may_wait = [] { return MayWait::kAll; })
+      : limit_(limit), may_wait_(std::move(may_wait)) {}
 
   // Waits in line for room, until the claimant gives up or `cancelled` is set. A need that could
   // never be met fails at once, and is the one kResourceExhausted that is not retryable.
@@ -76,7 +76,6 @@ class MemoryBudget : public std::enable_shared_from_this<MemoryBudget> {
   void Release(Need need, const std::string& client);
 
   const size_t limit_;
-  const size_t workers_;
   const std::function<MayWait()> may_wait_;
   mutable std::mutex mutex_;
   std::condition_variable changed_;

@@ -194,19 +194,18 @@ void Metrics::RecordExpired(const Job& job) {
   state_->queue.Observe(job.report.queue_seconds);
 }
 
-void Metrics::RecordBatch(std::span<const Outcome> outcomes) {
-  state_->batch.Observe(static_cast<double>(outcomes.size()));
-  for (const Outcome& outcome : outcomes) {
-    state_->flops.Increment(outcome.flops);
-    if (outcome.failed_checks > 0) {
-      state_->failed_checks.Increment(outcome.failed_checks);
-      if (absl::IsUnavailable(outcome.status)) state_->withheld.Increment();
-    }
-    if (!outcome.status.ok()) continue;
-    state_->matrices.at(outcome.method)->Increment();
-    if (outcome.in_integers) state_->in_integers.Increment();
-    if (outcome.left_integers) state_->left_integers.Increment();
-  }
+void Metrics::RecordBatch(int64_t matrices, const Outcome& outcome) {
+  const auto add = [](prometheus::Counter& counter, int64_t count) {
+    if (count > 0) counter.Increment(static_cast<double>(count));
+  };
+  state_->batch.Observe(static_cast<double>(matrices));
+  state_->flops.Increment(outcome.flops);
+  add(state_->failed_checks, outcome.failed_checks);
+  add(state_->withheld, outcome.withheld);
+  add(state_->in_integers, outcome.in_integers);
+  add(state_->left_integers, outcome.left_integers);
+  for (const auto& [method, counter] : state_->matrices)
+    add(*counter, outcome.done_by[static_cast<size_t>(method)]);
 }
 
 void Metrics::RecordResult(const Job& job) {

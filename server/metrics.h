@@ -4,7 +4,6 @@
 #include <functional>
 #include <memory>
 #include <optional>
-#include <span>
 #include <string>
 #include <vector>
 
@@ -45,7 +44,7 @@ class Metrics {
   void SetCertificateExpiry(std::optional<absl::Time> expiry);
   // For a job whose deadline passed before it ran.
   void RecordExpired(const Job& job);
-  void RecordBatch(std::span<const Outcome> outcomes);
+  void RecordBatch(int64_t matrices, const Outcome& outcome);
   // For a job whose result has been sent.
   void RecordResult(const Job& job);
 

@@ -1,6 +1,5 @@
 #include "server/pipeline.h"
 
-#include "core/base/machine.h"
 #include "core/polar/report.h"
 #include "core/schedule/remez.h"
 #include "proto/frame.h"
@@ -12,20 +11,13 @@
 namespace cans::server {
 namespace {
 
-int ConcurrentBatches(const Devices& devices) {
-  int batches = 0;
-  for (const auto& device : devices) batches += device->info().concurrency;
-  return batches;
-}
-
 // A batch's results leave together, and other clients wait for it. A GPU needs a large one to be
-// full; a CPU gains nothing once each thread has a few matrices.
+// full; a CPU runs many at once.
 size_t BatchBytes(const Options& options, const Devices& devices) {
   if (options.max_batch_bytes > 0) return options.max_batch_bytes;
   size_t least = devices.front()->info().batch_bytes;
   for (const auto& device : devices) least = std::min(least, device->info().batch_bytes);
-  if (least > 0) return least;
-  return (size_t{1} << 20) * (options.threads > 0 ? options.threads : AvailableCores());
+  return least > 0 ? least : size_t{1} << 20;
 }
 
 Spill::Gauge SpillGauge(const Options& options, std::shared_ptr<const BufferPool> buffers) {
@@ -49,9 +41,8 @@ Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices
     : options_(std::move(options)),
       buffers_(std::move(buffers)),
       devices_(std::move(devices)),
-      express_(OpenExpressDevice(options_, *devices_.front(), buffers_)),
       spill_(std::make_shared<Spill>(options_.memory_budget, SpillGauge(options_, buffers_))),
-      budget_(std::make_shared<MemoryBudget>(options_.memory_budget, ConcurrentBatches(devices_),
+      budget_(std::make_shared<MemoryBudget>(options_.memory_budget,
                                              [spill = spill_] { return spill->WhoMayWait(); })),
       admission_(backends(), cache_, budget_, buffers_, options_.admission_timeout),
       metrics_(
@@ -60,9 +51,8 @@ Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices
       BatchQueue::Options{.max_batch_bytes = BatchBytes(options_, devices_),
                           .max_delay = options_.max_batch_delay},
       backends(), cache_,
-      Batcher::Hooks{[this](std::span<const Outcome> outcomes) { metrics_->RecordBatch(outcomes); },
-                     std::move(device_lost), LogTakenOut},
-      express_.get());
+      Batcher::Hooks{[this](int64_t size, const Outcome& all) { metrics_->RecordBatch(size, all); },
+                     std::move(device_lost), LogTakenOut});
   BalanceMemory();
   sweeping_ = watchdog_.Watch([this] {
     batcher_->Sweep();

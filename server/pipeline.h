@@ -53,7 +53,6 @@ class Pipeline {
   const Options options_;
   const std::shared_ptr<BufferPool> buffers_;
   const Devices devices_;
-  const std::unique_ptr<Backend> express_;  // Null on GPUs.
   ScheduleCache cache_;
   const std::shared_ptr<Spill> spill_;
   grpc::ResourceQuota quota_;

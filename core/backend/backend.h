@@ -3,7 +3,6 @@
 
 #include <array>
 #include <cstddef>
-#include <cstdlib>
 #include <memory>
 #include <optional>
 #include <span>
@@ -21,8 +20,20 @@ namespace cans {
 constexpr int64_t DivideUp(int64_t a, int64_t b) { return (a + b - 1) / b; }
 constexpr int64_t RoundUp(int64_t a, int64_t b) { return DivideUp(a, b) * b; }
 
-// The exact sums of a Gram matrix in integers have room for this many terms.
-inline constexpr int64_t kMaxIntegerRows = 1 << 22;
+// A backend with BackendTraits::integer_speed may take the two long products of a rational step in
+// 16-bit integers, within these limits. It says in MatrixState what it did. The two lower ends are
+// over the matrix's scale.
+struct IntegerLimits {
+  static constexpr int64_t kMaxRows = 1
+                                      << 22;  // The exact sums of XᵀX have room for so many terms.
+
+  double
+      gain;  // Multiplies the step. Exact sums leave room above its curve; this moves some below.
+  double lower;      // The step keeps its promise for the rounded X's singular values from here up.
+  double max_lower;  // The most that this may be, once the rounding of X is added to it.
+  double max_error;  // What the rounding of the small factor may add to the result.
+  double largest;    // Above every entry of the result.
+};
 
 // The matrices that a batch works on. They are tall: wide input is transposed on the way in and
 // out.
@@ -38,9 +49,7 @@ struct Layout {
   // no blocks. If the second is set, the two are equal. See BackendTraits::min_block_work.
   int64_t gram_block = 0;
   int64_t square_block = 0;
-  // Whether the workspace has the operations in integers. Requires BackendTraits::integer_speed,
-  // f32, and at most kMaxIntegerRows.
-  bool integers = false;
+  std::optional<IntegerLimits> integers;  // Requires f32, and a plan of one rational step.
 };
 
 // A buffer that holds one matrix for each member of the batch, in a form private to the backend.
@@ -79,16 +88,6 @@ struct Update {
   bool compensated = false;
 };
 
-// tall ← (the rounded tall)·(alpha·factor + identity·I), for Workspace::MultiplyInIntegers.
-struct IntegerProduct {
-  Matrix tall, factor;
-  Coefficient alpha, identity;
-  Matrix gram;       // As GramInIntegers left it.
-  Matrix scratch;    // Another square.
-  double largest;    // No entry of the result is this large.
-  double max_error;  // In the spectral norm, from rounding the factor.
-};
-
 // Row-major matrices on the host, one pointer for each member of the batch, each aligned to its
 // element. Stands for weight·first + second_weight·second. `second` may be empty.
 struct HostMatrices {
@@ -118,17 +117,6 @@ class Workspace {
   // has left a pivot under half the shift, the matrix is flagged, and disturbs no other. `scratch`
   // is a square that nothing else here names. Requires BackendTraits::inverts, and f32 or f64.
   virtual void Invert(Matrix a, Coefficient shift, Matrix scratch, const Update& update) = 0;
-
-  // Rounds `tall` to 16-bit integers, which it keeps in `spare`, and sets `gram` to the Gram matrix
-  // of those, from exact sums. Returns how far that can have moved a singular value. This and the
-  // next require Layout::integers, with which a batch has one member.
-  virtual double GramInIntegers(Matrix /*tall*/, Matrix /*spare*/, Matrix /*gram*/) {
-    std::abort();
-  }
-
-  // Returns false if the error would be too large. Then `tall` holds its rounded values, the spare
-  // is free, and the factor is as it was.
-  virtual bool MultiplyInIntegers(const IntegerProduct& /*product*/) { std::abort(); }
 
   // The value is `a` itself, which has the shape of `out`.
   virtual void Combine(Matrix a, const Update& update) = 0;
@@ -165,7 +153,7 @@ class Workspace {
 struct BackendTraits {
   bool triangular = false;           // A symmetric product costs half of a general one.
   bool inverts = false;              // It has Invert, and compensated products.
-  bool lanes = false;                // It has Backend::RunInLanes.
+  bool lanes = false;                // It has Backend::Info::lanes.
   std::array<double, 7> speed = {};  // By Precision, relative to f32. Zero: not supported.
   double integer_speed = 0;          // The same for products in 16-bit integers.
   int64_t alignment = 1;             // Both sides are padded to a multiple of this.
@@ -190,8 +178,16 @@ class Backend {
     BackendTraits traits;
     size_t batch_bytes = 0;             // The input of a batch that suits it. Zero: no preference.
     std::vector<std::string> warnings;  // For its operator.
+    const LaneKernels* lanes = nullptr;
+    // A further call, for a little work, is done at once. So a small job can pass large ones.
+    bool makes_way = false;
   };
-  // Does the work for members [first, first + count) of a batch.
+  // Matrices of one layout. The members of a call's lots are numbered in one sequence.
+  struct Lot {
+    Layout layout;
+    size_t count;
+  };
+  // Does the work for members [first, first + count), which are of one lot.
   using Body = absl::FunctionRef<void(Workspace& workspace, size_t first, size_t count)>;
   // Reports members that got no workspace.
   using Failure = absl::FunctionRef<void(const absl::Status& status, size_t first, size_t count)>;
@@ -200,8 +196,8 @@ class Backend {
 
   virtual const Info& info() const = 0;
 
-  // The most that one Run takes from the host's buffer pool, whatever the count.
-  virtual size_t HostBytes(const Layout& layout) const = 0;
+  // What a Run of this lot takes from the host's buffer pool.
+  virtual size_t HostBytes(const Lot& lot) const = 0;
 
   virtual size_t DeviceBytesInUse() const { return 0; }
 
@@ -213,14 +209,13 @@ class Backend {
   // devices may go on. Any other code: the process must be restarted.
   virtual absl::Status Health() const { return absl::OkStatus(); }
 
-  // Splits `count` matrices into the groups that suit the device, and calls `body` or `failure`
-  // once for each, perhaps from several threads at once.
-  virtual void Run(const Layout& layout, size_t count, Body body, Failure failure) = 0;
+  // Splits the lots into the groups that suit the device, and calls `body` or `failure` once for
+  // each, in any order and perhaps from several threads at once.
+  virtual void Run(const std::vector<Lot>& lots, Body body, Failure failure) = 0;
 
-  // Requires BackendTraits::lanes, f32 or f64, and a layout within kMaxLaneRows × kMaxLaneCols.
-  virtual void RunInLanes(const Layout& /*layout*/, const LaneOptions& /*options*/,
-                          LaneBatch /*batch*/) {
-    std::abort();
+  // Runs tasks on the host, likewise.
+  virtual void ForEach(int64_t count, absl::FunctionRef<void(int64_t index)> task) {
+    for (int64_t index = 0; index < count; ++index) task(index);
   }
 };
 

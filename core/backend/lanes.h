@@ -37,4 +37,18 @@ struct LaneBatch {
   size_t count;
 };
 
+// A row-major matrix on the host.
+struct HostShape {
+  DType dtype;
+  int64_t rows, cols;  // Of it, or if it is `transposed`, of its transpose.
+  bool transposed;
+};
+
+// By the type that they compute in. They take a shape within kMaxLaneRows × kMaxLaneCols.
+struct LaneKernels {
+  using Kernel = void (*)(HostShape shape, const LaneOptions& options, LaneBatch batch);
+
+  Kernel f32, f64;
+};
+
 }  // namespace cans

@@ -16,6 +16,8 @@ struct MatrixState {
   double least_scale = 0;     // Set by Upload: a floor under divisor / factor.
   double mean = 0;            // Set by Measure: the mean of the eigenvalues,
   double spread = 0;          // and ‖M − mean·I‖_F.
+  double lower = 0;           // If X was rounded to integers: where the promise now begins,
+  bool in_integers = false;   // and whether both long products stayed in them.
   bool zero = false;          // Set by Upload.
   bool input_finite = true;   // Cleared by Upload.
   bool pivot_failed = false;  // Set by Invert.

@@ -23,18 +23,6 @@ void CircuitExecutor::LoadProjected(const HostMatrices& point, const HostMatrice
   Multiply(p, z, {.out = x_, .addend = x_, .beta = {1}});
 }
 
-double CircuitExecutor::EnterIntegers(const IntegerLimits& limits) {
-  integers_ = &limits;
-  known_ = Known::kGram;
-  Count(costs_.gram);
-  return workspace_.GramInIntegers(x_, other_x_, kGramMatrix);
-}
-
-void CircuitExecutor::LeaveIntegers() {
-  integers_ = nullptr;
-  known_ = Known::kNothing;
-}
-
 void CircuitExecutor::Normalize(bool squared) {
   FormGram();
   if (squared) {
@@ -92,19 +80,13 @@ absl::Status CircuitExecutor::Run(const Circuit& circuit) {
   if (circuit.weight == 0) {
     workspace_.Combine(x_, {.out = other_x_, .alpha = linear});
   } else {
-    Update update{
+    const Update update{
         .out = other_x_,
         .alpha = Normalized(circuit.weight, circuit.operations.empty() ? 3 : (folded ? 0 : 1)),
         .addend = circuit.linear == 0 ? std::nullopt : std::optional(x_),
         .beta = circuit.linear == 0 ? Coefficient{} : linear,
         .compensated = sums_ == Sums::kCompensatedSteps && HasInverse(circuit)};
-    if (integers_ != nullptr) {
-      update.alpha.value *= integers_->gain;
-      update.beta.value *= integers_->gain;
-    }
-    if (integers_ == nullptr || !ApplyInIntegers(b.back(), placement.scratch.back(), update)) {
-      Multiply(x_, b.back(), update);
-    }
+    Multiply(x_, b.back(), update);
   }
   std::swap(x_, other_x_);
   other_bound_pending_ = std::exchange(bound_pending_, false);
@@ -146,17 +128,6 @@ void CircuitExecutor::FormGram() {
   if (out != kGramMatrix) workspace_.Combine(out, {.out = kGramMatrix});
   if (!compensated && sums_ != Sums::kPlain) workspace_.RefineDiagonal(x_, kGramMatrix);
   known_ = Known::kGram;
-}
-
-bool CircuitExecutor::ApplyInIntegers(Matrix factor, Matrix scratch, const Update& update) {
-  if (!workspace_.MultiplyInIntegers({x_, factor, update.alpha, update.beta, kGramMatrix, scratch,
-                                      integers_->largest, integers_->max_error})) {
-    integers_ = nullptr;
-    return false;
-  }
-  Count(costs_.apply);
-  std::swap(x_, other_x_);  // It wrote over X, where a product in floats writes beside it.
-  return true;
 }
 
 void CircuitExecutor::PrepareForInverse() {

@@ -2,7 +2,6 @@
 #pragma once
 
 #include "core/backend/backend.h"
-#include "core/polar/integers.h"
 #include "core/polar/interrupt.h"
 #include "core/schedule/cost.h"
 
@@ -39,13 +38,6 @@ class CircuitExecutor {
   // X = point + ξ − point·sym(pointᵀξ), where ξ is `step`.
   void LoadProjected(const HostMatrices& point, const HostMatrices& step);
 
-  // Rounds X to integers for the next circuit, which must be one rational step. Returns how far
-  // that can have moved a singular value. Until the circuit runs, LeaveIntegers takes it back.
-  double EnterIntegers(const IntegerLimits& limits);
-  void LeaveIntegers();
-  // After the circuit: whether both of its long products were in integers.
-  bool in_integers() const { return integers_ != nullptr; }
-
   // Has the next circuit divide X by a bound on its largest singular value. The bound comes from R,
   // or from R² if `squared`; the circuit reuses both.
   void Normalize(bool squared);
@@ -72,8 +64,6 @@ class CircuitExecutor {
   enum class Known { kNothing, kGram, kGramSquared };
 
   void FormGram();
-  // X ← X·(alpha·factor) + beta·X, from an update that says so. Returns whether it was done.
-  bool ApplyInIntegers(Matrix factor, Matrix scratch, const Update& update);
   void PrepareForInverse();
   void Multiply(Matrix a, Matrix b, const Update& update);
   void Count(double flops);
@@ -88,9 +78,8 @@ class CircuitExecutor {
   Matrix x_ = Matrix::kTallA;
   Matrix other_x_ = Matrix::kTallB;
   Known known_ = Known::kNothing;
-  bool bound_pending_ = false;               // Of x_,
-  bool other_bound_pending_ = false;         // and of other_x_, for Undo.
-  const IntegerLimits* integers_ = nullptr;  // Set while X is rounded to them.
+  bool bound_pending_ = false;        // Of x_,
+  bool other_bound_pending_ = false;  // and of other_x_, for Undo.
   Work work_;
 };
 

@@ -91,9 +91,10 @@ absl::StatusOr<Remedy> Converge(const Plan& plan, ScheduleCache& cache, Workspac
   const auto& options = std::get<AdaptivePlan>(plan.iteration);
   const ExactPolicy policy(plan, cache);
   CANS_ASSIGN_OR_RETURN(StateSpan states, MeasureInput(plan, workspace, executor));
-  for (size_t i = 0; i < states.size(); ++i) outcomes[i].converged = !LeftTheRange(plan, states[i]);
-  if (options.may_escalate && !std::ranges::all_of(outcomes, &Outcome::converged))
-    return Remedy::kF64;
+  for (size_t i = 0; i < states.size(); ++i)
+    outcomes[i].unconverged = LeftTheRange(plan, states[i]);
+  const bool left_the_range = std::ranges::any_of(outcomes, &Outcome::unconverged);
+  if (options.may_escalate && left_the_range) return Remedy::kF64;
   if (options.perturbations > 0) {
     executor.Perturb(policy.noise());
     executor.Normalize(false);
@@ -117,7 +118,7 @@ absl::StatusOr<Remedy> Converge(const Plan& plan, ScheduleCache& cache, Workspac
     move = policy.Next(std::move(move.progress), residuals);
   }
 
-  const bool measured = move.kind == kStop || !std::ranges::all_of(outcomes, &Outcome::converged);
+  const bool measured = move.kind == kStop || left_the_range;
   if (measured && (RoundsResult(plan.layout) || move.kind != kStop)) {
     executor.Round();
     executor.Measure();
@@ -129,7 +130,7 @@ absl::StatusOr<Remedy> Converge(const Plan& plan, ScheduleCache& cache, Workspac
     outcomes[i].interval = start.position.interval;
     if (!measured) continue;
     outcomes[i].residual = policy.Residual(states[i]);
-    outcomes[i].converged &= *outcomes[i].residual <= options.tolerance;
+    if (!(*outcomes[i].residual <= options.tolerance)) outcomes[i].unconverged = 1;
   }
   return Remedy::kNone;
 }

@@ -1,12 +1,10 @@
-// Runs an adaptive plan on tiny matrices, through Backend::RunInLanes.
+// Runs the tiny matrices, whose plans are for the lanes.
 #pragma once
 
-#include "core/polar/execute.h"
+#include "core/polar/matrices.h"
 
 namespace cans {
 
-// Sets each matrix's outcome, or else its remedy.
-void ExecuteInLanes(const Plan& plan, const MatrixBatch& batch, Backend& backend,
-                    std::span<Outcome> outcomes, std::span<Remedy> remedies);
+void RunInLanes(std::span<const Matrices> stacks, Backend& backend, Pass& pass);
 
 }  // namespace cans

@@ -65,7 +65,7 @@ double IntegerSaving(const Layout& layout, const OperationCosts& costs,
   constexpr double kCompensation = 1.25;
   constexpr double kPerEntryOfX = 55;
   constexpr double kPerEntryOfFactor = 380;
-  if (traits.integer_speed == 0 || layout.rows > kMaxIntegerRows) return 0;
+  if (traits.integer_speed == 0 || layout.rows > IntegerLimits::kMaxRows) return 0;
   const auto m = static_cast<double>(layout.rows);
   const auto n = static_cast<double>(layout.cols);
   return kCompensation * costs.gram + costs.apply -

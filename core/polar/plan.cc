@@ -11,6 +11,7 @@
 #include "core/base/status.h"
 #include "core/polar/blocks.h"
 #include "core/polar/gram_form.h"
+#include "core/polar/integers.h"
 #include "core/polar/placement.h"
 #include "core/schedule/circuit.h"
 #include "core/schedule/fastest.h"
@@ -230,9 +231,7 @@ class Planner {
   // Rounding to integers blurs a wider type by more than its own rounding has.
   void ConsiderIntegers(Plan& plan) const {
     if (SizeOf(request_.dtype) > 2 || IntegerSaving(plan.layout, plan.costs, traits_) <= 0) return;
-    auto& fixed = std::get<FixedPlan>(plan.iteration);
-    fixed.integers = LimitsInIntegers(fixed);
-    plan.layout.integers = fixed.integers.has_value();
+    plan.layout.integers = LimitsInIntegers(std::get<FixedPlan>(plan.iteration));
   }
 
   double Time(const Plan& plan) const {
@@ -310,6 +309,7 @@ Plan WithRemedy(Plan plan, Remedy remedy) {
     plan.recomputed = true;
   } else if (adaptive == nullptr) {
     plan.iteration = FixedPlan(*std::get<FixedPlan>(plan.iteration).polynomial);
+    plan.layout.integers.reset();
   } else if (remedy == Remedy::kPolynomials) {
     adaptive->rational = false;
   } else if (remedy == Remedy::kNoise) {
@@ -327,11 +327,11 @@ Plan WithRemedy(Plan plan, Remedy remedy) {
 
 bool RoundsResult(const Layout& layout) { return PrecisionOf(layout.dtype) < layout.precision; }
 
-size_t WorkspaceBytes(const Plan& plan, const Backend& backend) {
-  size_t bytes = backend.HostBytes(plan.layout);
+size_t WorkspaceBytes(const Plan& plan, const Backend& backend, size_t count) {
+  size_t bytes = backend.HostBytes({plan.layout, count});
   const auto* adaptive = std::get_if<AdaptivePlan>(&plan.iteration);
   if (adaptive != nullptr && adaptive->may_escalate) {
-    bytes = std::max(bytes, backend.HostBytes(WithRemedy(plan, Remedy::kF64).layout));
+    bytes = std::max(bytes, backend.HostBytes({WithRemedy(plan, Remedy::kF64).layout, count}));
   }
   return BufferPool::Footprint(bytes);
 }

@@ -9,7 +9,6 @@
 #include "absl/status/statusor.h"
 #include "cans/types.h"
 #include "core/backend/backend.h"
-#include "core/polar/integers.h"
 #include "core/schedule/cache.h"
 #include "core/schedule/cost.h"
 
@@ -32,7 +31,6 @@ struct FixedPlan {
   Interval interval;
   std::optional<double> delta;
   std::shared_ptr<const FixedPlan> polynomial;  // With rational steps: see Remedy.
-  std::optional<IntegerLimits> integers;        // Set if its one step is to run in integers.
 };
 
 // Exact mode and retraction: steps until the tolerance is met.
@@ -73,14 +71,19 @@ enum class Remedy : char {
   kWorkspace,    // It is too unusual for the lanes.
 };
 
-// The plan for that run. Only kF64 changes the layout.
+// The plan for that run. Only kF64 makes the workspace larger.
 Plan WithRemedy(Plan plan, Remedy remedy);
+
+inline bool RunsInLanes(const Plan& plan) {
+  const auto* adaptive = std::get_if<AdaptivePlan>(&plan.iteration);
+  return adaptive != nullptr && adaptive->in_lanes;
+}
 
 // Whether the result's type is coarser than the precision.
 bool RoundsResult(const Layout& layout);
 
-// The most that running `plan` takes from the host's buffer pool.
-size_t WorkspaceBytes(const Plan& plan, const Backend& backend);
+// The most that running so many matrices of `plan` takes from the host's buffer pool.
+size_t WorkspaceBytes(const Plan& plan, const Backend& backend, size_t count = SIZE_MAX);
 
 // The smallest ‖UᵀU − I‖_F that can be promised for a result held in `precision`.
 double ToleranceFloor(Precision precision, int64_t rows, int64_t cols);

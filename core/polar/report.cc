@@ -34,32 +34,25 @@ std::string DescribeNonFinite(DType dtype, std::span<const int64_t> shape, const
 
 }  // namespace
 
-Report EmptyReport(const Plan& plan) {
-  Report report{.precision = plan.layout.precision};
+Report ReportOf(const Plan& plan, const Outcome& outcome) {
+  Report report{.steps = outcome.steps,
+                .matmuls = outcome.matmuls,
+                .scale = outcome.scale,
+                .interval = outcome.interval,
+                .residual = outcome.residual,
+                .converged = outcome.unconverged == 0,
+                .unconverged_matrices = outcome.unconverged,
+                .zero_matrices = outcome.zero,
+                .precision = std::max(plan.layout.precision, outcome.precision),
+                .method = outcome.method,
+                .integer_matrices = outcome.in_integers};
   if (const auto* fixed = std::get_if<FixedPlan>(&plan.iteration)) {
     report.delta = fixed->delta;
-    report.method = fixed->method;
+    if (outcome.matmuls == 0) report.method = fixed->method;
   } else {
     report.tolerance = std::get<AdaptivePlan>(plan.iteration).tolerance;
   }
   return report;
-}
-
-void AddOutcome(const Outcome& outcome, Report& report) {
-  // Only the greatest lower end makes a promise that holds for every matrix.
-  if (report.steps == 0 || outcome.interval.lower > report.interval.lower) {
-    report.interval = outcome.interval;
-  }
-  report.steps = std::max(report.steps, outcome.steps);
-  if (outcome.matmuls > report.matmuls) report.method = outcome.method;
-  report.matmuls = std::max(report.matmuls, outcome.matmuls);
-  report.scale = std::max(report.scale, outcome.scale);
-  report.residual = std::max(report.residual, outcome.residual);
-  report.precision = std::max(report.precision, outcome.precision);
-  report.converged &= outcome.converged;
-  if (!outcome.converged) ++report.unconverged_matrices;
-  if (outcome.zero) ++report.zero_matrices;
-  if (outcome.in_integers) ++report.integer_matrices;
 }
 
 absl::Status ExplainFailure(const absl::Status& status, DType dtype, std::span<const int64_t> shape,

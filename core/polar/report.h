@@ -1,4 +1,4 @@
-// Sums up the outcomes of a tensor's matrices, as one report or one error.
+// Turns a tensor's outcome into its report or its error.
 #pragma once
 
 #include <span>
@@ -8,10 +8,8 @@
 
 namespace cans {
 
-// The report for a tensor without matrices. Add each outcome to it.
-Report EmptyReport(const Plan& plan);
-
-void AddOutcome(const Outcome& outcome, Report& report);
+// It lacks what only the caller knows: the backend, the batch's size and the times.
+Report ReportOf(const Plan& plan, const Outcome& outcome);
 
 // Says where a failed tensor's NaN and Inf are, if they are the cause. `step` may be null.
 absl::Status ExplainFailure(const absl::Status& status, DType dtype, std::span<const int64_t> shape,

@@ -9,52 +9,29 @@
 
 namespace cans {
 
-// So that the records of a great many tiny matrices stay in the cache.
-constexpr int64_t kMatricesAtOnce = 4096;
-
-std::vector<absl::StatusOr<Report>> RunTensors(const Plan& plan, std::span<const int64_t> shape,
-                                               std::span<const TensorData> tensors,
-                                               Backend& backend, ScheduleCache& cache,
-                                               const Interrupt* interrupt) {
+std::vector<absl::StatusOr<Report>> RunTensors(std::span<const TensorTask> tensors,
+                                               Backend& backend, ScheduleCache& cache) {
   const DefaultFloatMode mode;
   const auto start = std::chrono::steady_clock::now();
-  const MatrixStack stack = *AsMatrices(plan.layout.dtype, shape);
-  const int64_t count = stack.bytes() == 0 ? 0 : stack.count * std::ssize(tensors);
-  Report shared = EmptyReport(plan);
-  shared.backend = backend.info().name;
-  shared.batch_size = count;
-  std::vector<absl::StatusOr<Report>> reports(tensors.size(), shared);
-
-  for (int64_t first = 0; first < count; first += kMatricesAtOnce) {
-    if (const absl::Status stop = interrupt == nullptr ? absl::OkStatus() : interrupt->Check();
-        !stop.ok()) {
-      for (size_t i = first / stack.count; i < reports.size(); ++i) reports[i] = stop;
-      break;
-    }
-    MatrixBatch batch;
-    const int64_t end = std::min(count, first + kMatricesAtOnce);
-    for (int64_t i = first; i < end; ++i) {
-      const auto [input, step, output] = tensors[i / stack.count];
-      const size_t offset = i % stack.count * stack.matrix_bytes;
-      batch.Add(input + offset, step == nullptr ? nullptr : step + offset, output + offset,
-                interrupt);
-    }
-    const std::vector<Outcome> outcomes = Execute(plan, batch, backend, cache);
-    for (int64_t i = first; i < end; ++i) {
-      const TensorData& tensor = tensors[i / stack.count];
-      const Outcome& outcome = outcomes[i - first];
-      absl::StatusOr<Report>& report = reports[i / stack.count];
-      if (!report.ok()) continue;
-      AddOutcome(outcome, *report);
-      if (!outcome.status.ok()) {
-        report =
-            ExplainFailure(outcome.status, plan.layout.dtype, shape, tensor.input, tensor.step);
-      }
-    }
-  }
+  std::vector<Matrices> stacks;
+  int64_t count = 0;
+  for (const TensorTask& tensor : tensors) count += stacks.emplace_back(tensor.matrices).count;
+  const std::vector<Outcome> outcomes = Execute(stacks, backend, cache);
   const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start;
-  for (absl::StatusOr<Report>& report : reports) {
-    if (report.ok()) report->compute_seconds = elapsed.count();
+
+  std::vector<absl::StatusOr<Report>> reports;
+  reports.reserve(tensors.size());
+  for (size_t i = 0; i < tensors.size(); ++i) {
+    const Matrices& stack = stacks[i];
+    if (!outcomes[i].status.ok()) {
+      reports.emplace_back(ExplainFailure(outcomes[i].status, stack.plan->layout.dtype,
+                                          tensors[i].shape, stack.input, stack.step));
+      continue;
+    }
+    Report& report = *reports.emplace_back(ReportOf(*stack.plan, outcomes[i]));
+    report.backend = backend.info().name;
+    report.batch_size = count;
+    report.compute_seconds = elapsed.count();
   }
   return reports;
 }
@@ -71,11 +48,11 @@ absl::StatusOr<Result> RunTensor(const Tensor& input, const Tensor* step,
       MakePlan(request, traits != nullptr ? *traits : backend.info().traits, cache));
   CANS_ASSIGN_OR_RETURN(const Buffer output, buffers.Acquire(stack.bytes()));
 
-  const TensorData data{input.bytes().data(), step == nullptr ? nullptr : step->bytes().data(),
-                        output.get()};
+  const TensorTask task{{&plan, stack.count, input.bytes().data(), output.get(),
+                         step == nullptr ? nullptr : step->bytes().data()},
+                        input.shape()};
   Result result;
-  CANS_ASSIGN_OR_RETURN(
-      result.report, RunTensors(plan, input.shape(), {&data, 1}, backend, cache, nullptr).front());
+  CANS_ASSIGN_OR_RETURN(result.report, RunTensors({&task, 1}, backend, cache).front());
   CANS_ASSIGN_OR_RETURN(result.tensor, Tensor::Share(input.dtype(), input.shape(), output));
   return result;
 }

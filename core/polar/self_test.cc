@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cstring>
 #include <future>
-#include <utility>
 
 #include "core/base/buffer_pool.h"
 #include "core/base/sample.h"
@@ -70,8 +69,7 @@ double AllowedDistance(const Plan& plan) {
 }
 
 Plan WithoutIntegers(Plan plan) {
-  if (std::exchange(plan.layout.integers, false))
-    std::get<FixedPlan>(plan.iteration).integers.reset();
+  plan.layout.integers.reset();
   return plan;
 }
 
@@ -126,19 +124,16 @@ class SelfTester {
     const MatrixStack stack = *AsMatrices(input.dtype(), input.shape());
     CANS_ASSIGN_OR_RETURN(const Buffer buffer, buffers_->Acquire(copies * stack.bytes()));
     std::vector<Tensor> results(copies);
-    MatrixBatch batch;
     std::byte* next = buffer.get();
     for (Tensor& result : results) {
       std::memcpy(next, input.bytes().data(), stack.bytes());
       CANS_ASSIGN_OR_RETURN(result, Tensor::Share(input.dtype(), input.shape(), {buffer, next}));
-      for (int64_t i = 0; i < stack.count; ++i, next += stack.matrix_bytes) {
-        batch.Add(next, nullptr, next);
-      }
+      next += stack.bytes();
     }
-    for (const Outcome& outcome : Execute(plan, batch, backend, cache_)) {
-      if (outcome.failed_checks > 0) return absl::DataLossError("a product failed its check");
-      CANS_RETURN_IF_ERROR(outcome.status);
-    }
+    const Matrices all{&plan, stack.count * std::ssize(results), buffer.get(), buffer.get()};
+    const Outcome outcome = Execute({&all, 1}, backend, cache_).front();
+    if (outcome.failed_checks > 0) return absl::DataLossError("a product failed its check");
+    CANS_RETURN_IF_ERROR(outcome.status);
     return results;
   }
 

@@ -27,6 +27,6 @@ extern "C" double TimeOperation(int side, bool wide, bool inverse, int repeats,
     const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start;
     if (!w.Read()->front().pivot_failed) seconds = elapsed.count() / repeats;
   };
-  backend->Run(layout, 1, body, [](const absl::Status&, size_t, size_t) {});
+  backend->Run({{layout, 1}}, body, [](const absl::Status&, size_t, size_t) {});
   return seconds;
 }

@@ -16,6 +16,7 @@ import memory
 import optimizers
 import paper
 import peers
+import scaling
 import service
 import tenants
 from native import library, peak_gflops
@@ -31,6 +32,7 @@ SECTIONS = {
     "inverse": peers.inverse,
     "retraction": peers.retraction,
     "peak": peers.peak,
+    "scaling": scaling.scaling,
     "optimizer": optimizers.steps,
     "overhead": optimizers.overhead,
     "whole-model": optimizers.whole_model,

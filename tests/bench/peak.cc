@@ -52,7 +52,7 @@ extern "C" double PeakGflops() {
   static cans::cpu::ThreadPool pool(cans::AvailableCores());
   std::atomic<double> flops = 0;
   const auto start = std::chrono::steady_clock::now();
-  pool.For(pool.threads(), [&](int64_t, int) { flops += SpinWidest(); });
+  pool.For(pool.threads(), [&](int64_t) { flops += SpinWidest(); });
   return flops /
          std::chrono::duration<double, std::nano>(std::chrono::steady_clock::now() - start).count();
 }

@@ -148,14 +148,13 @@ TEST_P(Cases, InfFailsAloneInItsBatch) {
   for (const auto& [options, expected] : {std::pair{Muon(), N()}, {{}, Identity(2)}}) {
     Tensor bad = ToTensor({2, 2, {INFINITY, 0, 0, 1}}, DType::kF32);
     Tensor good = ToTensor(D(), DType::kF32);
-    MatrixBatch batch;
-    for (Tensor* tensor : {&bad, &good})
-      batch.Add(tensor->bytes().data(), nullptr, tensor->bytes().data());
     const Plan plan =
         MakePlan({DType::kF32, 2, 2, options}, backend_->info().traits, cache_).value();
-    const std::vector<Outcome> outcomes = Execute(plan, batch, *backend_, cache_);
+    const Matrices batch[] = {InPlace(plan, bad.bytes().data()),
+                              InPlace(plan, good.bytes().data())};
+    const std::vector<Outcome> outcomes = Execute(batch, *backend_, cache_);
     EXPECT_TRUE(absl::IsInvalidArgument(outcomes[0].status));
-    EXPECT_TRUE(outcomes[1].status.ok() && outcomes[1].converged);
+    EXPECT_TRUE(outcomes[1].status.ok() && outcomes[1].unconverged == 0);
     EXPECT_LE(Distance(ToDense(good), expected), 1e-5);
   }
 }

@@ -37,7 +37,7 @@ class Conformance : public BackendTest {
         results[first + i] = {layout.transposed ? Transpose(result) : result, states[i]};
       }
     };
-    backend_->Run(layout, inputs.size(), body,
+    backend_->Run({{layout, inputs.size()}}, body,
                   [](const absl::Status& status, size_t, size_t) { FAIL() << status; });
     return results;
   }

@@ -3,6 +3,7 @@
 #include <gmock/gmock.h>
 
 #include <cfenv>
+#include <deque>
 #ifdef __x86_64__
 #include <xmmintrin.h>
 #endif
@@ -13,7 +14,7 @@
 #include "core/base/element.h"
 #include "core/polar/execute.h"
 #include "core/polar/run_tensor.h"
-#include "tests/support/reference.h"
+#include "tests/support/backend_test.h"
 
 namespace cans::test {
 namespace {
@@ -40,6 +41,37 @@ TEST(Cpu, GivesTheSameBitsInAnyBatchAtAnyThreadCount) {
       }
     }
   }
+}
+
+TEST(Cpu, GivesTheSameBitsAmongOtherShapesAndModes) {
+  const auto buffers = std::make_shared<BufferPool>(0);
+  const auto backend = cpu::MakeBackend(*cpu::SupportedKernels()[0], 5, buffers);
+  const std::variant<OrthogonalizeOptions, RetractOptions> modes[] = {
+      OrthogonalizeOptions{}, RetractOptions{},
+      OrthogonalizeOptions{.mode = Budget{}, .method = Method::kFastest}};
+  ScheduleCache cache;
+  Engine single(1);
+  std::deque<Plan> plans;
+  std::vector<Tensor> results;
+  std::vector<Matrices> stacks;
+  std::vector<Tensor> expected;
+  for (const auto& [rows, cols] : {std::pair{3, 3}, {700, 520}, {5, 12}, {40, 33}, {210, 300}}) {
+    for (const auto& options : modes) {
+      const std::vector<Dense> members = {Gaussian(rows, cols, 1),
+                                          WithSpectrum(rows, cols, {1}, 2)};
+      const Tensor input = Stack(members, DType::kF32);
+      const auto* retract = std::get_if<RetractOptions>(&options);
+      expected.push_back((retract != nullptr ? single.Retract(input, std::nullopt)
+                                             : single.Orthogonalize(input, std::get<0>(options)))
+                             ->tensor);
+      plans.push_back(*MakePlan({DType::kF32, rows, cols, options}, backend->info().traits, cache));
+      results.push_back(Stack(members, DType::kF32));
+      stacks.push_back(InPlace(plans.back(), results.back().bytes().data(), 2));
+    }
+  }
+  for (const Outcome& outcome : Execute(stacks, *backend, cache)) EXPECT_TRUE(outcome.status.ok());
+  for (size_t i = 0; i < results.size(); ++i)
+    EXPECT_TRUE(std::ranges::equal(results[i].bytes(), expected[i].bytes())) << i;
 }
 
 // Rounds upward, and treats subnormal numbers as zero, until it is destroyed.
@@ -145,9 +177,10 @@ TEST(Cpu, AMatrixWhosePivotFailsIsRedoneAloneWithPolynomials) {
     // Far below the rounding in XᵀX, so that a singular matrix has negative pivots.
     std::get<FixedPlan>(plan.iteration).circuits[0].operations[0].shift = 1e-13;
     const auto run = [&](std::vector<Tensor>& tensors) {
-      MatrixBatch batch;
-      for (Tensor& t : tensors) batch.Add(t.bytes().data(), nullptr, t.bytes().data());
-      return Execute(plan, batch, *backend, cache);
+      std::vector<Matrices> batch;
+      batch.reserve(tensors.size());
+      for (Tensor& t : tensors) batch.push_back(InPlace(plan, t.bytes().data()));
+      return Execute(batch, *backend, cache);
     };
     const Dense sound = WithSpectrum(n + 9, n, Graded(n, 2), 1);
     const Dense singular = WithSpectrum(n + 9, n, {1, 0.5}, 2);

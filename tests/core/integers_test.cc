@@ -7,6 +7,7 @@
 #include "core/backend/cpu/cpu_backend.h"
 #include "core/backend/cpu/isa.h"
 #include "core/polar/execute.h"
+#include "core/polar/integers.h"
 #include "tests/support/backend_test.h"
 #include "tests/support/strain.h"
 #include "tests/support/vnni_trap.h"
@@ -28,17 +29,11 @@ Stepped StepInIntegers(const Tensor& stack, Backend& backend, const Budget& budg
   const Request request{stack.dtype(), stack.shape()[1], stack.shape()[2],
                         OrthogonalizeOptions{budget, Precision::kF32, Method::kFastest}};
   Plan plan = MakePlan(request, backend.info().traits, cache).value();
-  auto& fixed = std::get<FixedPlan>(plan.iteration);
-  fixed.integers = LimitsInIntegers(fixed).value();
-  if (!guarded) fixed.integers->max_error = std::numeric_limits<float>::max();
-  plan.layout.integers = true;
+  plan.layout.integers = LimitsInIntegers(std::get<FixedPlan>(plan.iteration)).value();
+  if (!guarded) plan.layout.integers->max_error = std::numeric_limits<float>::max();
   Tensor result = Tensor::Copy(stack.dtype(), stack.shape(), stack.bytes()).value();
-  MatrixBatch batch;
-  const size_t each = stack.bytes().size() / stack.shape()[0];
-  for (size_t at = 0; at < stack.bytes().size(); at += each) {
-    batch.Add(result.bytes().data() + at, nullptr, result.bytes().data() + at);
-  }
-  return {result, Execute(plan, batch, backend, cache)};
+  const Matrices all = InPlace(plan, result.bytes().data(), stack.shape()[0]);
+  return {result, Execute(OneByOne(all), backend, cache)};
 }
 
 int64_t Setting(const char* name, int64_t otherwise) {
@@ -75,7 +70,7 @@ class Integers : public BackendTest {
       const double distance = std::max(after.front() - 1, 1 - after.at(promised - 1));
       if (!(distance <= budget.delta + allowance)) tally.broken.push_back(number);
       tally.worst = std::max(tally.worst, distance / budget.delta);
-      tally.in_integers += outcome.in_integers ? 1 : 0;
+      tally.in_integers += outcome.in_integers;
     }
     return tally;
   }
@@ -179,13 +174,13 @@ TEST(Planner, TakesIntegersForSixteenBitInputWhereTheyPay) {
   BackendTraits traits{.triangular = true, .inverts = true, .integer_speed = 2};
   traits.speed.fill(1);
   const auto takes = [&](DType dtype, int rows, int cols, const OrthogonalizeOptions& options) {
-    return MakePlan({dtype, rows, cols, options}, traits, cache)->layout.integers;
+    return MakePlan({dtype, rows, cols, options}, traits, cache)->layout.integers.has_value();
   };
   EXPECT_TRUE(takes(DType::kBF16, 768, 768, kFastestInAuto));
   EXPECT_TRUE(takes(DType::kF16, 128, 8192, kFastestInAuto));
   EXPECT_FALSE(takes(DType::kF32, 768, 768, kFastestInAuto));
   EXPECT_FALSE(takes(DType::kBF16, 8, 8, kFastestInAuto));
-  EXPECT_FALSE(takes(DType::kBF16, kMaxIntegerRows + 1, 128, kFastestInAuto));
+  EXPECT_FALSE(takes(DType::kBF16, IntegerLimits::kMaxRows + 1, 128, kFastestInAuto));
   EXPECT_FALSE(takes(DType::kBF16, 768, 768, {Budget{}}));
   EXPECT_FALSE(takes(DType::kBF16, 768, 768, {Budget{}, Precision::kF32, Method::kFastest}));
   EXPECT_FALSE(

@@ -11,7 +11,7 @@
 #include "core/polar/execute.h"
 #include "tests/cuda_sim/faults.h"
 #include "tests/cuda_sim/simulator.h"
-#include "tests/support/reference.h"
+#include "tests/support/backend_test.h"
 
 namespace cans::test {
 
@@ -57,13 +57,11 @@ class Simulated : public testing::Test {
     const MatrixStack stack = AsMatrices(input.dtype(), input.shape()).value();
     const Buffer buffer = buffers_->Acquire(stack.bytes()).value();
     std::ranges::copy(input.bytes(), buffer.get());
-    MatrixBatch batch;
-    for (size_t at = 0; at < stack.bytes(); at += stack.matrix_bytes) {
-      batch.Add(buffer.get() + at, step ? &step->bytes()[at] : nullptr, buffer.get() + at);
-    }
     const Plan plan = PlanFor(input.dtype(), stack.rows, stack.cols, options);
+    Matrices all = InPlace(plan, buffer.get(), stack.count);
+    if (step != nullptr) all.step = step->bytes().data();
     sim::counters = {};
-    std::vector<Outcome> outcomes = Execute(plan, batch, *backend_, cache_);
+    std::vector<Outcome> outcomes = Execute(OneByOne(all), *backend_, cache_);
     return {Tensor::Share(input.dtype(), input.shape(), buffer).value(), std::move(outcomes),
             sim::counters};
   }

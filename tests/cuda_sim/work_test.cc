@@ -23,7 +23,7 @@ class Work : public Simulated {
     sim::counters = {};
     {
       server::Batcher batcher({.max_batch_matrices = count, .max_delay = absl::Hours(1)},
-                              {backend_.get()}, cache_, {[](std::span<const Outcome>) {}});
+                              {backend_.get()}, cache_, {[](int64_t, const Outcome&) {}});
       for (int i = 0; i < count; ++i) {
         const server::JobPtr job = MakeJob(std::to_string(i), {33, 20}, options);
         job->done = [&](const server::JobPtr& done) {
@@ -147,14 +147,15 @@ TEST_F(Work, ABatchMayMixPinnedAndOrdinaryBuffers) {
   std::vector<std::byte> ordinary(2 * each);
   std::byte* const places[] = {ordinary.data(), pinned.get(), pinned.get() + each, &ordinary[each],
                                pinned.get() + 3 * each};
-  MatrixBatch batch;
+  const Plan plan = PlanFor(DType::kF64, 12, 5, OrthogonalizeOptions{});
+  std::vector<Matrices> batch;
   for (std::byte* place : places) {
     const Tensor input = ToTensor(Gaussian(12, 5, batch.size()), DType::kF64);
     std::ranges::copy(input.bytes(), place);
-    batch.Add(place, nullptr, place);
+    batch.push_back(InPlace(plan, place));
   }
   sim::counters = {};
-  Execute(PlanFor(DType::kF64, 12, 5, OrthogonalizeOptions{}), batch, *backend_, cache_);
+  Execute(batch, *backend_, cache_);
   EXPECT_EQ(sim::counters.uploads, 4);
   for (size_t i = 0; i < batch.size(); ++i) {
     Dense result = Constant(12, 5, 0);
@@ -169,7 +170,7 @@ TEST_F(Work, ReductionsOfOneMatrixFillALargeDevice) {
   const Tensor input = ToTensor(a, DType::kF64);
   const std::byte* const source = input.bytes().data();
   backend_->Run(
-      PlanFor(DType::kF64, a.rows, a.cols, OrthogonalizeOptions{}).layout, 1,
+      {{PlanFor(DType::kF64, a.rows, a.cols, OrthogonalizeOptions{}).layout, 1}},
       [&](Workspace& workspace, size_t, size_t) {
         workspace.Upload(Matrix::kTallA, {.first = {&source, 1}}, {Scaling::Rule::kFrobenius});
         EXPECT_NEAR(workspace.Read().value()[0].divisor, Norm(a), 1e-13 * Norm(a));
@@ -185,7 +186,7 @@ TEST_F(Work, OneBatchUploadsWhileAnotherRuns) {
   const std::byte* const input = job->data.get();
   const auto upload_and = [&](const std::function<void()>& then) {
     backend_->Run(
-        job->plan.layout, 1,
+        {{job->plan.layout, 1}},
         [&](Workspace& workspace, size_t, size_t) {
           workspace.Upload(Matrix::kTallA, {.first = {&input, 1}}, {});
           then();
@@ -202,7 +203,7 @@ TEST_F(Work, AMatrixThatFitsTheDeviceRunsWhateverTheOtherStreamHolds) {
                        int64_t rows, const std::function<void()>& meanwhile = [] {}) {
     absl::Status status;
     backend_->Run(
-        PlanFor(DType::kF32, rows, 64, kFastest).layout, 1,
+        {{PlanFor(DType::kF32, rows, 64, kFastest).layout, 1}},
         [&](Workspace&, size_t, size_t) { meanwhile(); },
         [&](const absl::Status& failure, size_t, size_t) { status = failure; });
     return status;

@@ -100,26 +100,98 @@ TEST(BatchQueue, DropsCancelledAndExpiredJobs) {
   EXPECT_EQ(batch.slices[0].job->caller->client, "c");
 }
 
-TEST(MemoryBudget, CountsOneWorkspaceForEachWorker) {
-  const auto budget = std::make_shared<MemoryBudget>(100, 2);
+TEST(BatchQueue, ABatchThatDoesNotFitKeepsItsTurn) {
+  BatchQueue queue({});
+  queue.Push(MakeJob("a", {3, 8, 8}));
+  queue.Push(MakeJob("b", {1, 4, 4}));
+  const auto few = [](const Job& /*first*/, int64_t matrices) { return matrices < 3; };
+  EXPECT_THAT(queue.Pop(kStart, few).slices, IsEmpty());
+  EXPECT_THAT(Next(queue), ElementsAre("a3"));
+}
+
+TEST(Occupancy, KeepsWorkspacesWithinTheLargestReservation) {
+  Occupancy occupancy(3);
+  const auto first = occupancy.Enter({30, 90, false});
+  occupancy.Enter({30, 30, true});
+  EXPECT_TRUE(occupancy.Admits({30, 30, true}));
+  EXPECT_FALSE(occupancy.Admits({31, 31, true}));
+  EXPECT_TRUE(occupancy.Admits({40, 100, false}));
+  const auto third = occupancy.Enter({1, 1, true});
+  EXPECT_FALSE(occupancy.Admits({1, 1, true})) << "every worker is busy";
+  occupancy.Leave(third);
+  occupancy.Leave(first);
+  EXPECT_FALSE(occupancy.Admits({1, 1, true}) || occupancy.HasLarge());
+}
+
+// Holds up the matrices of each job until it is told to let them go.
+class Gate final : public Backend {
+ public:
+  explicit Gate(int threads)
+      : inner_(cpu::MakeBackend(cpu::kPortableKernels, threads, std::make_shared<BufferPool>(0))) {}
+
+  const Info& info() const override { return inner_->info(); }
+  size_t HostBytes(const Lot& lot) const override { return inner_->HostBytes(lot); }
+  void Run(const std::vector<Lot>& lots, Body body, Failure failure) override {
+    if (lots.front().layout.cols > 8) {
+      ++held;
+      open.wait(false);
+    }
+    inner_->Run(lots, body, failure);
+  }
+
+  std::atomic<int> held = 0;
+  std::atomic<bool> open = false;
+
+ private:
+  const std::unique_ptr<Backend> inner_;
+};
+
+TEST(Batcher, RunsShapesAndClientsAtOnceAndLetsASmallJobPass) {
+  for (const int threads : {1, 3}) {
+    Gate gate(threads);
+    ScheduleCache cache;
+    Batcher batcher({}, {&gate}, cache, {[](int64_t, const Outcome&) {}, {}});
+    std::atomic<int> answered = 0;
+    const auto submit = [&](int side) {
+      const JobPtr job = MakeJob(std::to_string(side), {1, side, side});
+      job->small = side <= 8;
+      job->workspace = 1 << 30;
+      job->done = [&](const JobPtr& done) { answered += done->status.ok() ? 1 : 100; };
+      batcher.Submit(job);
+    };
+    for (int side = 20; side < 25; ++side) submit(side);
+    while (gate.held < threads) std::this_thread::yield();
+    submit(4);
+    while (answered == 0) std::this_thread::yield();
+    EXPECT_EQ(gate.held, threads);
+    EXPECT_EQ(batcher.waiting(), 5 - threads);
+    gate.open = true;
+    gate.open.notify_all();
+    while (answered < 6) std::this_thread::yield();
+    EXPECT_EQ(answered, 6);
+  }
+}
+
+TEST(MemoryBudget, CountsTheLargestWorkspaceOnce) {
+  const auto budget = std::make_shared<MemoryBudget>(100);
   const std::atomic<bool> never = false;
   const auto reserve = [&](MemoryBudget::Need need) {
     return budget->Reserve(need, {.deadline = absl::InfinitePast()}, never);
   };
-  auto first = reserve({10, 30});
+  auto first = reserve({10, 60});
   const auto second = reserve({20, 5});
   EXPECT_EQ(budget->reserved(), 90);
   EXPECT_TRUE(IsRetryable(reserve({11, 0}).status()));
-  const absl::Status hopeless = reserve({1, 50}).status();
+  const absl::Status hopeless = reserve({1, 100}).status();
   EXPECT_TRUE(absl::IsResourceExhausted(hopeless) && !IsRetryable(hopeless));
   *first = nullptr;
-  EXPECT_EQ(budget->reserved(), 30);
+  EXPECT_EQ(budget->reserved(), 25);
   budget->Close();
   EXPECT_TRUE(absl::IsUnavailable(reserve({1, 1}).status()));
 }
 
 TEST(MemoryBudget, IsNeverOverdrawnByManyThreads) {
-  const auto budget = std::make_shared<MemoryBudget>(100, 1);
+  const auto budget = std::make_shared<MemoryBudget>(100);
   const std::atomic<bool> never = false;
   std::vector<std::jthread> threads;
   for (size_t size = 10; size <= 100; size += 15) {
@@ -154,7 +226,7 @@ TEST(Batcher, AnswersEveryJobOnceUnderCancellationAndShutdown) {
   };
   {
     Batcher batcher({.max_batch_matrices = 4}, {one.get(), other.get()}, cache,
-                    {[](std::span<const Outcome>) {}, {}});
+                    {[](int64_t, const Outcome&) {}, {}});
     std::vector<std::jthread> threads(kThreads);
     for (int t = 0; t < kThreads; ++t) {
       threads[t] = std::jthread([&, t] {

@@ -30,7 +30,7 @@ class Spilling : public testing::Test {
   const std::atomic<bool> never_ = false;
   std::atomic<int64_t> spilled_ = 0;
   Spill spill_{kBudget, [this] { return kHeapAtStart + spilled_; }};
-  std::shared_ptr<MemoryBudget> budget_ = std::make_shared<MemoryBudget>(kBudget, 1);
+  std::shared_ptr<MemoryBudget> budget_ = std::make_shared<MemoryBudget>(kBudget);
   std::shared_ptr<BufferPool> buffers_ = std::make_shared<BufferPool>(kBudget);
 };
 
@@ -90,7 +90,7 @@ TEST_F(Spilling, OneJobWaitsUntilTheQuotaIsNear) {
 TEST(MemoryBudget, TheClientThatWasTurnedAwayFirstKeepsItsPlace) {
   std::atomic<MayWait> who = MayWait::kNone;
   std::atomic<int> asked = 0;
-  const auto budget = std::make_shared<MemoryBudget>(100, 1, [&] {
+  const auto budget = std::make_shared<MemoryBudget>(100, [&] {
     ++asked;
     return who.load();
   });

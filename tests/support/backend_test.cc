@@ -20,12 +20,13 @@ class WithoutAlarms final : public Backend {
   explicit WithoutAlarms(std::unique_ptr<Backend> device) : device_(std::move(device)) {}
 
   const Info& info() const override { return device_->info(); }
-  size_t HostBytes(const Layout& layout) const override { return device_->HostBytes(layout); }
+  size_t HostBytes(const Lot& lot) const override { return device_->HostBytes(lot); }
   std::shared_ptr<void> Pin(std::byte* data, size_t bytes) const override {
     return device_->Pin(data, bytes);
   }
 
-  void Run(const Layout& layout, size_t count, Body body, Failure failure) override {
+  void Run(const std::vector<Lot>& lots, Body body, Failure failure) override {
+    const Layout& layout = lots.front().layout;
     const auto watched = [&](Workspace& workspace, size_t first, size_t members) {
       body(workspace, first, members);
       const auto states = workspace.Read().value();
@@ -34,7 +35,7 @@ class WithoutAlarms final : public Backend {
                                          << layout.rows << " x " << layout.cols;
       }
     };
-    device_->Run(layout, count, watched, failure);
+    device_->Run(lots, watched, failure);
   }
 
  private:

@@ -10,6 +10,18 @@
 
 namespace cans::test {
 
+// Each matrix by itself, so that it gets an outcome of its own.
+inline std::vector<Matrices> OneByOne(const Matrices& stack) {
+  std::vector<Matrices> each;
+  each.reserve(stack.count);
+  for (int64_t i = 0; i < stack.count; ++i) each.push_back(stack.Part(i, 1));
+  return each;
+}
+
+inline Matrices InPlace(const Plan& plan, std::byte* data, int64_t count = 1) {
+  return {&plan, count, data, data};
+}
+
 class BackendTest : public testing::TestWithParam<std::string> {
  protected:
   void SetUp() override;

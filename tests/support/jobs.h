@@ -15,7 +15,7 @@ inline server::JobPtr MakeJob(const std::string& client, const std::vector<int64
   job->shape = shape;
   job->stack = AsMatrices(DType::kF32, shape).value();
   job->plan = MakePlan({DType::kF32, job->stack.rows, job->stack.cols, options}, {}, cache).value();
-  job->report = EmptyReport(job->plan);
+  job->report = ReportOf(job->plan, {});
   job->key = absl::StrCat(job->stack.rows, "x", job->stack.cols);
   job->caller = std::make_shared<server::Caller>();
   job->caller->client = client;

@@ -4,7 +4,6 @@
 #include <unistd.h>
 
 #include <bit>
-#include <map>
 #include <tuple>
 
 #include "core/backend/cpu/cpu_backend.h"
@@ -21,13 +20,16 @@ constexpr size_t kRetainedBytes = size_t{16} << 20;
 // So that a model's shapes share one workspace. Fresh pages for each would add a tenth to a step.
 constexpr size_t kSlack = 4;
 
-std::byte* Address(nb::handle memory, int dtype, const std::vector<int64_t>& shape) {
+constexpr size_t kMaxPlans = 1024;
+
+std::byte* Address(nb::handle memory, size_t size) {
   if (memory.is_none()) return nullptr;
-  if (nb::isinstance<nb::int_>(memory)) return std::bit_cast<std::byte*>(nb::cast<uintptr_t>(memory));
+  if (nb::isinstance<nb::int_>(memory))
+    return std::bit_cast<std::byte*>(nb::cast<uintptr_t>(memory));
   using Bytes = nb::ndarray<const uint8_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
   const auto bytes = nb::cast<Bytes>(memory, /*convert=*/false);
-  const absl::StatusOr<MatrixStack> stack = AsMatrices(static_cast<DType>(dtype - 1), shape);
-  if (stack.ok()) RaiseIfError(CheckTensorBytes(static_cast<DType>(dtype - 1), shape, bytes.size()));
+  if (bytes.size() != size)
+    RaiseIfError(Invalid("an array has ", bytes.size(), " bytes, not ", size));
   return std::bit_cast<std::byte*>(bytes.data());
 }
 
@@ -51,51 +53,50 @@ Engine::~Engine() {
 
 nb::list Engine::Run(const std::vector<Tensor>& tensors, std::optional<double> timeout,
                      bool main_thread) {
-  std::map<std::tuple<PyObject*, int, std::vector<int64_t>, bool>, std::vector<size_t>> alike;
-  std::vector<TensorData> data;
-  for (const auto& [options, dtype, shape, input, step, output] : tensors) {
-    alike[{options.ptr(), dtype, shape, !step.is_none()}].push_back(data.size());
-    data.push_back({Address(input, dtype, shape), Address(step, dtype, shape), Address(output, dtype, shape)});
-  }
   const PythonInterrupt interrupt(timeout, main_thread);
-  Reports reports(tensors.size());
-  for (const auto& [kind, members] : alike) {
-    std::vector<TensorData> own;
-    for (const size_t i : members) own.push_back(data[i]);
-    const auto& [options, dtype, shape, has_step] = kind;
-    Reports found = RunAlike(options, dtype, shape, own, has_step, interrupt);
-    for (size_t i = 0; i < members.size(); ++i) reports[members[i]] = std::move(found[i]);
+  std::vector<absl::StatusOr<Report>> reports(tensors.size());
+  std::vector<std::shared_ptr<const Plan>> plans;
+  std::vector<TensorTask> tasks;
+  for (size_t i = 0; i < tensors.size(); ++i) {
+    reports[i] = [&]() -> absl::StatusOr<Report> {
+      const auto& [options, number, shape, input, step, output] = tensors[i];
+      const auto dtype = static_cast<DType>(number - 1);
+      CANS_ASSIGN_OR_RETURN(const MatrixStack stack, AsMatrices(dtype, shape));
+      CANS_ASSIGN_OR_RETURN(auto plan, PlanFor(options, dtype, stack, !step.is_none()));
+      const auto at = [&](nb::handle memory) { return Address(memory, stack.bytes()); };
+      tasks.push_back(
+          {{plan.get(), stack.count, at(input), at(output), at(step), &interrupt}, shape});
+      plans.push_back(std::move(plan));
+      return Report{};
+    }();
   }
+  std::vector<absl::StatusOr<Report>> found;
+  {
+    const WithoutGil released;
+    const absl::Status waited =
+        turns_.Take(interrupt, [&] { found = RunTensors(tasks, *state_->backend, state_->cache); });
+    if (!waited.ok()) found.assign(tasks.size(), waited);
+  }
+  if (interrupt.raised()) throw nb::python_error();
   nb::list results;
-  for (const auto& report : reports)
+  auto next = found.begin();
+  for (const auto& planned : reports) {
+    const absl::StatusOr<Report>& report = planned.ok() ? *next++ : planned;
     results.append(report.ok() ? nb::object(ToPython(*report)) : ToPython(report.status()));
+  }
   return results;
 }
 
-Engine::Reports Engine::RunAlike(nb::handle options, int dtype, const std::vector<int64_t>& shape,
-                                 const std::vector<TensorData>& tensors, bool has_step,
-                                 const PythonInterrupt& interrupt) {
-  Backend& backend = *state_->backend;
-  Request request{.dtype = static_cast<DType>(dtype - 1),
-                  .options = OptionsFrom(options),
-                  .has_step = has_step};
-  const absl::StatusOr<MatrixStack> stack = AsMatrices(request.dtype, shape);
-  if (!stack.ok()) return {tensors.size(), stack.status()};
-  request.rows = stack->rows;
-  request.cols = stack->cols;
-  const absl::StatusOr<Plan> plan = MakePlan(request, backend.info().traits, state_->cache);
-  if (!plan.ok()) return {tensors.size(), plan.status()};
-  Reports reports;
-  absl::Status waited;
-  {
-    const WithoutGil released;
-    waited = turns_.Take(interrupt, [&] {
-      reports = RunTensors(*plan, shape, tensors, backend, state_->cache, &interrupt);
-    });
-  }
-  if (interrupt.raised()) throw nb::python_error();
-  if (!waited.ok()) return {tensors.size(), waited};
-  return reports;
+absl::StatusOr<std::shared_ptr<const Plan>> Engine::PlanFor(nb::handle options, DType dtype,
+                                                            const MatrixStack& stack,
+                                                            bool has_step) {
+  const auto key = std::tuple(options.ptr(), dtype, stack.rows, stack.cols, has_step);
+  if (const auto known = plans_.find(key); known != plans_.end()) return known->second.second;
+  const Request request{dtype, stack.rows, stack.cols, OptionsFrom(options), has_step};
+  CANS_ASSIGN_OR_RETURN(Plan plan,
+                        MakePlan(request, state_->backend->info().traits, state_->cache));
+  if (plans_.size() >= kMaxPlans) plans_.clear();
+  return (plans_[key] = {nb::borrow(options), std::make_shared<Plan>(std::move(plan))}).second;
 }
 
 nb::dict Engine::GetSchedule(nb::handle request) {

@@ -4,10 +4,13 @@
 #include <nanobind/ndarray.h>
 #include <sys/types.h>
 
+#include <map>
+
 #include "client/python/extension/host.h"
 #include "client/python/extension/updater.h"
 #include "client/python/extension/values.h"
 #include "core/base/buffer_pool.h"
+#include "core/base/shape.h"
 #include "core/polar/run_tensor.h"
 
 namespace cans::python {
@@ -26,7 +29,8 @@ class Engine {
 
   // Options, a type and a shape. Then the input, the step or None, and the output. Each of those is
   // an array of bytes, or an address for which the caller vouches.
-  using Tensor = std::tuple<nb::object, int, std::vector<int64_t>, nb::object, nb::object, nb::object>;
+  using Tensor =
+      std::tuple<nb::object, int, std::vector<int64_t>, nb::object, nb::object, nb::object>;
 
   // Runs them without the GIL, and returns a report or an error for each. Raises what a signal's
   // handler raises meanwhile.
@@ -38,11 +42,8 @@ class Engine {
   Updater& updater();
 
  private:
-  using Reports = std::vector<absl::StatusOr<Report>>;
-
-  Reports RunAlike(nb::handle options, int dtype, const std::vector<int64_t>& shape,
-                   const std::vector<TensorData>& tensors, bool has_step,
-                   const PythonInterrupt& interrupt);
+  absl::StatusOr<std::shared_ptr<const Plan>> PlanFor(nb::handle options, DType dtype,
+                                                      const MatrixStack& stack, bool has_step);
 
   struct State {
     std::unique_ptr<Backend> backend;
@@ -55,6 +56,10 @@ class Engine {
   const int threads_;
   const cpu::ThreadPool::Team team_;
   std::unique_ptr<State> state_;
+  // Guarded by the GIL. It holds the options, which nobody may change, so that no id is used again.
+  std::map<std::tuple<PyObject*, DType, int64_t, int64_t, bool>,
+           std::pair<nb::object, std::shared_ptr<const Plan>>>
+      plans_;
 };
 
 }  // namespace cans::python

@@ -71,7 +71,7 @@ void Updater::ForEntries(int64_t members, int64_t size, Body body) {
   const WithoutGil released;
   const std::lock_guard lock(mutex_);
   const DefaultFloatMode mode;
-  pool_.For(DivideUp(total, kTaskEntries), [&](int64_t task, int /*thread*/) {
+  pool_.For(DivideUp(total, kTaskEntries), [&](int64_t task) {
     const int64_t first = task * kTaskEntries, last = std::min(total, first + kTaskEntries);
     for (int64_t member = first / size; member * size < last; ++member) {
       const int64_t start = member * size;

@@ -26,15 +26,13 @@ class CholeskyKernel {
   static constexpr int64_t kRows = S::kTileRows;
 
  public:
-  static bool Eliminate(const CholeskyTask<T>& original, Block block) {
+  static bool Eliminate(const CholeskyTask<T>& original, Block block, int64_t summed) {
     const CholeskyTask<T> task = original;  // A local copy cannot alias the stores.
     const int64_t end = block.row + block.rows;
     const int64_t right = block.col + block.cols;
-    Start(task, block);
+    if (summed == 0) Start(task, block);
+    AddRowsAbove(task.work, block, block.col < block.row ? block.col : summed, block.row);
     if (block.col != block.row) {
-      for (int64_t k = (block.col < block.row ? block.col : 0); k < block.row; k += kDepth) {
-        AddTerms(task.work, block, k, S::Min(k + kDepth, block.row));
-      }
       for (int64_t row = block.row; row < end; row += kLanes) {
         AddTerms(task.work, {row, block.col, kLanes, block.cols}, block.row, row);
         for (int64_t col = block.col; col < right; col += kLanes) Substitute(task, row, col);
@@ -42,11 +40,6 @@ class CholeskyKernel {
       return true;
     }
 
-    for (int64_t k = 0; k < block.row; k += kDepth) {
-      for (int64_t row = block.row; row < end; row += kLanes) {
-        AddTerms(task.work, {row, row, kLanes, right - row}, k, S::Min(k + kDepth, block.row));
-      }
-    }
     bool positive = true;
     for (int64_t row = block.row; row < end; row += kLanes) {
       AddTerms(task.work, {row, row, kLanes, right - row}, block.row, row);
@@ -57,7 +50,25 @@ class CholeskyKernel {
     return positive;
   }
 
+  static void SumAhead(const CholeskyTask<T>& task, Block block, int64_t rows) {
+    Start(task, block);
+    AddRowsAbove(task.work, block, 0, rows);
+  }
+
  private:
+  // Of a square on the diagonal, only U's part has such terms.
+  static void AddRowsAbove(Panels<T> w, Block block, int64_t begin, int64_t end) {
+    for (int64_t k = begin; k < end; k += kDepth) {
+      const int64_t stop = S::Min(k + kDepth, end);
+      if (block.col != block.row) {
+        AddTerms(w, block, k, stop);
+        continue;
+      }
+      for (int64_t row = block.row; row < block.row + block.rows; row += kLanes)
+        AddTerms(w, {row, row, kLanes, block.col + block.cols - row}, k, stop);
+    }
+  }
+
   // Sets the block to −source from the diagonal on, and to zero left of it.
   static void Start(const CholeskyTask<T>& task, Block block) {
     for (int64_t col = block.col; col < block.col + block.cols; col += kLanes) {

@@ -10,9 +10,18 @@
 
 namespace cans::cpu {
 
-// Zero threads means all available cores. Workspaces come from `buffers`.
+// What the workspaces in flight may take by default, unless one alone is larger.
+inline constexpr size_t kRoomPerThread = size_t{8} << 20;
+
+// Zero threads means all available cores. Workspaces come from `buffers`, and `max_room` lowers
+// their bound.
 std::unique_ptr<Backend> MakeBackend(const KernelSet& kernels, int threads,
                                      std::shared_ptr<BufferPool> buffers,
-                                     ThreadPool::Team team = nullptr);
+                                     ThreadPool::Team team = nullptr, size_t max_room = SIZE_MAX);
+
+// The backend's two halves, apart from its threads. `memory` has the lot's bytes.
+Lineup::Lot Describe(const KernelSet& kernels, const Backend::Lot& lot);
+void WithWorkspace(const KernelSet& kernels, const Layout& layout, std::byte* memory, Crew& crew,
+                   absl::FunctionRef<void(Workspace&)> use);
 
 }  // namespace cans::cpu

@@ -37,19 +37,18 @@ double Largest(const ImportTask<T>& task) {
 }  // namespace
 
 template <typename T>
-size_t CpuWorkspace<T>::Bytes(const Kernels<T>& kernels, const Layout& layout, int threads) {
-  const Geometry geometry(kernels.lanes, sizeof(T), layout);
-  return static_cast<size_t>(geometry.scratch + threads * geometry.scratch_per_thread) * sizeof(T);
+size_t CpuWorkspace<T>::Bytes(const Kernels<T>& kernels, const Layout& layout) {
+  return static_cast<size_t>(Geometry(kernels.lanes, sizeof(T), layout).size) * sizeof(T);
 }
 
 template <typename T>
 CpuWorkspace<T>::CpuWorkspace(const Kernels<T>& kernels, const Layout& layout, std::byte* memory,
-                              ThreadPool* pool)
+                              Crew& crew)
     : kernels_(kernels),
       layout_(layout),
       geometry_(kernels.lanes, sizeof(T), layout),
       memory_(reinterpret_cast<T*>(memory)),
-      pool_(pool) {}
+      crew_(crew) {}
 
 template <typename T>
 void CpuWorkspace<T>::Upload(Matrix out, const HostMatrices& source, const Scaling& scaling) {
@@ -93,30 +92,35 @@ void CpuWorkspace<T>::Invert(Matrix a, Coefficient shift, Matrix scratch, const 
 }
 
 // A band of rows at a time. Its blocks are independent once its square on the diagonal is done, and
-// the block above that square is all that it waits for. So one task does both, a band ahead.
+// the block above that square is all that it waits for. So one task does both, a band ahead. Most
+// of their sums are made a band before that, or else this task would hold up all the threads.
 template <typename T>
 bool CpuWorkspace<T>::Eliminate(const CholeskyTask<T>& task) {
   const int64_t n = geometry_.cols;
-  const auto square = [&](int64_t at) {
-    return Block{at, at, std::min(kBandHeight, n - at), std::min(kBandHeight, n - at)};
+  const auto block = [&](int64_t row, int64_t col, int64_t width) {
+    return Block{row, col, std::min(kBandHeight, n - row), std::min(width, n - col)};
   };
-  bool positive = kernels_.eliminate(task, square(0));
+  bool positive = kernels_.eliminate(task, block(0, 0, kBandHeight), 0);
   for (int64_t row = 0; row < n && n > kBandHeight; row += kBandHeight) {
-    const int64_t rows = square(row).rows;
-    const int64_t next = row + rows;
+    const int64_t next = row + kBandHeight;
     const int64_t rest = std::min(n, next + kBandHeight);
-    const int64_t ahead = next < n ? 1 : 0;
     const int64_t right = DivideUp(n - rest, kBandWidth);
+    const int64_t ahead = next < n ? 1 : 0;
+    const int64_t early = row > 0 && right > 0 ? 1 + std::min(right, kBandHeight / kBandWidth) : 0;
     // The longest sums come first, and the shortest last, where they even out the threads.
-    For(ahead + right + row / kBandWidth, [&](int64_t index, int /*thread*/) {
+    For(ahead + early + right + row / kBandWidth, [&](int64_t index) {
       if (index < ahead) {
-        kernels_.eliminate(task, {row, next, rows, rest - next});
-        positive &= kernels_.eliminate(task, square(next));
-        return;
+        const int64_t summed = std::max<int64_t>(row - kBandHeight, 0);
+        kernels_.eliminate(task, block(row, next, kBandHeight), summed);
+        positive &= kernels_.eliminate(task, block(next, next, kBandHeight), summed);
+      } else if (const int64_t i = index - ahead; i < early) {
+        const Block above = block(next, rest + (i - 1) * kBandWidth, kBandWidth);
+        kernels_.sum_ahead(task, i == 0 ? block(rest, rest, kBandHeight) : above, row);
+      } else {
+        const int64_t j = i - early;
+        const int64_t col = j < right ? rest + j * kBandWidth : (j - right) * kBandWidth;
+        kernels_.eliminate(task, block(row, col, kBandWidth), 0);
       }
-      index -= ahead;
-      const int64_t col = index < right ? rest + index * kBandWidth : (index - right) * kBandWidth;
-      kernels_.eliminate(task, {row, col, rows, std::min(kBandWidth, n - col)});
     });
   }
   return positive;
@@ -139,16 +143,16 @@ void CpuWorkspace<T>::Product(const Factors& factors, const Update& update) {
   const int64_t depth = factors.task.end;
   const int64_t splits = factors.splits;
   Tiling tiling{RowsOf(update.out), geometry_.cols, kMaxBlock * 4 / sizeof(T), symmetric};
-  while (pool_ != nullptr && tiling.side > kMinBlock &&
-         tiling.count() * splits < 4 * pool_->threads()) {
+  const int64_t threads = crew_.size();
+  while (threads > 1 && tiling.side > kMinBlock && tiling.count() * splits < 4 * threads)
     tiling.side /= 2;
-  }
   const FinishTask<T> epilogue = Epilogue(update);
-  const auto scratch = [&](int thread) {
-    return memory_ + geometry_.scratch + thread * geometry_.scratch_per_thread;
+  const auto scratch = [&](std::byte* helpers) {
+    return helpers != nullptr ? reinterpret_cast<T*>(helpers) : memory_ + geometry_.scratch;
   };
-  const auto sum_terms = [&](Block block, Panels<T> sums, int64_t begin, int64_t end, int thread) {
-    T* const more = scratch(thread) + geometry_.block_size;
+  const auto sum_terms = [&](Block block, Panels<T> sums, int64_t begin, int64_t end,
+                             std::byte* own) {
+    T* const more = scratch(own) + geometry_.block_size;
     FinishTask<T> fused = epilogue;
     fused.block = block;
     factors.kernel({factors.task.a, factors.task.b, sums, block, begin, end, form,
@@ -165,12 +169,12 @@ void CpuWorkspace<T>::Product(const Factors& factors, const Update& update) {
   };
 
   if (splits == 1) {
-    return For(tiling.count(), [&](int64_t index, int thread) {
+    return crew_.For(tiling.count(), [&](int64_t index, std::byte* own) {
       const Block block = tiling[index];
-      const Panels<T> sums{scratch(thread), block.rows * kernels_.lanes};
+      const Panels<T> sums{scratch(own), block.rows * kernels_.lanes};
       // Runs of terms begin where they would in any other tiling, so that the bits are the same.
       const int64_t begin = form == ProductForm::kTriangular ? block.row / kDepth * kDepth : 0;
-      sum_terms(block, sums, begin, depth, thread);
+      sum_terms(block, sums, begin, depth, own);
       if (symmetric) finish_mirrored(block, sums);
     });
   }
@@ -181,13 +185,13 @@ void CpuWorkspace<T>::Product(const Factors& factors, const Update& update) {
         block);
   };
   const int64_t runs = DivideUp(depth, kDepth);
-  For(tiling.count() * splits, [&](int64_t index, int thread) {
+  crew_.For(tiling.count() * splits, [&](int64_t index, std::byte* own) {
     const Block block = tiling[index % tiling.count()];
     const int64_t split = index / tiling.count();
     sum_terms(block, partial(split, block), runs * split / splits * kDepth,
-              std::min(depth, runs * (split + 1) / splits * kDepth), thread);
+              std::min(depth, runs * (split + 1) / splits * kDepth), own);
   });
-  For(tiling.count(), [&](int64_t index, int /*thread*/) {
+  For(tiling.count(), [&](int64_t index) {
     const Block block = tiling[index];
     kernels_.total(partial(0, block), block.rows, block.cols, splits, geometry_.square_size,
                    update.compensated);
@@ -213,7 +217,7 @@ void CpuWorkspace<T>::Finish(Matrix a, const FinishTask<T>& epilogue) {
 
 template <typename T>
 void CpuWorkspace<T>::RefineDiagonal(Matrix tall, Matrix gram) {
-  For(geometry_.cols / kernels_.lanes, [&](int64_t panel, int /*thread*/) {
+  For(geometry_.cols / kernels_.lanes, [&](int64_t panel) {
     const int64_t col = panel * kernels_.lanes;
     kernels_.column_squares(Corner(View(tall), {0, col}).data, geometry_.rows,
                             Corner(View(gram), {col, col}).data);
@@ -249,7 +253,7 @@ template <typename T>
 void CpuWorkspace<T>::Change(Matrix tall,
                              absl::FunctionRef<double(double, int64_t, int64_t)> change) {
   const int64_t lanes = kernels_.lanes;
-  For(geometry_.cols / lanes, [&](int64_t panel, int /*thread*/) {
+  For(geometry_.cols / lanes, [&](int64_t panel) {
     T* const values = Corner(View(tall), {0, panel * lanes}).data;
     for (int64_t row = 0; row < layout_.rows; ++row) {
       for (int64_t lane = 0; lane < std::min(lanes, layout_.cols - panel * lanes); ++lane) {
@@ -263,7 +267,7 @@ void CpuWorkspace<T>::Change(Matrix tall,
 template <typename T>
 void CpuWorkspace<T>::Round(Matrix tall) {
   const Panels<T> matrix = View(tall);
-  For(geometry_.cols / kernels_.lanes, [&](int64_t panel, int /*thread*/) {
+  For(geometry_.cols / kernels_.lanes, [&](int64_t panel) {
     kernels_.round(matrix.data + panel * matrix.stride, geometry_.rows * kernels_.lanes,
                    layout_.dtype);
   });
@@ -337,9 +341,8 @@ FinishTask<T> CpuWorkspace<T>::Epilogue(const Update& update) const {
 }
 
 template <typename T>
-void CpuWorkspace<T>::For(int64_t count, ThreadPool::Task task) const {
-  if (pool_ != nullptr) return pool_->For(count, task);
-  for (int64_t index = 0; index < count; ++index) task(index, 0);
+void CpuWorkspace<T>::For(int64_t count, absl::FunctionRef<void(int64_t)> task) const {
+  crew_.For(count, [&](int64_t index, std::byte* /*scratch*/) { task(index); });
 }
 
 template <typename T>
@@ -349,7 +352,7 @@ double CpuWorkspace<T>::SumBands(Matrix matrix, absl::FunctionRef<double(Block)>
       RoundUp(std::max(DivideUp(rows, kMaxBands), kMinBandElements / geometry_.cols), 128);
   const int64_t count = DivideUp(rows, height);
   std::array<double, kMaxBands> sums;
-  For(count, [&](int64_t index, int /*thread*/) {
+  For(count, [&](int64_t index) {
     sums[index] =
         band({index * height, 0, std::min(height, rows - index * height), geometry_.cols});
   });

@@ -2,9 +2,9 @@
 #pragma once
 
 #include "core/backend/backend.h"
+#include "core/backend/cpu/crew.h"
 #include "core/backend/cpu/geometry.h"
 #include "core/backend/cpu/kernels.h"
-#include "core/backend/cpu/thread_pool.h"
 
 namespace cans::cpu {
 
@@ -13,11 +13,10 @@ namespace cans::cpu {
 template <typename T>
 class CpuWorkspace : public Workspace {
  public:
-  static size_t Bytes(const Kernels<T>& kernels, const Layout& layout, int threads);
+  static size_t Bytes(const Kernels<T>& kernels, const Layout& layout);
 
-  // `memory` has Bytes(...) bytes, aligned to 64. Without a pool, it runs on the calling thread.
-  CpuWorkspace(const Kernels<T>& kernels, const Layout& layout, std::byte* memory,
-               ThreadPool* pool);
+  // `memory` has Bytes(...) bytes, aligned to 64.
+  CpuWorkspace(const Kernels<T>& kernels, const Layout& layout, std::byte* memory, Crew& crew);
 
   void Upload(Matrix out, const HostMatrices& source, const Scaling& scaling) override;
   void Multiply(Matrix a, Matrix b, const Update& update) override;
@@ -55,16 +54,16 @@ class CpuWorkspace : public Workspace {
   int DropBits(Matrix matrix) const;
   FinishTask<T> Epilogue(const Update& update) const;
 
-  void For(int64_t count, ThreadPool::Task task) const;
+  void For(int64_t count, absl::FunctionRef<void(int64_t index)> task) const;
   // Cuts `matrix` into bands of rows, and adds up what `band` returns for each, in order.
   double SumBands(Matrix matrix, absl::FunctionRef<double(Block)> band) const;
   double ImportNorm(const ImportTask<T>& task, Matrix out) const;
 
   const Kernels<T>& kernels_;
   const Layout layout_;
-  const Geometry geometry_;
+  Geometry geometry_;
   T* const memory_;
-  ThreadPool* const pool_;
+  Crew& crew_;
   MatrixState state_;
 };
 

@@ -37,8 +37,7 @@ Geometry::Geometry(int64_t lanes, int64_t element_size, const Layout& layout)
   diagonal = next + (splits > 1 ? splits * square_size : 0);
   scratch = diagonal + square_stride;
   block_size = kMaxBlock * std::min(cols, kMaxBlock);
-  scratch_per_thread =
-      block_size + (layout.precision == Precision::kBF16 ? kPairScratch : block_size);
+  size = scratch + block_size + (layout.precision == Precision::kBF16 ? kPairScratch : block_size);
 }
 
 IntegerGeometry::IntegerGeometry(const Geometry& geometry, int64_t lanes)

@@ -19,8 +19,10 @@ struct Geometry {
   int64_t matrices[kMatrixCount];
   int64_t partial_sums;  // A square for each split, if there are several.
   int64_t diagonal;      // See CholeskyTask.
-  // A thread's scratch is a block of sums, and then room for a second block or for paired operands.
-  int64_t scratch, scratch_per_thread, block_size;
+  // The owner's scratch, like each helper's, is a block of sums, and then room for a second block
+  // or for paired operands.
+  int64_t scratch, block_size;
+  int64_t size;
 };
 
 // The vectors with which a step in integers checks its rounding.

@@ -3,13 +3,48 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
+#include <utility>
 
 namespace cans::cpu {
 
-double IntegerWorkspace::GramInIntegers(Matrix tall, Matrix spare, Matrix gram) {
-  if (!state_.input_finite) return std::numeric_limits<double>::infinity();
+void IntegerWorkspace::Multiply(Matrix a, Matrix b, const Update& update) {
+  if (!IsTall(update.out)) {
+    x_ = a;
+    gram_ = update;
+    return FormGram();
+  }
+  Update gained = update;
+  if (state_.in_integers) {
+    gained.alpha.value *= limits_.gain;
+    gained.beta.value *= limits_.gain;
+    state_.in_integers = Apply(b, gained);
+  }
+  if (!state_.in_integers) CpuWorkspace::Multiply(a, b, gained);
+}
+
+void IntegerWorkspace::Normalize(Matrix square, int root) {
+  normalized_ = true;
+  CpuWorkspace::Normalize(square, root);
+}
+
+void IntegerWorkspace::Invert(Matrix a, Coefficient shift, Matrix scratch, const Update& update) {
+  if (!std::exchange(judged_, true)) JudgeGram();
+  CpuWorkspace::Invert(a, shift, scratch, update);
+}
+
+void IntegerWorkspace::JudgeGram() {
+  if (state_.input_finite) state_.lower = limits_.lower + Blur() * state_.factor;
+  state_.in_integers = state_.input_finite && state_.lower <= limits_.max_lower;
+  if (state_.in_integers) return;
+  state_.lower = 0;
+  CpuWorkspace::Multiply(x_, x_, gram_);
+  if (normalized_) CpuWorkspace::Normalize(gram_.out, 2);
+}
+
+void IntegerWorkspace::FormGram() {
+  if (!state_.input_finite) return;
   const IntegerGeometry at(geometry_, kernels_.lanes);
-  float* const room = View(spare).data;
+  float* const room = View(x_ == Matrix::kTallA ? Matrix::kTallB : Matrix::kTallA).data;
   const auto vector = [&](int index) { return room + at.vectors + index * geometry_.cols; };
   operands_ = {.rows = geometry_.rows,
                .cols = geometry_.cols,
@@ -22,9 +57,8 @@ double IntegerWorkspace::GramInIntegers(Matrix tall, Matrix spare, Matrix gram) 
                .units = vector(3),
                .diagonal = vector(4),
                .band = at.band,
-               .feedback = {View(tall).data, geometry_.cols * kernels_.lanes}};
-  ForColumns(2 * kernels_.lanes,
-             [&](int64_t col) { integers_.round_x(operands_, View(tall), col); });
+               .feedback = {View(x_).data, geometry_.cols * kernels_.lanes}};
+  ForColumns(2 * kernels_.lanes, [&](int64_t col) { integers_.round_x(operands_, View(x_), col); });
   Product({.kernel = integers_.product,
            .task = {.a = operands_.by_rows,
                     .b = operands_.by_rows,
@@ -32,36 +66,39 @@ double IntegerWorkspace::GramInIntegers(Matrix tall, Matrix spare, Matrix gram) 
                     .form = ProductForm::kSymmetric,
                     .integers = &operands_},
            .splits = geometry_.splits},
-          {.out = gram, .compensated = true});
-  return Blur();
+          {.out = gram_.out, .compensated = true});
 }
 
-bool IntegerWorkspace::MultiplyInIntegers(const IntegerProduct& product) {
+bool IntegerWorkspace::Apply(Matrix factor, const Update& update) {
   if (!state_.has_result()) return true;
   const IntegerGeometry at(geometry_, kernels_.lanes);
-  ForColumns(at.band,
-             [&](int64_t row) { integers_.plan_feedback(operands_, View(product.gram), row); });
-  const FactorTask factor{View(product.factor), static_cast<float>(product.alpha.For(state_)),
-                          static_cast<float>(product.identity.For(state_)),
-                          static_cast<float>(product.largest), View(product.scratch)};
-  ForColumns(kernels_.lanes, [&](int64_t col) { integers_.round_factor(operands_, factor, col); });
-  const Panels<float> x = View(product.tall);
-  if (!IsWithin(product.max_error, factor.error, View(product.gram), x.data)) {
+  const Panels<float> x = View(x_);
+  const Panels<float> gram = View(gram_.out);
+  ForColumns(at.band, [&](int64_t row) { integers_.plan_feedback(operands_, gram, row); });
+  const FactorTask task{View(factor), static_cast<float>(update.alpha.For(state_)),
+                        static_cast<float>(update.beta.For(state_)),
+                        static_cast<float>(limits_.largest),
+                        View(factor == Matrix::kSquareB ? Matrix::kUnrounded : Matrix::kSquareB)};
+  ForColumns(kernels_.lanes, [&](int64_t col) { integers_.round_factor(operands_, task, col); });
+  if (!IsWithin(limits_.max_error, task.error, gram, x.data)) {
     ForColumns(2 * kernels_.lanes, [&](int64_t col) { integers_.restore_x(operands_, x, col); });
     return false;
   }
+  // The operands lie where the result was to go, so the two tall matrices change places.
+  std::swap(geometry_.matrices[static_cast<int>(x_)],
+            geometry_.matrices[static_cast<int>(update.out)]);
   Product({.kernel = integers_.product,
            .task = {.a = operands_.by_cols,
                     .b = operands_.factor,
                     .end = at.paired_cols,
                     .form = ProductForm::kGeneral,
                     .integers = &operands_}},
-          {.out = product.tall});
+          {.out = update.out});
   return true;
 }
 
 void IntegerWorkspace::ForColumns(int64_t width, absl::FunctionRef<void(int64_t)> task) const {
-  For(DivideUp(geometry_.cols, width), [&](int64_t index, int /*thread*/) { task(index * width); });
+  For(DivideUp(geometry_.cols, width), [&](int64_t index) { task(index * width); });
 }
 
 // With U the polar factor of X, the error Δ lowers no singular value by more than the norm of the

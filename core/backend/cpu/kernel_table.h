@@ -20,12 +20,12 @@ constexpr Kernels<T> MakeKernels() {
           Product::Finish,
           Elements::Total,
           CholeskyKernel<Isa, T>::Eliminate,
+          CholeskyKernel<Isa, T>::SumAhead,
           Transfer::Import,
           Transfer::Export,
           Elements::Deviation,
           Elements::ColumnSquares,
-          Elements::Round,
-          LaneKernel<Isa, T>::Run};
+          Elements::Round};
 }
 
 template <typename Isa, typename T>
@@ -45,8 +45,14 @@ constexpr IntegerKernels MakeIntegerKernels(double speed) {
 
 template <typename Isa>
 constexpr KernelSet MakeKernelSet(const char* name, const IntegerKernels* integers = nullptr) {
-  return {name,     Isa::kNativeBf16,         &kKernelsOf<Isa, float>, &kKernelsOf<Isa, double>,
-          integers, UpdateKernel<Isa>::Blend, UpdateKernel<Isa>::AdamW};
+  return {name,
+          Isa::kNativeBf16,
+          &kKernelsOf<Isa, float>,
+          &kKernelsOf<Isa, double>,
+          {LaneKernel<Isa, float>::Run, LaneKernel<Isa, double>::Run},
+          integers,
+          UpdateKernel<Isa>::Blend,
+          UpdateKernel<Isa>::AdamW};
 }
 
 }  // namespace cans::cpu

@@ -21,6 +21,8 @@ inline constexpr int64_t kMaxBlock = 192;
 inline constexpr int64_t kDepth = 256;
 // A thread's scratch for operands, in elements.
 inline constexpr int64_t kPairScratch = kMaxBlock * kDepth;
+// All of a thread's scratch: two blocks in f64, which is more than a block and pairs in f32.
+inline constexpr size_t kMaxScratchBytes = 2 * kMaxBlock * kMaxBlock * sizeof(double);
 
 // Element (i, j) is data[j / lanes * stride + i * lanes + j % lanes].
 template <typename T>
@@ -79,13 +81,6 @@ struct CholeskyTask {
   int64_t order;  // Without the padding.
 };
 
-// A row-major matrix on the host.
-struct HostShape {
-  DType dtype;
-  int64_t rows, cols;  // As packed, without padding.
-  bool transposed;     // The host holds cols × rows.
-};
-
 // A block of out = (weight·first + second_weight·second)·multiplier.
 template <typename T>
 struct ImportTask {
@@ -106,8 +101,11 @@ struct Kernels {
   void (*total)(Panels<T> first, int64_t rows, int64_t cols, int64_t count, int64_t pitch,
                 bool compensated);
   // Computes a block of W, given all of W above it. The block is a square on the diagonal, or lies
-  // beside one that is done. Returns false if a pivot is under half the shift.
-  bool (*eliminate)(const CholeskyTask<T>& task, Block block);
+  // beside one that is done. Returns false if a pivot is under half the shift. `sum_ahead` may have
+  // added the first so many terms.
+  bool (*eliminate)(const CholeskyTask<T>& task, Block block, int64_t summed);
+  // Starts a block on or right of the diagonal, given so many rows of W. The bits are the same.
+  void (*sum_ahead)(const CholeskyTask<T>& task, Block block, int64_t rows);
   // Returns the sum of the squares of what it wrote.
   double (*import_block)(const ImportTask<T>& task, Block block);
   // Returns whether all that it wrote is finite.
@@ -118,7 +116,6 @@ struct Kernels {
   // columns.
   void (*column_squares)(const T* panel, int64_t rows, T* out);
   void (*round)(T* values, int64_t count, DType dtype);
-  void (*in_lanes)(HostShape shape, const LaneOptions& options, LaneBatch batch);
 };
 
 struct KernelSet {
@@ -126,6 +123,7 @@ struct KernelSet {
   bool native_bf16;  // Products of bf16 values run at twice the speed of f32.
   const Kernels<float>* f32;
   const Kernels<double>* f64;
+  LaneKernels lanes;
   const IntegerKernels* integers;  // Null where they would be no faster than f32.
   // These take the entries from `begin` to below `end`.
   void (*blend)(const BlendTask& task, int64_t begin, int64_t end);

@@ -51,7 +51,7 @@ class CudaBackend final : public Backend {
 
   const Info& info() const override { return info_; }
 
-  size_t HostBytes(const Layout& /*layout*/) const override { return 0; }
+  size_t HostBytes(const Lot& /*lot*/) const override { return 0; }
 
   size_t DeviceBytesInUse() const override {
     size_t bytes = 0;
@@ -68,19 +68,28 @@ class CudaBackend final : public Backend {
     return health_.status();
   }
 
-  void Run(const Layout& layout, size_t count, Body body, Failure failure) override {
+  void Run(const std::vector<Lot>& lots, Body body, Failure failure) override {
+    size_t first = 0;
+    for (const Lot& lot : lots) {
+      RunLot(lot.layout, first, lot.count, body, failure);
+      first += lot.count;
+    }
+  }
+
+ private:
+  void RunLot(const Layout& layout, size_t start, size_t count, Body body, Failure failure) {
     if (layout.rows > kMaxSide) {
       return failure(absl::ResourceExhaustedError(absl::StrCat(
                          "a side of ", layout.rows, " is over cuBLAS's limit of ", kMaxSide)),
-                     0, count);
+                     start, count);
     }
     if (const absl::Status health = Health(); !health.ok()) {
-      return failure(absl::UnavailableError(health.message()), 0, count);
+      return failure(absl::UnavailableError(health.message()), start, count);
     }
     StreamContext& stream = TakeStream();
     size_t group = std::min(count, kMaxBatch);
-    for (size_t first = 0; first < count;) {
-      group = std::min(group, count - first);
+    for (size_t first = start; first < start + count;) {
+      group = std::min(group, start + count - first);
       const absl::Status status = RunGroup(stream, layout, first, group, body);
       if (absl::IsResourceExhausted(status) && group > 1) {
         group = (group + 1) / 2;
@@ -94,7 +103,6 @@ class CudaBackend final : public Backend {
     stream_freed_.notify_one();
   }
 
- private:
   StreamContext& TakeStream() {
     std::unique_lock lock(mutex_);
     stream_freed_.wait(lock, [&] { return !idle_.empty(); });

@@ -59,12 +59,11 @@ def move(batch: Batch, gradients: list[Tensor], step: Step) -> None:
     # The fused kernel walks the four tensors' memory in step, whatever their strides.
     uniform = all(is_dense(each, like.dtype) for own in operands for each in own)
     in_place = fused and uniform and not (hashes or like.is_complex())
-    wide = torch.promote_types(like.dtype, torch.float32)
-    is_tiny = like.numel() <= _UNFUSED_ELEMENTS and like.dtype == wide and batch.uncut is slices
-    if in_place and is_tiny and like.is_cpu and good is None and has_values(like):
-        fused = False
+    is_tiny = like.numel() <= _UNFUSED_ELEMENTS and like.dtype == batch.wide
+    is_tiny &= batch.uncut is slices and like.is_cpu and has_values(like)
+    fused &= not (in_place and is_tiny and good is None)
     slices = [batch.whole] if in_place and fused and slices else slices
-    room = functools.partial(step.scratch.room, slices=slices, like=like, dtype=wide)
+    room = functools.partial(step.scratch.room, slices=slices, like=like, dtype=batch.wide)
     advance: Callable[[Slice, Operands, Sequence[Tensor]], None]
     if fused:
         lr = lr.to(torch.float32) if isinstance(lr, Tensor) else lr

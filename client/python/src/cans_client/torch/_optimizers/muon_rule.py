@@ -94,8 +94,7 @@ def move_weights(
     Decay is cautious only if that O is new.
     """
     group, weights, slices, like = batch.group, batch.local(batch.weights), batch.slices, batch.like
-    wide = torch.promote_types(like.dtype, torch.float32)
-    ratio = _ratio(batch, wide)
+    wide, ratio = batch.wide, _ratio(batch, batch.wide)
     terms = [(_in(wide, rate) * -ratio, result) for rate, result in results]
     shrink, cautious = None, last_is_new and bool(group.get("cautious_decay"))
     if decays and group["weight_decay"] != 0:

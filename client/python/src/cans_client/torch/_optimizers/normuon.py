@@ -55,7 +55,7 @@ def _measure(update: Direction, share: Tensor) -> None:
     batch, layout, stack = update.batch, update.batch.layout, update.stack
     inputs = [i + 1 for i in range(layout.expert_axes, stack.ndim - 1) if i != layout.output_axis]
     own = stack.new_zeros(_without_inputs(batch), dtype=torch.float32)
-    for part in batch.slices:
+    for part in batch.summed:
         norms = torch.linalg.vector_norm(part.of(stack), 2, inputs, True, dtype=own.dtype)
         part.of(own).addcmul_(norms, norms)
     rows = batch.indices(layout.output_axis).flatten().to(share.device)

@@ -48,6 +48,7 @@ class Batch:
     def __post_init__(self) -> None:
         self.device = self.weights[0].device
         self.distributed = _ranks.is_distributed(self.weights[0])
+        self.wide = torch.promote_types(self.weights[0].dtype, torch.float32)  # Of its arithmetic.
 
     @functools.cached_property
     def like(self) -> Tensor:
@@ -62,6 +63,11 @@ class Batch:
         """The stretches in which its arithmetic is done. None, if this rank's shard is empty."""
         if is_wrapper(self.local(self.weights[:1])[0]):  # It is only ever copied, and whole.
             return self._one_by_one() if self.like.numel() else []
+        return cut(len(self.weights), self.spread.shape, self.device, torch.get_num_threads())
+
+    @functools.cached_property
+    def summed(self) -> list[Slice]:
+        """Slices for a sum on which ranks must agree, whatever their threads."""
         return cut(len(self.weights), self.spread.shape, self.device)
 
     @functools.cached_property

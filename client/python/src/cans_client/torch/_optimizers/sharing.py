@@ -79,4 +79,4 @@ def _compared(copies: list[Direction]) -> Iterator[Tensor]:
     for each in copies:
         yield each.stack.view(-1)[:: each.stack.numel() // _SAMPLED_VALUES + 1]
         if each.gradients:
-            yield from (part.read(each.gradients) for part in each.batch.slices)
+            yield from (part.read(each.gradients) for part in each.batch.summed)

@@ -19,7 +19,7 @@ Room = Literal[
 ]
 
 # Weights up to the first size cost more in calls than in copies, and are worked on together. The
-# second bounds the temporaries, and on a CPU keeps them in the cache.
+# second bounds the temporaries, and on a CPU keeps them in the caches of two threads.
 _CPU_ELEMENTS = 1 << 15, 1 << 19
 _DEVICE_ELEMENTS = 1 << 18, 1 << 25
 
@@ -81,9 +81,10 @@ def types_of(tensors: Sequence[Tensor]) -> set[torch.dtype]:
     return set(map(operator.attrgetter("dtype"), tensors))
 
 
-def cut(count: int, shape: Sequence[int], device: torch.device) -> list[Slice]:
+def cut(count: int, shape: Sequence[int], device: torch.device, threads: int = 2) -> list[Slice]:
     """Return the slices of so many weights of that shape."""
     small, limit = _CPU_ELEMENTS if device.type == "cpu" else _DEVICE_ELEMENTS
+    limit = min(limit * max(threads // 2, 1), _DEVICE_ELEMENTS[1])
     size = math.prod(shape)
     if size == 0:
         return []

@@ -35,7 +35,7 @@ class Step:
         self._states = states
         self._stored: dict[Batch, list[State]] = {}
         self._made: dict[Tensor, State] = {}
-        self._last: list[Callable[[], object]] = []  # An update may read what these overwrite.
+        self._copies: dict[object, tuple[list[Tensor], list[Tensor]]] = {}
 
     @contextlib.contextmanager
     def preparing(self, plan: Plan) -> Iterator[None]:
@@ -102,20 +102,25 @@ class Step:
             for weight, value in zip(batch.weights, values, strict=True):
                 self._states[weight][key] = value
 
-        self._last.append(update)
+        self.updates.append(update)
 
     def copy(self, targets: list[Tensor], values: Tensor | Sequence[Tensor]) -> None:
         """The targets will take the values of a stack's members, as those are by then."""
         if targets[0].numel() > 0:
             own = values.unbind() if isinstance(values, Tensor) else values
-            self._last.append(functools.partial(torch._foreach_copy_, targets, [*own]))
+            kind = targets[0].device, targets[0].dtype, own[0].dtype  # One call takes all of these.
+            both = self._copies.setdefault(kind, ([], []))
+            both[0].extend(targets)
+            both[1].extend(own)
 
     def apply(self) -> None:
         """Make the changes."""
         for weight, entries in self._made.items():
             self._states[weight].update(entries)
-        for update in (*self.updates, *self._last):
+        for update in self.updates:
             update()
+        for targets, values in self._copies.values():  # An update may read what these overwrite.
+            torch._foreach_copy_(targets, values)
 
 
 def _check_not_recording(weight: Tensor) -> None:

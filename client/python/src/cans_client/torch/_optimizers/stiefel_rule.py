@@ -151,15 +151,15 @@ def adam(batch: Batch, gradient: Tensor, x: Tensor | None, step: Step) -> Tensor
     divisors = (second * inside).add_(floor).sqrt_()
     if eps == 0:
         divisors.masked_fill_(divisors == 0, 1)
-    layout, lr = batch.layout, float(batch.rate())
-    moved = torch.empty_like(x, memory_format=torch.contiguous_format)
-    shape = (*x.shape[: layout.expert_axes + 1], *[1] * (x.ndim - layout.expert_axes - 1))
-    pieces = [divisors] if len(layout.rows) == 1 else divisors.chunk(len(layout.rows), 1)
-    for out, start, change, divisor in zip(
-        *map(layout.parts, (moved, x, first)), pieces, strict=True
-    ):
-        torch.addcdiv(start, change, divisor.view(shape), value=-lr, out=out)
-    return moved
+    layout = batch.layout
+    shape = [1] * x.ndim
+    shape[: layout.expert_axes + 1] = x.shape[: layout.expert_axes + 1]
+    if len(layout.rows) > 1:  # Each output takes the divisor of its part.
+        pieces = zip(divisors.chunk(len(layout.rows), 1), layout.rows, strict=True)
+        axis = layout.output_axis + 1
+        divisors = torch.cat([d.view(shape).repeat_interleave(n, axis) for d, n in pieces], axis)
+        shape[axis] = -1
+    return torch.addcdiv(x, first, divisors.view(shape), value=-float(batch.rate()))
 
 
 def _second_moments(batch: Batch, gradient: Tensor, beta2: float, step: Step) -> Tensor:
@@ -194,8 +194,8 @@ def _make_tangent(batch: Batch, point: Tensor, direction: Tensor) -> None:
 
 
 def _wide(batch: Batch, tensors: list[Tensor]) -> Tensor:
-    stack, dtype = batch.whole.read(tensors), torch.promote_types(batch.like.dtype, torch.float32)
-    return stack if stack.dtype == dtype else stack.to(dtype)
+    stack = batch.whole.read(tensors)
+    return stack if stack.dtype == batch.wide else stack.to(batch.wide)
 
 
 def _zeros(weight: Tensor) -> Tensor:

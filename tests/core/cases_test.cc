@@ -113,10 +113,9 @@ TEST_P(Cases, NoValueGainsMoreThanItMay) {
 }
 
 TEST(Report, AStacksIntervalHoldsForEachOfItsMatrices) {
-  Report report;
-  for (const double lower : {0.002, 0.003, 0.001})
-    AddOutcome({.steps = 1, .interval = {lower, 1}}, report);
-  EXPECT_EQ(report.interval.lower, 0.003);
+  Outcome stack;
+  for (const double lower : {0.002, 0.003, 0.001}) Add({.steps = 1, .interval = {lower, 1}}, stack);
+  EXPECT_EQ(stack.interval.lower, 0.003);
 }
 
 TEST(TensorDeathTest, ElementsOfAnotherTypeAreNotGiven) {

@@ -32,8 +32,8 @@ add_library(cans_core STATIC
   schedule/cache.cc schedule/circuit.cc schedule/composition.cc schedule/cost.cc schedule/fastest.cc
   schedule/polar_switch.cc schedule/presets.cc schedule/query.cc schedule/rational.cc
   schedule/rational_search.cc schedule/remez.cc
-  polar/blocks.cc polar/circuit_executor.cc polar/converge.cc polar/exact_policy.cc polar/execute.cc
-  polar/gram_form.cc polar/in_lanes.cc polar/in_workspaces.cc polar/integers.cc
+  polar/blocks.cc polar/circuit_executor.cc polar/complete.cc polar/converge.cc polar/exact_policy.cc
+  polar/execute.cc polar/gram_form.cc polar/in_lanes.cc polar/in_workspaces.cc polar/integers.cc
   polar/outcome.cc polar/placement.cc polar/plan.cc polar/report.cc polar/run_tensor.cc
   polar/self_test.cc polar/throughput.cc
   backend/cpu/cpu_backend.cc backend/cpu/cpu_workspace.cc backend/cpu/geometry.cc

@@ -12,6 +12,12 @@ namespace cans {
 struct Engine::State {
   static constexpr size_t kRetainedBytes = size_t{1} << 30;
 
+  absl::StatusOr<Decomposition> Run(const Tensor& input, const Tensor* step,
+                                    const Request::Options& options) {
+    const std::lock_guard lock(turns);
+    return RunTensor(input, step, options, *backend, cache, *buffers);
+  }
+
   std::shared_ptr<BufferPool> buffers = std::make_shared<BufferPool>(kRetainedBytes);
   std::unique_ptr<Backend> backend;
   ScheduleCache cache;
@@ -26,15 +32,20 @@ Engine::~Engine() = default;
 
 absl::StatusOr<Result> Engine::Orthogonalize(const Tensor& tensor,
                                              const OrthogonalizeOptions& options) {
-  const std::lock_guard lock(state_->turns);
-  return RunTensor(tensor, nullptr, options, *state_->backend, state_->cache, *state_->buffers);
+  return state_->Run(tensor, nullptr, options);
 }
 
 absl::StatusOr<Result> Engine::Retract(const Tensor& point, const std::optional<Tensor>& step,
                                        const RetractOptions& options) {
-  const std::lock_guard lock(state_->turns);
-  return RunTensor(point, step ? &*step : nullptr, options, *state_->backend, state_->cache,
-                   *state_->buffers);
+  return state_->Run(point, step ? &*step : nullptr, options);
+}
+
+absl::StatusOr<Decomposition> Engine::Polar(const Tensor& tensor, const PolarOptions& options) {
+  return state_->Run(tensor, nullptr, GoalOf(options.side));
+}
+
+absl::StatusOr<Result> Engine::NearestRotation(const Tensor& tensor) {
+  return state_->Run(tensor, nullptr, Goal::kRotation);
 }
 
 absl::StatusOr<Schedule> Engine::GetSchedule(const ScheduleQuery& query) {

@@ -4,20 +4,11 @@ It learns a hidden rotation from noisy pairs. Run: ./run python examples/orthogo
 """
 
 import torch
-from torch import Tensor, nn
-from torch.nn.utils import parametrize
+from torch import nn
 
-from cans_client import polar
+from cans_client.torch import orthogonal
 
 WIDTH, NOISE, STEPS = 32, 0.01, 300
-
-
-class Orthogonal(nn.Module):
-    """Makes a weight the polar factor of a free matrix."""
-
-    def forward(self, free: Tensor) -> Tensor:
-        """Return the nearest orthogonal matrix."""
-        return polar(free)[0]
 
 
 def main() -> None:
@@ -27,7 +18,7 @@ def main() -> None:
     rotation = torch.matrix_exp((generator - generator.T) / 2)
     layer = nn.Linear(WIDTH, WIDTH, bias=False)
     nn.init.eye_(layer.weight)
-    parametrize.register_parametrization(layer, "weight", Orthogonal())
+    orthogonal(layer)
     optimizer = torch.optim.SGD(layer.parameters(), lr=2)
     for step in range(STEPS + 1):
         x = torch.randn(256, WIDTH)

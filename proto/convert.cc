@@ -163,6 +163,12 @@ v1::RetractOptions ToProto(const RetractOptions& options) {
   return message;
 }
 
+v1::PolarOptions ToProto(const PolarOptions& options) {
+  v1::PolarOptions message;
+  message.set_side(static_cast<v1::Side>(options.side));
+  return message;
+}
+
 v1::Report ToProto(const Report& report) {
   v1::Report message;
   message.set_steps(report.steps);
@@ -280,6 +286,14 @@ absl::StatusOr<RetractOptions> FromProto(const v1::RetractOptions& message) {
   CANS_ASSIGN_OR_RETURN(options.method, Decode(message.method()));
   return options;
 }
+
+absl::StatusOr<PolarOptions> FromProto(const v1::PolarOptions& message) {
+  CANS_RETURN_IF_ERROR(CheckKnown(message));
+  if (!v1::Side_IsValid(message.side())) return Invalid("side ", message.side(), " is unknown");
+  return PolarOptions{static_cast<Side>(message.side())};
+}
+
+absl::Status Check(const v1::NearestRotationOptions& message) { return CheckKnown(message); }
 
 absl::StatusOr<ScheduleQuery> FromProto(const v1::GetScheduleRequest& message) {
   CANS_RETURN_IF_ERROR(CheckKnown(message));

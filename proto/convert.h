@@ -12,6 +12,7 @@ namespace cans::wire {
 v1::DType ToProto(DType dtype);
 v1::OrthogonalizeOptions ToProto(const OrthogonalizeOptions& options);
 v1::RetractOptions ToProto(const RetractOptions& options);
+v1::PolarOptions ToProto(const PolarOptions& options);
 v1::Report ToProto(const Report& report);
 v1::GetScheduleRequest ToProto(const ScheduleQuery& query);
 v1::GetScheduleResponse ToProto(const Schedule& schedule);
@@ -20,6 +21,8 @@ v1::GetServerInfoResponse ToProto(const ServerInfo& info);
 absl::StatusOr<DType> FromProto(v1::DType dtype);
 absl::StatusOr<OrthogonalizeOptions> FromProto(const v1::OrthogonalizeOptions& message);
 absl::StatusOr<RetractOptions> FromProto(const v1::RetractOptions& message);
+absl::StatusOr<PolarOptions> FromProto(const v1::PolarOptions& message);
+absl::Status Check(const v1::NearestRotationOptions& message);
 absl::StatusOr<ScheduleQuery> FromProto(const v1::GetScheduleRequest& message);
 // A newer server's unknown precision reads as kAuto.
 Report FromProto(const v1::Report& message);

@@ -22,6 +22,39 @@ std::string SafeName(const std::string& name) {
   return absl::Utf8SafeCHexEscape(name.substr(0, length));
 }
 
+Operation OperationOf(const v1::JobHeader& header) {
+  if (header.has_polar()) return Operation::kPolar;
+  if (header.has_nearest_rotation()) return Operation::kNearestRotation;
+  return header.has_retract() ? Operation::kRetract : Operation::kOrthogonalize;
+}
+
+absl::StatusOr<Request::Options> OptionsOf(const v1::JobHeader& header) {
+  if (header.has_retract()) return wire::FromProto(header.retract());
+  if (header.has_step()) return Invalid("only a retraction has a step");
+  if (header.has_polar()) {
+    CANS_ASSIGN_OR_RETURN(const PolarOptions polar, wire::FromProto(header.polar()));
+    return GoalOf(polar.side);
+  }
+  if (!header.has_nearest_rotation()) return wire::FromProto(header.orthogonalize());
+  CANS_RETURN_IF_ERROR(wire::Check(header.nearest_rotation()));
+  return Goal::kRotation;
+}
+
+// Encoded again, so that a default gives one key whether or not the caller spelled it out.
+struct KeyOf {
+  std::string operator()(Goal goal) const { return absl::StrCat(static_cast<int>(goal)); }
+  std::string operator()(const auto& options) const {
+    return wire::ToProto(options).SerializeAsString();
+  }
+};
+
+bool IsSmall(const Plan& plan) {
+  const int64_t order = plan.completion.cols;  // Of H.
+  return Work(plan) <= kSmallWork && plan.layout.rows <= kMaxSmallRows &&
+         plan.layout.rows * plan.layout.cols <= kMaxSmallElements &&
+         order * order <= kMaxSmallElements;
+}
+
 }  // namespace
 
 Admission::Admission(std::vector<Backend*> backends, ScheduleCache& cache,
@@ -45,7 +78,7 @@ Admission::Admission(std::vector<Backend*> backends, ScheduleCache& cache,
 JobPtr Admission::Describe(const v1::JobHeader& header, std::shared_ptr<Caller> caller) {
   auto job = std::make_shared<Job>();
   job->name = SafeName(header.name());
-  job->retraction = header.has_retract();
+  job->operation = OperationOf(header);
   job->caller = std::move(caller);
   job->arrived = absl::Now();
   return job;
@@ -79,34 +112,26 @@ absl::Status Admission::Prepare(const v1::JobHeader& header, size_t uploads, Job
   job.shape.assign(header.shape().begin(), header.shape().end());
   request.rows = job.stack.rows;
   request.cols = job.stack.cols;
-  if (job.retraction) {
-    CANS_ASSIGN_OR_RETURN(request.options, wire::FromProto(header.retract()));
-  } else {
-    if (header.has_step()) return Invalid("only a retraction has a step");
-    CANS_ASSIGN_OR_RETURN(request.options, wire::FromProto(header.orthogonalize()));
-  }
+  CANS_ASSIGN_OR_RETURN(request.options, OptionsOf(header));
   CANS_ASSIGN_OR_RETURN(job.plan, MakePlan(request, traits_, cache_));
+  CANS_ASSIGN_OR_RETURN(job.hermitian_bytes, HermitianBytes(job.plan, job.shape));
   if (header.orthogonalize().compress()) {
     CANS_RETURN_IF_ERROR(wire::CheckPackable(request.dtype));
     job.packed_bytes = wire::PackedBytes(job.stack);
   }
-  job.small = Work(job.plan) <= kSmallWork && job.plan.layout.rows <= kMaxSmallRows &&
-              job.plan.layout.rows * job.plan.layout.cols <= kMaxSmallElements;
+  job.small = IsSmall(job.plan);
   job.report = ReportOf(job.plan, {});
   job.report.backend = backends_.front()->info().name;
-  // Encoded again, so that a default gives one key whether or not the caller spelled it out.
   job.key =
-      absl::StrCat(job.retraction, request.has_step, Name(request.dtype), " ", request.rows, " ",
-                   request.cols, " ",
-                   std::visit([](const auto& o) { return wire::ToProto(o).SerializeAsString(); },
-                              request.options));
+      absl::StrCat(request.options.index(), request.has_step, Name(request.dtype), " ",
+                   request.rows, " ", request.cols, " ", std::visit(KeyOf{}, request.options));
 
   if (job.stack.count > 0) job.workspace = WorkspaceBytes(job.plan, *backends_.front());
   const MemoryBudget::Need need{
       .data = BufferPool::Footprint(job.data_bytes()) +
               (job.packed_bytes > 0 ? BufferPool::Footprint(job.packed_bytes) : 0) +
               kJobOverheadBytes,
-      .workspace = job.workspace};
+      .workspace = job.workspace * backends_.size()};
   CANS_ASSIGN_OR_RETURN(job.reservation, budget_->Reserve(need,
                                                           {.client = job.caller->client,
                                                            .stalled = uploads,
@@ -114,6 +139,7 @@ absl::Status Admission::Prepare(const v1::JobHeader& header, size_t uploads, Job
                                                            .deadline = job.deadline},
                                                           job.caller->cancelled));
   CANS_ASSIGN_OR_RETURN(job.data, buffers_->Acquire(job.data_bytes()));
+  ZeroHermitianIfEmpty(job.matrices(), job.shape);
   if (job.packed_bytes > 0) {
     CANS_ASSIGN_OR_RETURN(job.packed, buffers_->Acquire(job.packed_bytes));
   }

@@ -45,7 +45,7 @@ absl::Status Assembler::Append(uint64_t id, uint64_t offset, const wire::FrameDa
     FailUpload(
         id, Invalid("the data is longer than the ", total, " bytes that the header's shape needs"));
   } else {
-    data.CopyTo(upload.job->wire() + upload.received);
+    data.CopyTo(upload.job->upload() + upload.received);
     upload.received += data.size();
     upload.progressed = now;
     if (upload.received < total) return absl::OkStatus();

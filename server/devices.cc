@@ -30,7 +30,8 @@ absl::StatusOr<std::unique_ptr<Backend>> OpenGpu(const cuda::Plugin& plugin,
 }
 
 // Leaves out a faulty device, unless the operator asked for it by number.
-absl::StatusOr<Devices> OpenGpus(const Options& options, Backend& reference) {
+absl::StatusOr<Devices> OpenGpus(const Options& options, const std::shared_ptr<Backend>& host,
+                                 Backend& reference) {
   CANS_ASSIGN_OR_RETURN(const cuda::Plugin* plugin, cuda::LoadPlugin(options.cuda_plugin));
   CANS_ASSIGN_OR_RETURN(const int count, plugin->count_devices());
   std::vector<int> wanted = options.devices;
@@ -45,9 +46,10 @@ absl::StatusOr<Devices> OpenGpus(const Options& options, Backend& reference) {
       return absl::NotFoundError(
           absl::StrCat("there is no CUDA device ", number, " among ", count));
     const auto seed = static_cast<int>(std::random_device()());
-    auto device =
-        OpenGpu(*plugin, {.device = number, .memory_limit = options.device_memory, .seed = seed},
-                reference);
+    auto device = OpenGpu(
+        *plugin,
+        {.device = number, .memory_limit = options.device_memory, .seed = seed, .host = host},
+        reference);
     if (device.ok()) {
       devices.push_back(*std::move(device));
       continue;
@@ -68,8 +70,12 @@ absl::StatusOr<Devices> OpenDevices(const Options& options,
   CANS_ASSIGN_OR_RETURN(const cpu::KernelSet* kernels, cpu::FindKernels(options.cpu_isa));
   const std::unique_ptr<Backend> reference =
       cpu::MakeBackend(cpu::kPortableKernels, 1, std::make_shared<BufferPool>(0));
+  const auto open_cpu = [&] {
+    return cpu::MakeBackend(*kernels, options.threads, buffers, nullptr,
+                            options.memory_budget / kBudgetPerRoom);
+  };
   if (options.backend != "cpu") {
-    absl::StatusOr<Devices> gpus = OpenGpus(options, *reference);
+    absl::StatusOr<Devices> gpus = OpenGpus(options, open_cpu(), *reference);
     if (gpus.ok()) {
       buffers->PinWith([gpu = gpus->front().get()](std::byte* data, size_t bytes) {
         return gpu->Pin(data, bytes);
@@ -79,8 +85,7 @@ absl::StatusOr<Devices> OpenDevices(const Options& options,
     Log(Level::kInfo, "using the CPU", {{"cause", std::string(gpus.status().message())}});
   }
   Devices devices;
-  devices.push_back(cpu::MakeBackend(*kernels, options.threads, buffers, nullptr,
-                                     options.memory_budget / kBudgetPerRoom));
+  devices.push_back(open_cpu());
   CANS_RETURN_IF_ERROR(WithContext(kernels->name, SelfTest(*devices.front(), *reference)));
   return devices;
 }

@@ -20,6 +20,17 @@ inline double Work(const Plan& plan) { return plan.costs.apply / 2; }
 // A matrix of no more work than this, about 256 × 256, takes a few milliseconds on one core.
 inline constexpr double kSmallWork = 0x1p24;
 
+// The first four are jobs.
+enum class Operation {
+  kOrthogonalize,
+  kRetract,
+  kPolar,
+  kNearestRotation,
+  kSchedule,
+  kInfo,
+  kStream
+};
+
 // Who sent a job. All the jobs of one call share it.
 struct Caller {
   std::string client;  // Takes one turn in the queue, however many calls it has.
@@ -36,21 +47,31 @@ struct Job final : Interrupt {
     return absl::DeadlineExceededError("the job's deadline passed while it ran");
   }
 
-  size_t data_bytes() const { return stack.bytes() * (plan.step_size ? 2 : 1); }
-  std::byte* step() const { return plan.step_size ? data.get() + stack.bytes() : nullptr; }
+  size_t input_bytes() const { return stack.bytes() * (plan.step_size ? 2 : 1); }
+  size_t result_bytes() const { return stack.bytes() + hermitian_bytes; }
+  size_t input_offset() const { return plan.goal == Goal::kFactor ? 0 : result_bytes(); }
+  size_t data_bytes() const { return input_offset() + input_bytes(); }
 
-  Matrices matrices() const { return {&plan, stack.count, data.get(), data.get(), step(), this}; }
+  std::byte* input() const { return data.get() + input_offset(); }
+  std::byte* step() const { return plan.step_size ? input() + stack.bytes() : nullptr; }
+  std::byte* hermitian() const { return data.get() + stack.bytes(); }
+
+  Matrices matrices() const {
+    return {&plan, stack.count, input(), data.get(), step(), this, hermitian()};
+  }
 
   // What travels.
-  std::byte* wire() const { return (packed_bytes > 0 ? packed : data).get(); }
-  size_t upload_bytes() const { return packed_bytes > 0 ? packed_bytes : data_bytes(); }
-  size_t download_bytes() const { return packed_bytes > 0 ? packed_bytes : stack.bytes(); }
+  std::byte* upload() const { return packed_bytes > 0 ? packed.get() : input(); }
+  size_t upload_bytes() const { return packed_bytes > 0 ? packed_bytes : input_bytes(); }
+  std::byte* download() const { return (packed_bytes > 0 ? packed : data).get(); }
+  size_t download_bytes() const { return packed_bytes > 0 ? packed_bytes : result_bytes(); }
 
   uint64_t id = 0;
   std::string name;  // Escaped and bounded: safe to log.
-  bool retraction = false;
+  Operation operation = Operation::kOrthogonalize;
   std::vector<int64_t> shape;
   MatrixStack stack;
+  size_t hermitian_bytes = 0;
   Plan plan;
   bool small = false;    // It may pass larger jobs.
   std::string key;       // Jobs with equal keys have equal plans, and can share a batch.
@@ -59,7 +80,9 @@ struct Job final : Interrupt {
   absl::Time deadline = absl::InfiniteFuture();
 
   MemoryBudget::Reservation reservation;  // Before `data`, so as to outlast it.
-  Buffer data;    // The input, then any step. The result replaces the input.
+  // The input and any step, and then the result in the input's place. A goal beyond U needs its
+  // input to the end, so that lies behind the result.
+  Buffer data;
   Buffer packed;  // With `compress`: the input's blocks, and then the result's.
   size_t packed_bytes = 0;
   double packing_error = 0;

@@ -18,7 +18,8 @@ namespace {
 
 using prometheus::MetricType;
 
-constexpr std::array kOperations = {"orthogonalize", "retract", "schedule", "info", "stream"};
+constexpr std::array kOperations = {"orthogonalize", "retract", "polar", "nearest_rotation",
+                                    "schedule",      "info",    "stream"};
 constexpr int kCodes = static_cast<int>(absl::StatusCode::kUnauthenticated) + 1;
 
 class Sampler final : public prometheus::Collectable {
@@ -210,7 +211,7 @@ void Metrics::RecordBatch(int64_t matrices, const Outcome& outcome) {
 
 void Metrics::RecordResult(const Job& job) {
   state_->received.Increment(static_cast<double>(job.upload_bytes()));
-  state_->sent.Increment(static_cast<double>(job.stack.bytes()));
+  state_->sent.Increment(static_cast<double>(job.download_bytes()));
   if (!job.report.converged) state_->unconverged.Increment();
   state_->receive.Observe(absl::ToDoubleSeconds(job.submitted - job.arrived));
   state_->queue.Observe(job.report.queue_seconds);

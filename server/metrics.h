@@ -16,8 +16,6 @@ namespace cans::server {
 
 struct Job;
 
-enum class Operation { kOrthogonalize, kRetract, kSchedule, kInfo, kStream };
-
 // Thread-safe.
 class Metrics {
  public:

@@ -93,15 +93,14 @@ absl::Status Pipeline::Conclude(Job& job) {
   absl::Status status = job.status;
   if (job.data != nullptr && (absl::IsInvalidArgument(status) || absl::IsOutOfRange(status))) {
     metrics_->CountNonFinite();
-    status = ExplainFailure(status, job.plan.layout.dtype, job.shape, job.data.get(), job.step());
+    status = ExplainFailure(status, job.plan.layout.dtype, job.shape, job.input(), job.step());
   }
   if (status.ok()) PackResult(job);
   return WithContext(job.name, status);
 }
 
 void Pipeline::Record(const Job& job, const absl::Status& answer) {
-  metrics_->CountRequest(job.retraction ? Operation::kRetract : Operation::kOrthogonalize,
-                         answer.code());
+  metrics_->CountRequest(job.operation, answer.code());
   if (answer.ok()) metrics_->RecordResult(job);
   if (job.expired) metrics_->RecordExpired(job);
   // A caller's own mistakes must not be able to fill the log.

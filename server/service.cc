@@ -50,16 +50,27 @@ grpc::Status Reply(grpc::ServerContext& context, const absl::Status& status) {
 }
 
 // Checked before admission, so that a lying shape reserves nothing.
-absl::Status CheckTensors(const v1::Tensor& input, const v1::Tensor* step, bool compress) {
+absl::Status CheckTensors(const v1::JobHeader& header, const v1::Tensor& input,
+                          const v1::Tensor* step) {
   CANS_ASSIGN_OR_RETURN(const DType dtype, wire::FromProto(input.dtype()));
   const std::span<const int64_t> shape(input.shape().data(), input.shape_size());
   CANS_ASSIGN_OR_RETURN(const MatrixStack stack, AsMatrices(dtype, shape));
-  if (compress) {
+  if (header.orthogonalize().compress()) {
     if (input.data().size() == wire::PackedBytes(stack)) return absl::OkStatus();
     return Invalid("with compress, [", absl::StrJoin(shape, ", "), "] needs ",
                    wire::PackedBytes(stack), " bytes, but has ", input.data().size());
   }
   CANS_RETURN_IF_ERROR(CheckTensorBytes(dtype, shape, input.data().size()));
+  if (header.has_polar()) {
+    constexpr size_t kOtherFieldsBytes = 1024;
+    const Side side = header.polar().side() == v1::SIDE_LEFT ? Side::kLeft : Side::kRight;
+    CANS_ASSIGN_OR_RETURN(const size_t bytes,
+                          TensorBytes(SizeOf(dtype), HermitianShape(shape, side)));
+    if (stack.bytes() + bytes + kOtherFieldsBytes > wire::kMaxMessageBytes) {
+      return Invalid("U and H have ", stack.bytes() + bytes,
+                     " bytes, which do not fit one message; use Process");
+    }
+  }
   if (step == nullptr) return absl::OkStatus();
   if (step->dtype() != input.dtype() || !std::ranges::equal(step->shape(), shape)) {
     return Invalid("the step must have the point's type and shape");
@@ -101,8 +112,7 @@ class Service final : public v1::Orthogonalizer::Service {
     v1::JobHeader header;
     header.set_name(request->name());
     *header.mutable_orthogonalize() = request->options();
-    return Unary(*context, header, request->tensor(), nullptr, *response->mutable_tensor(),
-                 *response->mutable_report());
+    return Unary(*context, header, request->tensor(), nullptr, *response);
   }
 
   grpc::Status Retract(grpc::ServerContext* context, const v1::RetractRequest* request,
@@ -111,8 +121,24 @@ class Service final : public v1::Orthogonalizer::Service {
     header.set_name(request->name());
     *header.mutable_retract() = request->options();
     return Unary(*context, header, request->point(),
-                 request->has_step() ? &request->step() : nullptr, *response->mutable_tensor(),
-                 *response->mutable_report());
+                 request->has_step() ? &request->step() : nullptr, *response);
+  }
+
+  grpc::Status Polar(grpc::ServerContext* context, const v1::PolarRequest* request,
+                     v1::PolarResponse* response) override {
+    v1::JobHeader header;
+    header.set_name(request->name());
+    *header.mutable_polar() = request->options();
+    return Unary(*context, header, request->tensor(), nullptr, *response);
+  }
+
+  grpc::Status NearestRotation(grpc::ServerContext* context,
+                               const v1::NearestRotationRequest* request,
+                               v1::NearestRotationResponse* response) override {
+    v1::JobHeader header;
+    header.set_name(request->name());
+    *header.mutable_nearest_rotation() = request->options();
+    return Unary(*context, header, request->tensor(), nullptr, *response);
   }
 
   grpc::Status GetSchedule(grpc::ServerContext* context, const v1::GetScheduleRequest* request,
@@ -156,13 +182,14 @@ class Service final : public v1::Orthogonalizer::Service {
     return Reply(context, status);
   }
 
+  template <typename Response>
   grpc::Status Unary(grpc::ServerContext& context, v1::JobHeader& header, const v1::Tensor& input,
-                     const v1::Tensor* step, v1::Tensor& output, v1::Report& report) {
+                     const v1::Tensor* step, Response& response) {
     const std::shared_ptr<Caller> caller = CallerOf(context);
     const auto place = pipeline_.OpenStream();
     absl::Status refusal = Authenticate(context);
     refusal.Update(place.status());
-    if (refusal.ok()) refusal = CheckTensors(input, step, header.orthogonalize().compress());
+    if (refusal.ok()) refusal = CheckTensors(header, input, step);
 
     JobPtr job;
     if (refusal.ok()) {
@@ -180,17 +207,26 @@ class Service final : public v1::Orthogonalizer::Service {
     }
     const absl::Status answer = pipeline_.Conclude(*job);
     if (answer.ok()) {
-      output.set_dtype(input.dtype());
-      *output.mutable_shape() = input.shape();
-      output.set_data(job->wire(), job->download_bytes());
-      report = wire::ToProto(job->report);
+      const auto fill = [&](v1::Tensor* tensor, const std::vector<int64_t>& shape,
+                            const std::byte* data, size_t bytes) {
+        tensor->set_dtype(input.dtype());
+        tensor->mutable_shape()->Add(shape.begin(), shape.end());
+        tensor->set_data(data, bytes);
+      };
+      fill(response.mutable_tensor(), job->shape, job->download(),
+           job->download_bytes() - job->hermitian_bytes);
+      if constexpr (std::is_same_v<Response, v1::PolarResponse>) {
+        fill(response.mutable_hermitian(), HermitianShape(job->shape, SideOf(job->plan.goal)),
+             job->hermitian(), job->hermitian_bytes);
+      }
+      *response.mutable_report() = wire::ToProto(job->report);
     }
     pipeline_.Record(*job, answer);
     return Reply(context, answer);
   }
 
   void Compute(const JobPtr& job, const v1::Tensor& input, const v1::Tensor* step) {
-    std::memcpy(job->wire(), input.data().data(), input.data().size());
+    std::memcpy(job->upload(), input.data().data(), input.data().size());
     if (step != nullptr) std::memcpy(job->step(), step->data().data(), step->data().size());
     job->status = UnpackInput(*job);
     if (!job->status.ok()) {

@@ -162,7 +162,7 @@ class Session {
       response.set_offset(offset);
       writing_since_ = absl::GetCurrentTimeNanos();
       const bool written =
-          peer_.Write(wire::EncodeFrame(response, {job->wire() + offset, size}, job));
+          peer_.Write(wire::EncodeFrame(response, {job->download() + offset, size}, job));
       writing_since_ = 0;
       if (!written) return false;
       response.clear_header();

@@ -52,6 +52,18 @@ class Parser {
                      "Project the step onto the tangent space first");
     AddAccuracy(retract);
 
+    CLI::App& polar =
+        Add(Command::kPolar, "polar", "Write both polar factors of each matrix, U and H");
+    polar.add_option("A", a_.input, "A .npy or .safetensors file")->required();
+    AddOutput(polar);
+    polar.add_option("--hermitian", a_.hermitian, "The file for H. U goes to --out")->required();
+    AddSide(polar);
+
+    CLI::App& rotation = Add(Command::kNearestRotation, "nearest-rotation",
+                             "Replace each square matrix with the nearest one that is a rotation");
+    rotation.add_option("A", a_.input, "A .npy or .safetensors file")->required();
+    AddOutput(rotation);
+
     CLI::App& schedule = Add(Command::kSchedule, "schedule",
                              "Print coefficients, from two of interval, steps and delta");
     AddSchedule(schedule);
@@ -114,6 +126,11 @@ class Parser {
         ->excludes("--flatten");
   }
 
+  void AddSide(CLI::App& app) {
+    AddEnum(app, "--side", a_.polar.side, {"right", "left"},
+            "Where H stands: A = UH, or A = HU (default: right)");
+  }
+
   void AddArithmetic(CLI::App& app, const char* help) {
     AddEnum(app, "--precision", precision_, {"auto", "bf16", "f16", "tf32", "f32", "f64", "ideal"},
             help);
@@ -159,14 +176,17 @@ class Parser {
 
   void AddBench(CLI::App& app) {
     BenchOptions& b = a_.bench;
-    AddEnum(app, "--operation", b.operation, {"orthogonalize", "retract", "schedule"},
+    AddEnum(app, "--operation", b.operation,
+            {"orthogonalize", "retract", "schedule", "polar", "nearest-rotation"},
             "Default: orthogonalize");
+    AddSide(app);
     auto* shape = AddList(app, "--shape", shapes_,
                           "Such as 768x3072,8x64x64, sent in turn (default: 768x768)");
     app.add_option("--workload", b.workload, "A model's shapes")
         ->check(CLI::IsMember({"gpt2-small", "llama-block", "experts"}))
         ->excludes(shape);
-    AddEnum(app, "--dtype", b.dtype, {"bf16", "f16", "f32", "f64"}, "Default: bf16");
+    AddEnum(app, "--dtype", b.dtype, {"bf16", "f16", "f32", "f64"},
+            "Default: bf16, or f32 for polar and nearest-rotation");
     auto* closed = AddList(app, "--concurrency", b.concurrency,
                            "Closed loop: clients, each with one request in flight; a list sweeps")
                        ->check(CLI::Range(1, 1024));
@@ -199,7 +219,23 @@ class Parser {
     }
   }
 
+  // These two operations have no modes.
+  void ResolveOperation(const CLI::App& bench) {
+    using enum BenchOptions::Operation;
+    if (a_.bench.operation != kPolar && bench.count("--side") > 0)
+      throw CLI::ValidationError("--side", "is for --operation polar");
+    if (a_.bench.operation != kPolar && a_.bench.operation != kNearestRotation) return;
+    if (bench.count("--dtype") == 0) a_.bench.dtype = DType::kF32;
+    for (const char* flag :
+         {"--interval", "--steps", "--delta", "--degree", "--preset", "--normalization",
+          "--min-norm", "--tolerance", "--precision", "--method"}) {
+      if (bench.count(flag) > 0)
+        throw CLI::ValidationError(flag, "is not for polar or nearest-rotation");
+    }
+  }
+
   void Resolve() {
+    if (a_.command == Command::kBench) ResolveOperation(*app_.get_subcommands().front());
     if (use_tls_ || !(tls_.ca_file + tls_.cert_file + tls_.key_file + tls_.server_name).empty())
       a_.client.tls = tls_;
     if (!interval_.empty()) {

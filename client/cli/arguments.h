@@ -16,7 +16,15 @@ inline constexpr int kNotConverged = 3;
 inline constexpr int kFailure = 4;
 
 struct Arguments {
-  enum class Command { kOrthogonalize, kRetract, kSchedule, kInfo, kBench };
+  enum class Command {
+    kOrthogonalize,
+    kRetract,
+    kPolar,
+    kNearestRotation,
+    kSchedule,
+    kInfo,
+    kBench
+  };
 
   Command command = Command::kInfo;
   ClientOptions client = {.target = "", .retry_for = absl::Seconds(2)};  // No target: in process.
@@ -27,10 +35,12 @@ struct Arguments {
   std::string input;
   std::string step;  // May be empty.
   std::string output;
+  std::string hermitian;  // The file for H.
   bool flatten = false;
   bool batch = false;
   OrthogonalizeOptions orthogonalize;
   RetractOptions retract;
+  PolarOptions polar;
   ScheduleQuery schedule;
   BenchOptions bench;
 

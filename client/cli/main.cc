@@ -31,6 +31,8 @@ absl::StatusOr<int> Run(const Arguments& arguments) {
     switch (arguments.command) {
       case Arguments::Command::kOrthogonalize:
       case Arguments::Command::kRetract:
+      case Arguments::Command::kPolar:
+      case Arguments::Command::kNearestRotation:
         return RunTransform(arguments);
       case Arguments::Command::kBench:
         return RunBench(arguments);

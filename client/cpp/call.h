@@ -18,14 +18,13 @@ struct Call {
   std::optional<Tensor> step;
   absl::Time deadline;
   Backoff backoff;
-  std::function<void()> on_done;
-  std::promise<absl::StatusOr<Result>> promise;
+  std::function<void(absl::StatusOr<Decomposition>)> deliver;  // Only a polar job has an H.
   std::atomic<bool> finished = false;
 };
 
 using CallPtr = std::shared_ptr<Call>;
 
 // Is told how each attempt ended, exactly once.
-using AttemptSink = std::function<void(const CallPtr& call, absl::StatusOr<Result> result)>;
+using AttemptSink = std::function<void(const CallPtr& call, absl::StatusOr<Decomposition> result)>;
 
 }  // namespace cans::client

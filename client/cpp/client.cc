@@ -37,24 +37,27 @@ class Client::State {
 
   const Connection& connection() const { return *connection_; }
 
-  Future Submit(v1::JobHeader header, const Tensor& input, const std::optional<Tensor>& step,
-                const CallOptions& options) {
+  template <typename Answer = Result>
+  std::future<absl::StatusOr<Answer>> Submit(v1::JobHeader header, const Tensor& input,
+                                             const std::optional<Tensor>& step,
+                                             const CallOptions& options) {
     header.set_name(options.name);
     header.set_dtype(wire::ToProto(input.dtype()));
     header.mutable_shape()->Add(input.shape().begin(), input.shape().end());
     header.set_has_step(step.has_value());
     const absl::Time deadline = absl::Now() + options.timeout;
-    const client::CallPtr call(new client::Call{std::move(header),
-                                                input,
-                                                step,
-                                                deadline,
-                                                {connection_->retry_for(), deadline},
-                                                options.on_done});
-    Future future = call->promise.get_future();
+    const auto promise = std::make_shared<std::promise<absl::StatusOr<Answer>>>();
+    auto future = promise->get_future();
+    const auto deliver = [promise,
+                          on_done = options.on_done](absl::StatusOr<Decomposition> result) {
+      promise->set_value(std::move(result));
+      if (on_done) on_done();
+    };
+    const client::CallPtr call(new client::Call{
+        std::move(header), input, step, deadline, {connection_->retry_for(), deadline}, deliver});
     if (const absl::Status status = step ? CheckStepMatches(input, *step) : absl::OkStatus();
         !status.ok()) {
-      call->promise.set_value(WithContext(options.name, status));
-      if (options.on_done) options.on_done();
+      deliver(WithContext(options.name, status));
       return future;
     }
     std::call_once(started_, [&] { dispatcher_.emplace(*connection_); });
@@ -160,6 +163,28 @@ Client::Future Client::RetractAsync(const Tensor& point, const std::optional<Ten
   v1::JobHeader header;
   *header.mutable_retract() = wire::ToProto(options);
   return state_->Submit(std::move(header), point, step, call);
+}
+
+absl::StatusOr<Decomposition> Client::Polar(const Tensor& tensor, const PolarOptions& options,
+                                            const CallOptions& call) {
+  return PolarAsync(tensor, options, {call.name, call.timeout}).get();
+}
+
+Client::PolarFuture Client::PolarAsync(const Tensor& tensor, const PolarOptions& options,
+                                       const CallOptions& call) {
+  v1::JobHeader header;
+  *header.mutable_polar() = wire::ToProto(options);
+  return state_->Submit<Decomposition>(std::move(header), tensor, std::nullopt, call);
+}
+
+absl::StatusOr<Result> Client::NearestRotation(const Tensor& tensor, const CallOptions& call) {
+  return NearestRotationAsync(tensor, {call.name, call.timeout}).get();
+}
+
+Client::Future Client::NearestRotationAsync(const Tensor& tensor, const CallOptions& call) {
+  v1::JobHeader header;
+  header.mutable_nearest_rotation();
+  return state_->Submit(std::move(header), tensor, std::nullopt, call);
 }
 
 absl::StatusOr<Schedule> Client::GetSchedule(const ScheduleQuery& query, const CallOptions& call) {

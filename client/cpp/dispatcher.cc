@@ -15,7 +15,7 @@ Dispatcher::Dispatcher(Connection& connection) : loads_(connection.streams(), 0)
   for (size_t sender = 0; sender < loads_.size(); ++sender) {
     senders_.push_back(std::make_unique<Sender>(
         connection.ForSender(sender),
-        [this, sender](const CallPtr& call, absl::StatusOr<Result> result) {
+        [this, sender](const CallPtr& call, absl::StatusOr<Decomposition> result) {
           Conclude(sender, call, std::move(result));
         }));
   }
@@ -48,7 +48,8 @@ void Dispatcher::Send(const CallPtr& call) {
   senders_[lightest - loads_.begin()]->Push(call);
 }
 
-void Dispatcher::Conclude(size_t sender, const CallPtr& call, absl::StatusOr<Result> result) {
+void Dispatcher::Conclude(size_t sender, const CallPtr& call,
+                          absl::StatusOr<Decomposition> result) {
   {
     const std::lock_guard lock(mutex_);
     loads_[sender] -= Weight(*call);
@@ -61,7 +62,7 @@ void Dispatcher::Conclude(size_t sender, const CallPtr& call, absl::StatusOr<Res
   Finish(call, std::move(result));
 }
 
-void Dispatcher::Finish(const CallPtr& call, absl::StatusOr<Result> result) {
+void Dispatcher::Finish(const CallPtr& call, absl::StatusOr<Decomposition> result) {
   if (call->finished.exchange(true)) return;
   {
     const std::lock_guard lock(mutex_);
@@ -72,8 +73,7 @@ void Dispatcher::Finish(const CallPtr& call, absl::StatusOr<Result> result) {
       !result.ok() && !absl::StartsWith(result.status().message(), name + ": ")) {
     result = WithContext(name, result.status());
   }
-  call->promise.set_value(std::move(result));
-  if (call->on_done) call->on_done();
+  call->deliver(std::move(result));
 }
 
 void Dispatcher::KeepTime() {

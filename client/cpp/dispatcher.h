@@ -21,8 +21,8 @@ class Dispatcher {
   using Agenda = std::set<std::pair<absl::Time, CallPtr>>;
 
   void Send(const CallPtr& call);  // Requires the lock.
-  void Conclude(size_t sender, const CallPtr& call, absl::StatusOr<Result> result);
-  void Finish(const CallPtr& call, absl::StatusOr<Result> result);
+  void Conclude(size_t sender, const CallPtr& call, absl::StatusOr<Decomposition> result);
+  void Finish(const CallPtr& call, absl::StatusOr<Decomposition> result);
   void KeepTime();
 
   std::mutex mutex_;

@@ -34,6 +34,30 @@ absl::StatusOr<Tensor> RoomForBlocks(const Tensor& tensor) {
   return Tensor::Allocate(DType::kBF16, {static_cast<int64_t>(bytes / SizeOf(DType::kBF16))});
 }
 
+absl::StatusOr<Decomposition> RoomForResult(const Call& call) {
+  const Tensor& input = call.input;
+  Decomposition room;
+  CANS_ASSIGN_OR_RETURN(room.tensor, call.compress()
+                                         ? RoomForBlocks(input)
+                                         : Tensor::Allocate(input.dtype(), input.shape()));
+  if (!call.header.has_polar() || input.shape().size() < 2) return room;
+  const auto side = static_cast<Side>(call.header.polar().side());
+  CANS_ASSIGN_OR_RETURN(room.hermitian,
+                        Tensor::Allocate(input.dtype(), HermitianShape(input.shape(), side)));
+  return room;
+}
+
+// H's bytes follow U's, and one chunk may hold some of each.
+void Place(const wire::FrameData& chunk, size_t offset, Decomposition& result) {
+  const std::span<std::byte> u = result.tensor.bytes(), h = result.hermitian.bytes();
+  if (offset + chunk.size() <= u.size()) return chunk.CopyTo(u.data() + offset);
+  if (offset >= u.size()) return chunk.CopyTo(h.data() + (offset - u.size()));
+  std::vector<std::byte> both(chunk.size());
+  chunk.CopyTo(both.data());
+  std::ranges::copy(std::span(both).first(u.size() - offset), u.data() + offset);
+  std::ranges::copy(std::span(both).subspan(u.size() - offset), h.data());
+}
+
 }  // namespace
 
 JobStream::JobStream(const Connection& connection, AttemptSink sink)
@@ -155,7 +179,7 @@ absl::Status JobStream::Accept(const grpc::ByteBuffer& message) {
 
   Attempt& attempt = found->second;
   const Tensor& input = attempt.call->input;
-  const auto end = [&](absl::StatusOr<Result> result) {
+  const auto end = [&](absl::StatusOr<Decomposition> result) {
     lock.lock();
     const CallPtr call = std::move(pending_.extract(found).mapped().call);
     lock.unlock();
@@ -167,20 +191,19 @@ absl::Status JobStream::Accept(const grpc::ByteBuffer& message) {
     const absl::Status status = StatusOfJob(header, *attempt.call);
     if (absl::IsUnavailable(status)) usable_ = false;
     if (!status.ok()) return end(status);
-    CANS_ASSIGN_OR_RETURN(Tensor tensor, attempt.call->compress()
-                                             ? RoomForBlocks(input)
-                                             : Tensor::Allocate(input.dtype(), input.shape()));
-    if (attempt.result || header.bytes() != tensor.bytes().size())
+    CANS_ASSIGN_OR_RETURN(Decomposition room, RoomForResult(*attempt.call));
+    attempt.total = room.tensor.bytes().size() + room.hermitian.bytes().size();
+    if (attempt.result || header.bytes() != attempt.total)
       return ProtocolError("a result of the wrong size");
-    attempt.result = {std::move(tensor), wire::FromProto(header.report())};
+    room.report = wire::FromProto(header.report());
+    attempt.result = std::move(room);
   }
   if (!attempt.result || response.offset() != attempt.received)
     return ProtocolError("a chunk out of order");
-  const std::span<std::byte> rest = attempt.result->tensor.bytes().subspan(attempt.received);
-  if (data->size() > rest.size()) return ProtocolError("too much data");
-  data->CopyTo(rest.data());
+  if (data->size() > attempt.total - attempt.received) return ProtocolError("too much data");
+  Place(*data, attempt.received, *attempt.result);
   attempt.received += data->size();
-  if (data->size() < rest.size()) return absl::OkStatus();
+  if (attempt.received < attempt.total) return absl::OkStatus();
   if (attempt.call->compress()) {
     CANS_ASSIGN_OR_RETURN(Tensor values, Tensor::Allocate(input.dtype(), input.shape()));
     const std::byte* const blocks = attempt.result->tensor.bytes().data();

@@ -37,8 +37,8 @@ class JobStream {
  private:
   struct Attempt {
     CallPtr call;
-    std::optional<Result> result;  // From its header on.
-    size_t received = 0;
+    std::optional<Decomposition> result;  // From its header on.
+    size_t received = 0, total = 0;
   };
 
   bool IsPending(uint64_t id) const;

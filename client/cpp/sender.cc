@@ -32,7 +32,7 @@ void Sender::Push(CallPtr call) {
   changed_.notify_one();
 }
 
-void Sender::Conclude(const CallPtr& call, absl::StatusOr<Result> result) {
+void Sender::Conclude(const CallPtr& call, absl::StatusOr<Decomposition> result) {
   {
     const std::lock_guard lock(mutex_);
     const bool held_back = !throttle_.open();

@@ -22,7 +22,7 @@ class Sender {
 
  private:
   void Run();
-  void Conclude(const CallPtr& call, absl::StatusOr<Result> result);
+  void Conclude(const CallPtr& call, absl::StatusOr<Decomposition> result);
 
   Connection& connection_;
   const AttemptSink sink_;

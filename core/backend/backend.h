@@ -38,7 +38,7 @@ struct IntegerLimits {
 // The matrices that a batch works on. They are tall: wide input is transposed on the way in and
 // out.
 struct Layout {
-  int64_t rows = 0;  // At least cols.
+  int64_t rows = 0;  // At least cols, except in a HostWorkspace.
   int64_t cols = 0;
   bool transposed = false;    // The host's matrices are cols × rows.
   DType dtype = DType::kF32;  // Of the host's matrices.
@@ -50,6 +50,7 @@ struct Layout {
   int64_t gram_block = 0;
   int64_t square_block = 0;
   std::optional<IntegerLimits> integers;  // Requires f32, and a plan of one rational step.
+  bool lone_square = false;               // Of the squares, only Matrix::kSquareA exists.
 };
 
 // A buffer that holds one matrix for each member of the batch, in a form private to the backend.
@@ -71,6 +72,7 @@ constexpr bool IsUnrounded(Matrix matrix) {
 }
 
 constexpr bool Has(const Layout& layout, Matrix matrix) {
+  if (layout.lone_square) return matrix <= Matrix::kSquareA;
   if (matrix == Matrix::kSpare) return layout.spare;
   return matrix != Matrix::kUnroundedGram || layout.unrounded_gram;
 }
@@ -149,6 +151,16 @@ class Workspace {
   virtual States Download(Matrix tall, std::span<std::byte* const> destinations) = 0;
 };
 
+// What a CPU's workspace can do besides. It holds one matrix, and can download a square too.
+class HostWorkspace : public Workspace {
+ public:
+  // Spoils the matrix, which must be square and orthogonal. The value is ±1 but for rounding.
+  virtual double Determinant(Matrix tall) = 0;
+
+  // Multiplies by I − 2·v·vᵀ, for the unit vector v that `square` gives: see Purification.
+  virtual void Reflect(Matrix tall, Matrix square) = 0;
+};
+
 // What the planner knows of a device. Constant, so that no plan depends on load.
 struct BackendTraits {
   bool triangular = false;           // A symmetric product costs half of a general one.
@@ -181,6 +193,9 @@ class Backend {
     const LaneKernels* lanes = nullptr;
     // A further call, for a little work, is done at once. So a small job can pass large ones.
     bool makes_way = false;
+    // The CPU that turns its polar factors into another Goal. That backend has lanes, and gives
+    // HostWorkspaces. A CPU is its own.
+    Backend* host = nullptr;
   };
   // Matrices of one layout. The members of a call's lots are numbered in one sequence.
   struct Lot {

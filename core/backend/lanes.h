@@ -4,12 +4,16 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "core/backend/goal.h"
 #include "core/backend/state.h"
 
 namespace cans {
 
 inline constexpr int kMaxLaneRows = 16;
 inline constexpr int kMaxLaneCols = 8;
+// In f64 there is room for more, since long sums have digits to spare.
+inline constexpr int kMaxLaneEntriesInF64 = 512;
+inline constexpr int kMaxLaneColsInF64 = 16;
 
 // What all the matrices of a call share.
 struct LaneOptions {
@@ -18,11 +22,12 @@ struct LaneOptions {
   double max_condition = 0;  // Zero: any.
   double noise = 0;          // For a singular input, as in Noise.
   int seed = 0;
+  Goal goal = Goal::kFactor;  // Any other requires f64.
 };
 
 struct LaneResult {
   // Only the first has written a result.
-  enum class Verdict : char { kConverged, kSingular, kIllConditioned, kUnusual };
+  enum class Verdict : char { kConverged, kSingular, kIllConditioned, kUnusual, kDoubtful };
 
   Verdict verdict;
   int steps;
@@ -33,6 +38,7 @@ struct LaneResult {
 struct LaneBatch {
   const std::byte* const* inputs;
   std::byte* const* outputs;
+  std::byte* const* hermitians;  // If the goal has them.
   LaneResult* results;
   size_t count;
 };
@@ -44,11 +50,12 @@ struct HostShape {
   bool transposed;
 };
 
-// By the type that they compute in. They take a shape within kMaxLaneRows × kMaxLaneCols.
+// By the type that they compute in. They take a shape within the limits above.
 struct LaneKernels {
   using Kernel = void (*)(HostShape shape, const LaneOptions& options, LaneBatch batch);
 
   Kernel f32, f64;
+  Kernel closed_form;  // For 2 × 2 and 3 × 3, in f64.
 };
 
 }  // namespace cans

@@ -43,6 +43,13 @@ inline absl::Status CheckStepMatches(const Tensor& point, const Tensor& step) {
                  "]; they must match");
 }
 
+// That of H. Requires two dimensions or more.
+inline std::vector<int64_t> HermitianShape(std::span<const int64_t> shape, Side side) {
+  std::vector<int64_t> square(shape.begin(), shape.end());
+  square.back() = square[square.size() - 2] = shape[shape.size() - (side == Side::kLeft ? 2 : 1)];
+  return square;
+}
+
 struct MatrixStack {
   int64_t count = 0;  // Zero for a tensor without elements.
   int64_t rows = 0;

@@ -17,13 +17,20 @@ LaneOptions LaneOptionsOf(const Plan& plan) {
           .target = TargetResidual(plan) / kBelowTolerance,
           .max_condition = adaptive.may_escalate ? kMaxConditionInF32 : 0,
           .noise = adaptive.perturbations > 0 ? kPerturbation * roundoff : 0,
-          .seed = adaptive.perturbations};
+          .seed = adaptive.perturbations,
+          .goal = plan.goal};
 }
 
 Remedy RemedyFor(LaneResult::Verdict verdict, const AdaptivePlan& adaptive) {
   using enum LaneResult::Verdict;
   if (verdict == kIllConditioned) return Remedy::kF64;
+  if (verdict == kDoubtful) return Remedy::kIteration;
   return verdict == kSingular && adaptive.perturbations == 0 ? Remedy::kNoise : Remedy::kWorkspace;
+}
+
+LaneKernels::Kernel KernelFor(const Plan& plan, const LaneKernels& kernels) {
+  if (std::get<AdaptivePlan>(plan.iteration).closed_form) return kernels.closed_form;
+  return plan.layout.precision == Precision::kF64 ? kernels.f64 : kernels.f32;
 }
 
 // Matrices of one plan that a thread takes at a time. They may be from several stacks.
@@ -38,17 +45,20 @@ class LaneTask {
     const Layout& layout = plan.layout;
     const std::byte* inputs[kMostMatrices];
     std::byte* outputs[kMostMatrices];
+    std::byte* hermitians[kMostMatrices];
     LaneResult results[kMostMatrices];
     ForParts(stacks, [&](size_t stack, int64_t first, int64_t at, int64_t length) {
+      const Matrices part = stacks[stack].Part(first, length);
+      const size_t bytes = part.matrix_bytes(), hermitian_bytes = part.hermitian_bytes();
       for (int64_t i = 0; i < length; ++i) {
-        const Matrices one = stacks[stack].Part(first + i, 1);
-        inputs[at + i] = one.input;
-        outputs[at + i] = one.output;
+        inputs[at + i] = part.input + i * bytes;
+        outputs[at + i] = part.output + i * bytes;
+        hermitians[at + i] = part.hermitian + i * hermitian_bytes;
       }
     });
-    (layout.precision == Precision::kF64 ? kernels.f64 : kernels.f32)(
-        {layout.dtype, layout.rows, layout.cols, layout.transposed}, LaneOptionsOf(plan),
-        {inputs, outputs, results, static_cast<size_t>(count)});
+    KernelFor(plan, kernels)({layout.dtype, layout.rows, layout.cols, layout.transposed},
+                             LaneOptionsOf(plan),
+                             {inputs, outputs, hermitians, results, static_cast<size_t>(count)});
     ForParts(stacks, [&](size_t stack, int64_t first, int64_t at, int64_t length) {
       Note(plan, stack, first, std::span(results).subspan(at, length));
     });
@@ -138,8 +148,8 @@ void RunInLanes(std::span<const Matrices> stacks, Backend& backend, Pass& pass) 
     }
   }
   if (tasks.empty()) return;
-  backend.ForEach(std::ssize(tasks),
-                  [&](int64_t i) { tasks[i].Run(stacks, *backend.info().lanes); });
+  Backend& host = *backend.info().host;
+  host.ForEach(std::ssize(tasks), [&](int64_t i) { tasks[i].Run(stacks, *host.info().lanes); });
   for (const LaneTask& task : tasks) task.AddTo(pass);
 }
 

@@ -5,6 +5,7 @@
 
 #include "core/base/status.h"
 #include "core/polar/circuit_executor.h"
+#include "core/polar/complete.h"
 #include "core/polar/converge.h"
 #include "core/schedule/circuit.h"
 
@@ -21,12 +22,13 @@ struct Members {
       steps.push_back(one.step);
       outputs.push_back(one.output);
       interrupts.push_back(one.interrupt);
+      hermitians.push_back(one.hermitian);
     }
   }
 
   std::vector<const Plan*> plans;
   std::vector<const std::byte*> inputs, steps;
-  std::vector<std::byte*> outputs;
+  std::vector<std::byte*> outputs, hermitians;
   std::vector<const Interrupt*> interrupts;
 };
 
@@ -183,6 +185,17 @@ void RunInWorkspaces(std::span<const Matrices> stacks, Backend& backend, Schedul
     if (!status.ok()) fail(status, first, count);
   };
   backend.Run(lots, run, fail);
+
+  std::vector<Factored> factored;
+  for (size_t i = 0; i < outcomes.size(); ++i) {
+    const Plan* const plan = members.plans[i];
+    if (plan->goal == Goal::kFactor || remedies[i] != Remedy::kNone || !outcomes[i].status.ok())
+      continue;
+    factored.push_back({{plan, 1, members.inputs[i], members.outputs[i], nullptr,
+                         members.interrupts[i], members.hermitians[i]},
+                        outcomes[i]});
+  }
+  if (!factored.empty()) Complete(factored, *backend.info().host);
 
   size_t member = 0;
   for (size_t stack = 0; stack < stacks.size(); ++stack) {

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <tuple>
 
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_format.h"
@@ -64,6 +65,32 @@ class Planner {
     adaptive.may_escalate = asked_ == Precision::kAuto && plan.layout.precision == Precision::kF32;
     if (request_.has_step) plan.step_size = options.step_size;
     plan.project = options.project;
+    return plan;
+  }
+
+  // U is a retraction in f64. That takes fewer passes over a matrix than f32, and is no slower.
+  absl::StatusOr<Plan> operator()(Goal goal) const {
+    const auto [dtype, rows, cols] = std::tie(request_.dtype, request_.rows, request_.cols);
+    if (goal == Goal::kRotation && rows != cols)
+      return Invalid("the matrices are ", rows, " x ", cols, ", but a rotation is square");
+    // Outside the lanes, U's determinant is found after U has been rounded.
+    if (goal == Goal::kRotation && dtype < DType::kF32 && cols > kMaxLaneColsInF64) {
+      return Invalid("a rotation in ", Name(dtype), " has at most ", kMaxLaneColsInF64,
+                     " rows, not ", rows, "; send f32");
+    }
+    CANS_ASSIGN_OR_RETURN(Plan plan, (*this)(RetractOptions{}));
+    auto& adaptive = std::get<AdaptivePlan>(plan.iteration);
+    adaptive.in_lanes =
+        plan.layout.cols <= kMaxLaneColsInF64 && rows * cols <= kMaxLaneEntriesInF64;
+    adaptive.closed_form = rows == cols && (cols == 2 || cols == 3);
+    const bool left = goal == Goal::kLeft;
+    plan.goal = goal;
+    plan.completion = {.rows = left ? cols : rows,
+                       .cols = left ? rows : cols,
+                       .transposed = left,
+                       .dtype = dtype,
+                       .precision = std::max(Precision::kF32, PrecisionOf(dtype)),
+                       .lone_square = left ? rows > cols : cols > rows};
     return plan;
   }
 
@@ -283,8 +310,11 @@ class Planner {
 absl::StatusOr<Plan> MakePlan(const Request& request, const BackendTraits& traits,
                               ScheduleCache& cache) {
   const DefaultFloatMode mode;
-  const Precision precision =
-      std::visit([](const auto& o) { return o.precision; }, request.options);
+  if (const auto* goal = std::get_if<Goal>(&request.options))
+    return Planner(request, Precision::kF64, Method::kDefault, traits, cache)(*goal);
+  const auto* retract = std::get_if<RetractOptions>(&request.options);
+  const auto* options = std::get_if<OrthogonalizeOptions>(&request.options);
+  const Precision precision = retract != nullptr ? retract->precision : options->precision;
   if (precision == Precision::kIdeal) {
     return Invalid("precision ideal is for schedule queries; compute in bf16, f32 or f64");
   }
@@ -292,15 +322,14 @@ absl::StatusOr<Plan> MakePlan(const Request& request, const BackendTraits& trait
     return WithReason(kReasonPrecision,
                       Invalid(kWordsOfPrecision, " ", Name(precision), "; use precision auto"));
   }
-  const Method method = std::visit([](const auto& o) { return o.method; }, request.options);
+  const Method method = retract != nullptr ? retract->method : options->method;
   CANS_RETURN_IF_ERROR(CheckRequestable(method));
   const Planner planner(request, precision, method, traits, cache);
-  if (const auto* retract = std::get_if<RetractOptions>(&request.options)) return planner(*retract);
-  const auto& options = std::get<OrthogonalizeOptions>(request.options);
-  if (options.compress && !std::holds_alternative<Budget>(options.mode)) {
+  if (retract != nullptr) return planner(*retract);
+  if (options->compress && !std::holds_alternative<Budget>(options->mode)) {
     return Invalid("compress is for budget mode; give steps or delta");
   }
-  return std::visit(planner, options.mode);
+  return std::visit(planner, options->mode);
 }
 
 Plan WithRemedy(Plan plan, Remedy remedy) {
@@ -316,6 +345,8 @@ Plan WithRemedy(Plan plan, Remedy remedy) {
     ++adaptive->perturbations;
   } else if (remedy == Remedy::kWorkspace) {
     adaptive->in_lanes = false;
+  } else if (remedy == Remedy::kIteration) {
+    adaptive->closed_form = false;
   } else {
     plan.layout.precision = Precision::kF64;
     adaptive->may_escalate = false;
@@ -333,6 +364,8 @@ size_t WorkspaceBytes(const Plan& plan, const Backend& backend, size_t count) {
   if (adaptive != nullptr && adaptive->may_escalate) {
     bytes = std::max(bytes, backend.HostBytes({WithRemedy(plan, Remedy::kF64).layout, count}));
   }
+  if (plan.goal != Goal::kFactor)
+    bytes = std::max(bytes, backend.info().host->HostBytes({plan.completion, count}));
   return BufferPool::Footprint(bytes);
 }
 

@@ -15,10 +15,12 @@
 namespace cans {
 
 struct Request {
+  using Options = std::variant<OrthogonalizeOptions, RetractOptions, Goal>;
+
   DType dtype = DType::kF32;
   int64_t rows = 0;
   int64_t cols = 0;
-  std::variant<OrthogonalizeOptions, RetractOptions> options;
+  Options options;
   bool has_step = false;  // A retraction whose step is apart from its point.
 };
 
@@ -45,6 +47,7 @@ struct AdaptivePlan {
   bool must_measure = true;   // False: a bound on a well-conditioned input may stand in.
   bool may_escalate = false;  // An ill-conditioned input is run again in f64.
   bool in_lanes = false;      // See core/backend/lanes.h.
+  bool closed_form = false;   // In lanes, without an iteration.
 };
 
 // Depends on the request and the backend's traits alone: never on batch size or load.
@@ -56,6 +59,8 @@ struct Plan {
   bool project = false;
   std::variant<FixedPlan, AdaptivePlan> iteration;
   bool recomputed = false;  // The matrix has failed a check before, and gets no further try.
+  Goal goal = Goal::kFactor;
+  Layout completion;  // For any other goal, outside the lanes: XᵀX has the shape of H.
 };
 
 absl::StatusOr<Plan> MakePlan(const Request& request, const BackendTraits& traits,
@@ -69,6 +74,7 @@ enum class Remedy : char {
   kPolynomials,  // A pivot failed.
   kRecompute,    // A product failed its check.
   kWorkspace,    // It is too unusual for the lanes.
+  kIteration,    // The closed form is in doubt.
 };
 
 // The plan for that run. Only kF64 makes the workspace larger.

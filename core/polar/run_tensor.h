@@ -19,9 +19,9 @@ std::vector<absl::StatusOr<Report>> RunTensors(std::span<const TensorTask> tenso
 
 // `step` is null unless this is a retraction with its step apart. The result comes from `buffers`.
 // Given `traits`, it is planned as for another device, which can do no more than this one.
-absl::StatusOr<Result> RunTensor(const Tensor& input, const Tensor* step,
-                                 const std::variant<OrthogonalizeOptions, RetractOptions>& options,
-                                 Backend& backend, ScheduleCache& cache, BufferPool& buffers,
-                                 const BackendTraits* traits = nullptr);
+absl::StatusOr<Decomposition> RunTensor(const Tensor& input, const Tensor* step,
+                                        const Request::Options& options, Backend& backend,
+                                        ScheduleCache& cache, BufferPool& buffers,
+                                        const BackendTraits* traits = nullptr);
 
 }  // namespace cans

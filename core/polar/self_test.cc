@@ -18,7 +18,7 @@ struct Trial {
   std::string name;
   DType dtype;
   std::vector<int64_t> shape;  // Of a stack.
-  std::variant<OrthogonalizeOptions, RetractOptions> options;
+  Request::Options options;
   bool small_blocks = false;  // It takes the block triangles that only a large matrix would.
   bool full_load = false;     // Many copies of the stack, in as many batches as can run at once.
 };

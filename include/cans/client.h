@@ -60,6 +60,7 @@ struct CallOptions {
 class Client {
  public:
   using Future = std::future<absl::StatusOr<Result>>;
+  using PolarFuture = std::future<absl::StatusOr<Decomposition>>;
 
   // Checks the options. The first call finds out whether a server is there.
   static absl::StatusOr<Client> Connect(const ClientOptions& options = {});
@@ -88,6 +89,16 @@ class Client {
                                  const RetractOptions& options = {}, const CallOptions& call = {});
   Future RetractAsync(const Tensor& point, const std::optional<Tensor>& step,
                       const RetractOptions& options = {}, const CallOptions& call = {});
+
+  // Both factors of each matrix.
+  absl::StatusOr<Decomposition> Polar(const Tensor& tensor, const PolarOptions& options = {},
+                                      const CallOptions& call = {});
+  PolarFuture PolarAsync(const Tensor& tensor, const PolarOptions& options = {},
+                         const CallOptions& call = {});
+
+  // For each square matrix, the nearest orthogonal one whose determinant is +1.
+  absl::StatusOr<Result> NearestRotation(const Tensor& tensor, const CallOptions& call = {});
+  Future NearestRotationAsync(const Tensor& tensor, const CallOptions& call = {});
 
   // Remembers its answers.
   absl::StatusOr<Schedule> GetSchedule(const ScheduleQuery& query, const CallOptions& call = {});

@@ -24,6 +24,12 @@ class Engine {
   absl::StatusOr<Result> Retract(const Tensor& point, const std::optional<Tensor>& step,
                                  const RetractOptions& options = {});
 
+  // Both factors of each matrix.
+  absl::StatusOr<Decomposition> Polar(const Tensor& tensor, const PolarOptions& options = {});
+
+  // For each square matrix, the nearest orthogonal one whose determinant is +1.
+  absl::StatusOr<Result> NearestRotation(const Tensor& tensor);
+
   absl::StatusOr<Schedule> GetSchedule(const ScheduleQuery& query);
 
  private:

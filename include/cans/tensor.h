@@ -59,4 +59,9 @@ struct Result {
   Report report;  // In exact mode and for a retraction, check `converged`.
 };
 
+// Its `tensor` is U.
+struct Decomposition : Result {
+  Tensor hermitian;  // H, which is symmetric and positive semidefinite.
+};
+
 }  // namespace cans

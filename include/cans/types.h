@@ -112,6 +112,16 @@ struct RetractOptions {
   Method method = Method::kDefault;
 };
 
+// Where H stands in the polar decomposition.
+enum class Side {
+  kRight,  // A = U·H
+  kLeft,   // A = H·U
+};
+
+struct PolarOptions {
+  Side side = Side::kRight;
+};
+
 // How a result was computed. For a tensor of several matrices, each figure is the worst of them.
 struct Report {
   int steps = 0;
@@ -123,7 +133,8 @@ struct Report {
   std::optional<double> residual;   // ‖UᵀU − I‖_F of the result, where it was measured.
   bool converged = true;            // False if any matrix missed `tolerance`.
   int64_t unconverged_matrices = 0;
-  int64_t zero_matrices = 0;  // These give zeros, so they miss any tolerance.
+  // These give zeros, so they miss any tolerance. Polar and NearestRotation give the identity.
+  int64_t zero_matrices = 0;
   Precision precision = Precision::kAuto;
   std::string backend;
   int64_t batch_size = 0;  // Matrices that ran together, from all callers.

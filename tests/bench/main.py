@@ -28,6 +28,8 @@ SECTIONS = {
     "small": peers.small,
     "exact": peers.exact,
     "polar": decomposition.sizes,
+    "rotation": decomposition.rotations,
+    "layers": decomposition.layers,
     "weights": decomposition.real_weights,
     "inverse": peers.inverse,
     "retraction": peers.retraction,

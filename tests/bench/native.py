@@ -9,7 +9,8 @@ from support.programs import BUILD
 
 library = ctypes.CDLL(str(BUILD / "tests/bench/libcans_bench.so"))
 library.KernelName.restype = ctypes.c_char_p
-library.PeakGflops.restype = library.TimeOperation.restype = ctypes.c_double
+for function in (library.PeakGflops, library.TimeOperation, library.RotateInCpp):
+    function.restype = ctypes.c_double
 for function in (library.EchoTcp, library.EchoCans, library.LookUpSchedules, library.CallEmpty):
     function.restype = ctypes.c_bool
 

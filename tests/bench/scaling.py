@@ -38,7 +38,7 @@ def _engine_call(shapes):
     """Return what runs them on so many threads, without the client's own work."""
     options = messages.orthogonalize_options(FASTEST)
     arrays = [wrap(torch.randn(shape).bfloat16()) for shape in shapes]
-    tensors = [(options, a.dtype, a.shape, a.bytes(), None, a.bytes().copy()) for a in arrays]
+    tensors = [(options, a.dtype, a.shape, a.bytes(), None, a.bytes().copy(), None) for a in arrays]
 
     def run(threads):
         torch.set_num_threads(threads)

@@ -46,7 +46,7 @@ TEST(Cpu, GivesTheSameBitsInAnyBatchAtAnyThreadCount) {
 TEST(Cpu, GivesTheSameBitsAmongOtherShapesAndModes) {
   const auto buffers = std::make_shared<BufferPool>(0);
   const auto backend = cpu::MakeBackend(*cpu::SupportedKernels()[0], 5, buffers);
-  const std::variant<OrthogonalizeOptions, RetractOptions> modes[] = {
+  const Request::Options modes[] = {
       OrthogonalizeOptions{}, RetractOptions{},
       OrthogonalizeOptions{.mode = Budget{}, .method = Method::kFastest}};
   ScheduleCache cache;

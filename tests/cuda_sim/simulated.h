@@ -19,7 +19,7 @@ inline const OrthogonalizeOptions kFastest{Budget{}, Precision::kAuto, Method::k
 
 class Simulated : public testing::Test {
  protected:
-  using AnyOptions = std::variant<OrthogonalizeOptions, RetractOptions>;
+  using AnyOptions = Request::Options;
 
   struct Computed {
     Tensor tensor;

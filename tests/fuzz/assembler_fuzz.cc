@@ -54,7 +54,7 @@ void Feed(std::span<const uint8_t> input) {
     if (!job->status.ok()) return Require(job->data == nullptr);
     if (job->upload_bytes() == 0) return;
     Require(sent[job->id] ==
-            std::string(reinterpret_cast<const char*>(job->wire()), job->upload_bytes()));
+            std::string(reinterpret_cast<const char*>(job->upload()), job->upload_bytes()));
     if (job->packed_bytes > 0) CheckBlocks(*job);
   });
 

@@ -53,7 +53,11 @@ void BackendTest::SetUp() {
     if (!devices.ok()) GTEST_SKIP() << "not run on " << name << ": " << devices.status().message();
     // The last device, and staging so small that most transfers take several pieces.
     backend_ = std::make_unique<WithoutAlarms>(
-        (*plugin)->open_device({.device = *devices - 1, .staging_bytes = 20000}).value());
+        (*plugin)
+            ->open_device({.device = *devices - 1,
+                           .staging_bytes = 20000,
+                           .host = cpu::MakeBackend(*cpu::SupportedKernels().front(), 2, buffers_)})
+            .value());
     return;
   }
   const auto kernels = name == "emulated"

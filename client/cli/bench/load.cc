@@ -85,10 +85,10 @@ class Flights {
   }
 
  private:
-  void Land(std::list<Client::Future>::iterator flight, size_t n, absl::Time due) {
+  void Land(std::list<Pending>::iterator flight, size_t n, absl::Time due) {
     const absl::Time now = absl::Now();
     const std::lock_guard lock(mutex_);
-    recorder_.Add(due, now, workload_.Check(n, flight->get()));
+    recorder_.Add(due, now, workload_.Check(n, flight->Get()));
     flights_.erase(flight);
     landed_.notify_one();
   }
@@ -98,7 +98,7 @@ class Flights {
   Recorder& recorder_;
   std::mutex mutex_;
   std::condition_variable landed_;
-  std::list<Client::Future> flights_;
+  std::list<Pending> flights_;
 };
 
 }  // namespace

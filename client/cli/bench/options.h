@@ -10,7 +10,7 @@
 namespace cans::cli {
 
 struct BenchOptions {
-  enum class Operation { kOrthogonalize, kRetract, kSchedule };
+  enum class Operation { kOrthogonalize, kRetract, kSchedule, kPolar, kNearestRotation };
   enum class Arrivals { kConstant, kPoisson };
 
   Operation operation = Operation::kOrthogonalize;

@@ -44,8 +44,7 @@ absl::StatusOr<Tensor> AsItArrives(const Tensor& input) {
 }
 
 // A budget schedule depends on the precision and the method, so the reference takes the server's.
-absl::StatusOr<Result> RunAsReported(const Tensor& input, OrthogonalizeOptions options,
-                                     const Report& report) {
+Answer RunAsReported(const Tensor& input, OrthogonalizeOptions options, const Report& report) {
   const auto buffers = std::make_shared<BufferPool>(0);
   const auto backend = cpu::MakeBackend(*cpu::SupportedKernels().front(), 0, buffers);
   BackendTraits traits = report.backend == "cuda" ? cuda::kSharedTraits : backend->info().traits;
@@ -86,47 +85,66 @@ absl::Status Workload::AddCase(const std::vector<int64_t>& shape, Client& client
                                                      0.1 / std::sqrt(stack.rows * stack.cols)));
   }
   const CallOptions call{.timeout = std::min(kSetupTimeout, arguments_->call_timeout())};
-  CANS_ASSIGN_OR_RETURN(const Result first, Start(client, cases_.size() - 1, call).get());
+  CANS_ASSIGN_OR_RETURN(const Decomposition first, Start(client, cases_.size() - 1, call).Get());
 
-  const bool compress = arguments_->orthogonalize.compress;
-  CANS_ASSIGN_OR_RETURN(const Tensor received, compress ? AsItArrives(added.input) : added.input);
-  CANS_ASSIGN_OR_RETURN(const Result expected,
-                        retract ? engine.Retract(added.input, added.step, arguments_->retract)
-                                : RunAsReported(received, arguments_->orthogonalize, first.report));
-  added.expected = expected.tensor;
+  CANS_ASSIGN_OR_RETURN(added.expected, Reference(added, first.report, engine));
   // Two right answers differ by the products' rounding, amplified, and by the result's own.
   // A rational step's smallest shift is only some tens of roundoffs.
   const bool steep = first.report.delta && first.report.method == Method::kRational;
-  added.allowed =
-      std::min(0.25, (steep ? 0x1p18 : 0x1p12) * LimitsOf(first.report.precision).roundoff) +
-      4 * LimitsOf(PrecisionOf(dtype)).roundoff + (compress ? kPackingDistance : 0) +
-      first.report.tolerance.value_or(0) / std::sqrt(std::min(stack.rows, stack.cols));
+  const bool ends_in_f32 =
+      arguments_->bench.operation == Operation::kNearestRotation && dtype != DType::kF64;
+  const Precision precision = ends_in_f32 ? Precision::kF32 : first.report.precision;
+  const bool compress = arguments_->orthogonalize.compress;
+  added.allowed = std::min(0.25, (steep ? 0x1p18 : 0x1p12) * LimitsOf(precision).roundoff) +
+                  4 * LimitsOf(PrecisionOf(dtype)).roundoff + (compress ? kPackingDistance : 0) +
+                  first.report.tolerance.value_or(0) / std::sqrt(std::min(stack.rows, stack.cols));
   return absl::OkStatus();
 }
 
+Answer Workload::Reference(const Case& c, const Report& report, Engine& engine) const {
+  const Operation operation = arguments_->bench.operation;
+  if (operation == Operation::kPolar) return engine.Polar(c.input, arguments_->polar);
+  if (operation == Operation::kNearestRotation) return AsAnswer(engine.NearestRotation(c.input));
+  if (c.step) return AsAnswer(engine.Retract(c.input, c.step, arguments_->retract));
+  CANS_ASSIGN_OR_RETURN(const Tensor received,
+                        arguments_->orthogonalize.compress ? AsItArrives(c.input) : c.input);
+  return RunAsReported(received, arguments_->orthogonalize, report);
+}
+
 Sample Workload::Run(Client& client, size_t n, absl::Duration timeout) const {
-  if (arguments_->bench.operation == Operation::kSchedule) return RunSchedule(client, n, timeout);
+  const Operation operation = arguments_->bench.operation;
+  if (operation == Operation::kSchedule) return RunSchedule(client, n, timeout);
   const Case& c = CaseOf(n);
-  return Check(
-      n, c.step ? client.Retract(c.input, c.step, arguments_->retract, {.timeout = timeout})
-                : client.Orthogonalize(c.input, arguments_->orthogonalize, {.timeout = timeout}));
+  const CallOptions call{.timeout = timeout};
+  if (c.step) return Check(n, AsAnswer(client.Retract(c.input, c.step, arguments_->retract, call)));
+  if (operation != Operation::kOrthogonalize) return Check(n, Start(client, n, call).Get());
+  return Check(n, AsAnswer(client.Orthogonalize(c.input, arguments_->orthogonalize, call)));
 }
 
-Client::Future Workload::Start(Client& client, size_t n, const CallOptions& call) const {
+Pending Workload::Start(Client& client, size_t n, const CallOptions& call) const {
+  const Operation operation = arguments_->bench.operation;
   const Case& c = CaseOf(n);
-  return c.step ? client.RetractAsync(c.input, c.step, arguments_->retract, call)
-                : client.OrthogonalizeAsync(c.input, arguments_->orthogonalize, call);
+  if (operation == Operation::kPolar) return {client.PolarAsync(c.input, arguments_->polar, call)};
+  if (operation == Operation::kNearestRotation) return {client.NearestRotationAsync(c.input, call)};
+  if (c.step) return {client.RetractAsync(c.input, c.step, arguments_->retract, call)};
+  return {client.OrthogonalizeAsync(c.input, arguments_->orthogonalize, call)};
 }
 
-Sample Workload::Check(size_t n, const absl::StatusOr<Result>& result) const {
+Sample Workload::Check(size_t n, const Answer& result) const {
   if (!result.ok()) return {result.status()};
   const Case& c = CaseOf(n);
   const MatrixStack stack = *AsMatrices(c.input.dtype(), c.input.shape());
   // The stride changes from one request to the next, so that in time every part is checked.
-  const int64_t stride = stack.count * stack.rows * stack.cols / kCheckedElements;
-  const double distance =
-      RelativeDistance(result->tensor, c.expected,
-                       1 + (stride == 0 ? 0 : stride - static_cast<int64_t>(n) % (stride / 2 + 1)));
+  const auto distance_of = [&](const Tensor& actual, const Tensor& expected) {
+    const auto elements = static_cast<int64_t>(expected.bytes().size() / SizeOf(expected.dtype()));
+    if (elements == 0) return 0.0;
+    const int64_t stride = elements / kCheckedElements;
+    return RelativeDistance(
+        actual, expected,
+        1 + (stride == 0 ? 0 : stride - static_cast<int64_t>(n) % (stride / 2 + 1)));
+  };
+  const double distance = distance_of(result->tensor, c.expected.tensor) +
+                          distance_of(result->hermitian, c.expected.hermitian);
   if (!(distance <= c.allowed)) {
     return {absl::DataLossError(absl::StrCat("a result differs from the reference by ", distance,
                                              ", and rounding explains ", c.allowed))};

@@ -3,6 +3,7 @@
 
 #include "cans/engine.h"
 #include "client/cli/arguments.h"
+#include "client/cli/pending.h"
 
 namespace cans::cli {
 
@@ -24,20 +25,22 @@ class Workload {
   Sample Run(Client& client, size_t n, absl::Duration timeout) const;
 
   // For tensor operations: Start, and once the future is ready, Check.
-  Client::Future Start(Client& client, size_t n, const CallOptions& call) const;
-  Sample Check(size_t n, const absl::StatusOr<Result>& result) const;
+  Pending Start(Client& client, size_t n, const CallOptions& call) const;
+  Sample Check(size_t n, const Answer& result) const;
 
  private:
   struct Case {
     Tensor input;
     std::optional<Tensor> step;
-    Tensor expected;
+    Decomposition expected;
     double allowed = 0;
   };
 
   explicit Workload(const Arguments& arguments) : arguments_(&arguments) {}
 
   absl::Status AddCase(const std::vector<int64_t>& shape, Client& client, Engine& engine);
+  // `report` is the server's.
+  Answer Reference(const Case& c, const Report& report, Engine& engine) const;
   Sample RunSchedule(Client& client, size_t n, absl::Duration timeout) const;
   const Case& CaseOf(size_t n) const { return cases_[n % cases_.size()]; }
 

@@ -59,13 +59,15 @@ nb::list Engine::Run(const std::vector<Tensor>& tensors, std::optional<double> t
   std::vector<TensorTask> tasks;
   for (size_t i = 0; i < tensors.size(); ++i) {
     reports[i] = [&]() -> absl::StatusOr<Report> {
-      const auto& [options, number, shape, input, step, output] = tensors[i];
+      const auto& [options, number, shape, input, step, output, hermitian] = tensors[i];
       const auto dtype = static_cast<DType>(number - 1);
       CANS_ASSIGN_OR_RETURN(const MatrixStack stack, AsMatrices(dtype, shape));
       CANS_ASSIGN_OR_RETURN(auto plan, PlanFor(options, dtype, stack, !step.is_none()));
+      CANS_ASSIGN_OR_RETURN(const size_t hermitian_bytes, HermitianBytes(*plan, shape));
       const auto at = [&](nb::handle memory) { return Address(memory, stack.bytes()); };
-      tasks.push_back(
-          {{plan.get(), stack.count, at(input), at(output), at(step), &interrupt}, shape});
+      tasks.push_back({{plan.get(), stack.count, at(input), at(output), at(step), &interrupt,
+                        Address(hermitian, hermitian_bytes)},
+                       shape});
       plans.push_back(std::move(plan));
       return Report{};
     }();

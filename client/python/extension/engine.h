@@ -27,10 +27,10 @@ class Engine {
 
   const std::string& description() const { return state_->backend->info().description; }
 
-  // Options, a type and a shape. Then the input, the step or None, and the output. Each of those is
-  // an array of bytes, or an address for which the caller vouches.
-  using Tensor =
-      std::tuple<nb::object, int, std::vector<int64_t>, nb::object, nb::object, nb::object>;
+  // Options, a type and a shape. Then the input, the step or None, the output, and H or None. Each
+  // of those is an array of bytes, or an address for which the caller vouches.
+  using Tensor = std::tuple<nb::object, int, std::vector<int64_t>, nb::object, nb::object,
+                            nb::object, nb::object>;
 
   // Runs them without the GIL, and returns a report or an error for each. Raises what a signal's
   // handler raises meanwhile.

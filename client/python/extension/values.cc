@@ -93,7 +93,9 @@ nb::dict ToPython(const Circuit& circuit) {
 
 }  // namespace
 
-decltype(Request::options) OptionsFrom(nb::handle message) {
+Request::Options OptionsFrom(nb::handle message) {
+  if (nb::hasattr(message, "side")) return GoalOf(Get<Side>(message, "side"));
+  if (!nb::hasattr(message, "precision")) return Goal::kRotation;
   const auto precision = Get<Precision>(message, "precision");
   const auto method = Get<Method>(message, "method");
   if (!nb::hasattr(message, "project"))

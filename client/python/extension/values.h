@@ -12,8 +12,8 @@ namespace cans::python {
 
 namespace nb = nanobind;
 
-// Takes an OrthogonalizeOptions or a RetractOptions.
-decltype(Request::options) OptionsFrom(nb::handle message);
+// Takes the options of any operation in a JobHeader.
+Request::Options OptionsFrom(nb::handle message);
 // Takes a GetScheduleRequest.
 ScheduleQuery QueryFrom(nb::handle message);
 

@@ -23,6 +23,7 @@ class CpuBackend final : public Backend {
     info_.concurrency = team == nullptr ? pool_.threads() : 1;
     info_.makes_way = team == nullptr;
     info_.lanes = &kernels.lanes;
+    info_.host = this;
     info_.traits.triangular = true;
     info_.traits.inverts = true;
     info_.traits.lanes = true;

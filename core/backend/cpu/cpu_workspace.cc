@@ -294,16 +294,58 @@ void CpuWorkspace<T>::Normalize(Matrix square, int root) {
 }
 
 template <typename T>
-Workspace::States CpuWorkspace<T>::Download(Matrix tall, std::span<std::byte* const> destinations) {
+Workspace::States CpuWorkspace<T>::Download(Matrix matrix,
+                                            std::span<std::byte* const> destinations) {
   if (state_.has_result()) {
     if (state_.damping != 1)
-      Finish(tall, {.out = View(tall), .alpha = static_cast<T>(state_.damping)});
-    const double bad_bands = SumBands(tall, [&](Block band) {
-      return kernels_.export_block(View(tall), band, host_shape(), destinations[0]) ? 0.0 : 1.0;
+      Finish(matrix, {.out = View(matrix), .alpha = static_cast<T>(state_.damping)});
+    const HostShape shape =
+        IsTall(matrix) ? host_shape() : HostShape{layout_.dtype, layout_.cols, layout_.cols, false};
+    const double bad_bands = SumBands(matrix, [&](Block band) {
+      return kernels_.export_block(View(matrix), band, shape, destinations[0]) ? 0.0 : 1.0;
     });
     state_.output_finite = bad_bands == 0;
   }
   return Read();
+}
+
+template <typename T>
+double CpuWorkspace<T>::Determinant(Matrix tall) {
+  constexpr int64_t kPanelsInATask = 4;
+  const int64_t panels = geometry_.cols / kernels_.lanes;
+  double determinant = 1;
+  for (int64_t done = 0; done < panels; ++done) {
+    determinant *= kernels_.pivot_panel(View(tall), layout_.cols, done);
+    For(DivideUp(panels - done - 1, kPanelsInATask), [&](int64_t task) {
+      const int64_t first = done + 1 + task * kPanelsInATask;
+      for (int64_t panel = first; panel < std::min(panels, first + kPanelsInATask); ++panel)
+        kernels_.reduce_panel(View(tall), layout_.cols, done, panel);
+    });
+  }
+  return determinant;
+}
+
+template <typename T>
+void CpuWorkspace<T>::Reflect(Matrix tall, Matrix square) {
+  const auto at = [&](int64_t row, int64_t col) {
+    return Corner(View(square), {row, col}).data[col % kernels_.lanes];
+  };
+  int64_t longest = 0;
+  for (int64_t i = 1; i < layout_.cols; ++i) {
+    if (at(i, i) > at(longest, longest)) longest = i;
+  }
+  std::vector<double> row(geometry_.cols), v(geometry_.cols);
+  for (int64_t j = 0; j < layout_.cols; ++j) row[j] = at(longest, j);
+  for (int64_t i = 0; i < layout_.cols; ++i)
+    v[i] = kernels_.row_times(View(square), i, row.data(), geometry_.cols);
+  const double weight = -2 / std::inner_product(v.begin(), v.end(), v.begin(), 0.0);
+  SumBands(tall, [&](Block band) {
+    for (int64_t i = band.row; i < band.row + band.rows; ++i) {
+      const double along = kernels_.row_times(View(tall), i, v.data(), geometry_.cols);
+      kernels_.add_to_row(View(tall), i, weight * along, v.data(), geometry_.cols);
+    }
+    return 0.0;
+  });
 }
 
 template <typename T>

@@ -11,7 +11,7 @@ namespace cans::cpu {
 // Holds a batch of one. The order of every sum depends on the shape alone, so results have the same
 // bits at any thread count. Precisions below f32 are stored as floats with their low bits clear.
 template <typename T>
-class CpuWorkspace : public Workspace {
+class CpuWorkspace : public HostWorkspace {
  public:
   static size_t Bytes(const Kernels<T>& kernels, const Layout& layout);
 
@@ -29,7 +29,9 @@ class CpuWorkspace : public Workspace {
   void Measure(Matrix square) override;
   void Normalize(Matrix square, int root) override;
   States Read() override { return std::span<const MatrixState>(&state_, 1); }
-  States Download(Matrix tall, std::span<std::byte* const> destinations) override;
+  States Download(Matrix matrix, std::span<std::byte* const> destinations) override;
+  double Determinant(Matrix tall) override;
+  void Reflect(Matrix tall, Matrix square) override;
 
  protected:
   // A whole product. Its task has the operands, the form and the end of the terms.

@@ -2,9 +2,11 @@
 #pragma once
 
 #include "core/backend/cpu/cholesky_kernel.h"
+#include "core/backend/cpu/closed_form_kernel.h"
 #include "core/backend/cpu/element_kernel.h"
 #include "core/backend/cpu/lane_kernel.h"
 #include "core/backend/cpu/product_kernel.h"
+#include "core/backend/cpu/reflection_kernel.h"
 #include "core/backend/cpu/transfer_kernel.h"
 #include "core/backend/cpu/update_kernel.h"
 
@@ -15,6 +17,7 @@ constexpr Kernels<T> MakeKernels() {
   using Product = ProductKernel<Isa, T>;
   using Transfer = TransferKernel<Isa, T>;
   using Elements = ElementKernel<Isa, T>;
+  using Reflection = ReflectionKernel<Isa, T>;
   return {Simd<Isa, T>::kLanes,
           Product::Product,
           Product::Finish,
@@ -25,7 +28,11 @@ constexpr Kernels<T> MakeKernels() {
           Transfer::Export,
           Elements::Deviation,
           Elements::ColumnSquares,
-          Elements::Round};
+          Elements::Round,
+          Reflection::PivotPanel,
+          Reflection::ReducePanel,
+          Reflection::RowTimes,
+          Reflection::AddToRow};
 }
 
 template <typename Isa, typename T>
@@ -49,7 +56,7 @@ constexpr KernelSet MakeKernelSet(const char* name, const IntegerKernels* intege
           Isa::kNativeBf16,
           &kKernelsOf<Isa, float>,
           &kKernelsOf<Isa, double>,
-          {LaneKernel<Isa, float>::Run, LaneKernel<Isa, double>::Run},
+          {LaneKernel<Isa, float>::Run, LaneKernel<Isa, double>::Run, ClosedFormKernel<Isa>::Run},
           integers,
           UpdateKernel<Isa>::Blend,
           UpdateKernel<Isa>::AdamW};

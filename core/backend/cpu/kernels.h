@@ -116,6 +116,12 @@ struct Kernels {
   // columns.
   void (*column_squares)(const T* panel, int64_t rows, T* out);
   void (*round)(T* values, int64_t count, DType dtype);
+  // See reflection_kernel.h.
+  double (*pivot_panel)(Panels<T> matrix, int64_t order, int64_t panel);
+  void (*reduce_panel)(Panels<T> matrix, int64_t order, int64_t pivoted, int64_t panel);
+  double (*row_times)(Panels<T> matrix, int64_t row, const double* vector, int64_t cols);
+  void (*add_to_row)(Panels<T> matrix, int64_t row, double weight, const double* vector,
+                     int64_t cols);
 };
 
 struct KernelSet {

@@ -6,19 +6,16 @@
 // is, so its bits do not depend on its neighbours.
 #pragma once
 
-#include "core/backend/cpu/simd.h"
+#include "core/backend/cpu/lane_reflection.h"
 
 namespace cans::cpu {
 
 template <typename Isa, typename T>
-class LaneKernel {
-  using S = typename Simd<Isa, T>::Register;
-  using Vector = typename S::Vector;
-  using Words = typename S::Words;
-  using Mask = decltype(Vector{} < Vector{});
+class LaneKernel : LaneMatrices<Isa, T> {
+  using M = LaneMatrices<Isa, T>;
+  using M::Any, M::kSingle, M::Magnitude, M::Max, M::Root, M::shape, M::usual, M::x;
+  using typename M::S, typename M::Vector, typename M::Mask;
   using Verdict = LaneResult::Verdict;
-  static constexpr int64_t kLanes = S::kLanes;
-  static constexpr bool kSingle = sizeof(T) == 4;
 
   static constexpr T kRoundoff = kSingle ? 0x1p-24 : 0x1p-53;
   static constexpr T kCushion = 0.06;  // As in exact_policy.cc.
@@ -29,79 +26,43 @@ class LaneKernel {
   static constexpr int kMostSteps = kMostBlindSteps + 30;
 
  public:
-  static void Run(HostShape shape, const LaneOptions& options, LaneBatch batch) {
-    for (size_t first = 0; first < batch.count; first += kLanes) {
-      LaneKernel kernel(shape, options, S::Min(kLanes, static_cast<int64_t>(batch.count - first)));
-      WithElement(shape.dtype, [&](auto e) { kernel.Load<decltype(e)>(batch.inputs + first); });
+  static void Run(HostShape host_shape, const LaneOptions& options, LaneBatch batch) {
+    for (size_t first = 0; first < batch.count; first += M::kLanes) {
+      LaneKernel kernel(host_shape, options, batch, first);
+      if (options.noise != 0) kernel.Perturb();
       kernel.Converge();
-      WithElement(shape.dtype, [&](auto e) {
-        kernel.Store<decltype(e)>(batch.outputs + first, batch.results + first);
-      });
+      kernel.Store([&](int64_t lane) { return kernel.ResultOf(lane); });
     }
   }
 
  private:
-  LaneKernel(HostShape shape, const LaneOptions& options, int64_t used)
-      : shape_(shape), options_(options), used_(used) {}
+  LaneKernel(HostShape host_shape, const LaneOptions& options, LaneBatch batch, size_t first)
+      : M(host_shape, options.goal, batch, first), options_(options) {}
 
-  static CANS_INLINE Vector Max(Vector a, Vector b) { return a > b ? a : b; }
-  static CANS_INLINE Vector Magnitude(Vector v) { return Max(v, -v); }
+  // There is code for each number of columns up to kMaxLaneCols, and one more copy for the rest.
+  // That one takes its sums a block at a time.
+  template <int kN>
+  static constexpr int kBlock = kN <= kMaxLaneCols ? kN : M::kOverrun + 1;
 
-  static CANS_INLINE Vector Root(Vector v) {
-    T values[kLanes];
-    S::Store(values, v);
-#pragma GCC unroll 1
-    for (T& x : values) x = kSingle ? __builtin_sqrtf(static_cast<float>(x)) : __builtin_sqrt(x);
-    return S::Load(values);
+  template <int kN>
+  CANS_INLINE int Cols() const {
+    return kN <= kMaxLaneCols ? kN : static_cast<int>(shape.cols);
   }
 
-  static CANS_INLINE bool Any(Mask mask) {
-    typename S::Word any = 0;
-    S::ForLanes([&](int lane) { any |= mask[lane]; });
-    return any != 0;
-  }
-
-  // Calls body(entry of X, index on the host).
-  template <typename Body>
-  CANS_INLINE void ForEntries(Body body) {
-    for (int64_t i = 0; i < shape_.rows; ++i) {
-      for (int64_t j = 0; j < shape_.cols; ++j) {
-        body(x_[i][j], shape_.transposed ? j * shape_.rows + i : i * shape_.cols + j);
-      }
-    }
-  }
-
-  // Scales by a power of two. A matrix that is zero, not finite or near the ends of the range is
-  // unusual, and is left to the general path.
-  template <typename E>
-  void Load(const std::byte* const* inputs) {
-    Vector largest = {};
-    Mask finite = ~Mask{};
-    const E* from[kLanes];
-    S::ForLanes([&](int i) { from[i] = reinterpret_cast<const E*>(inputs[i < used_ ? i : 0]); });
-    ForEntries([&](Vector& x, int64_t at) {
-      Vector v;
-      S::ForLanes([&](int i) { v[i] = static_cast<T>(Widen(from[i][at])); });
-      finite &= Magnitude(v) < (kSingle ? T{0x1p100} : static_cast<T>(0x1p900));
-      largest = Max(largest, Magnitude(v));
-      x = v;
-    });
-    usual_ = finite & (largest > (kSingle ? T{0x1p-80} : static_cast<T>(0x1p-900)));
-    const auto exponent = reinterpret_cast<Words>(S::Broadcast(__builtin_inf()));
-    unit_ = reinterpret_cast<Vector>(reinterpret_cast<Words>(largest) & exponent);
-    const Vector factor = 1 / unit_;
-    ForEntries([&](Vector& x, int64_t) { x = usual_ ? x * factor : Vector{}; });
-    if (options_.noise == 0) return;
-    const auto least = static_cast<T>(1 / __builtin_sqrt(static_cast<double>(shape_.rows)));
-    ForEntries([&](Vector& x, int64_t at) {
-      x += (Magnitude(x) + least) * static_cast<T>(options_.noise * Uniform(options_.seed, at, 0));
+  void Perturb() {
+    const auto least = static_cast<T>(1 / __builtin_sqrt(static_cast<double>(shape.rows)));
+    this->ForEntries([&](int64_t i, int64_t at) {
+      x[i] += (Magnitude(x[i]) + least) *
+              static_cast<T>(options_.noise * Uniform(options_.seed, at, 0));
     });
   }
 
   template <int kN = 1>
   void Converge() {
     if constexpr (kN < kMaxLaneCols) {
-      if (shape_.cols != kN) return Converge<kN + 1>();
+      if (shape.cols != kN) return Converge<kN + 1>();
+    } else if constexpr (!kSingle) {
+      if (shape.cols != kN) return Iterate<kMaxLaneColsInF64>();
     }
     Iterate<kN>();
   }
@@ -110,11 +71,11 @@ class LaneKernel {
   __attribute__((noinline)) void Iterate() {
     const auto target = static_cast<T>(options_.target);
     const Vector one = S::Broadcast(1);
-    Vector g[kN][kN];
+    Vector g[kN][kN] = {};
     Gram(g);
     Vector upper = Root(Spread(g).upper);
     Vector lower = {};
-    Mask active = usual_;
+    Mask active = usual;
     scale_ = upper;
     for (int step = 0; step < kMostSteps; ++step) {
       residual_ = Deviation(g, one);
@@ -140,42 +101,38 @@ class LaneKernel {
       steps_ -= active;
       Gram(g);
     }
-    if (shape_.dtype != (kSingle ? DType::kF32 : DType::kF64)) {
-      WithElement(shape_.dtype, [&](auto e) { Round<decltype(e)>(); });
-      Gram(g);
+    const bool rounds = shape.dtype != (kSingle ? DType::kF32 : DType::kF64);
+    const bool turns = options_.goal == Goal::kRotation;
+    if constexpr (!kSingle) {
+      if (turns) LaneReflection<Isa>::Undo(*this);
     }
+    if (rounds) this->Round();
+    if (rounds || turns) Gram(g);
     residual_ = Root(Deviation(g, one));
-  }
-
-  template <typename E>
-  __attribute__((noinline)) void Round() {
-    ForEntries([&](Vector& x, int64_t) {
-      T values[kLanes];
-      S::Store(values, x);
-#pragma GCC unroll 1
-      for (T& value : values) value = static_cast<T>(Widen(Narrow<E>(value)));
-      x = S::Load(values);
-    });
   }
 
   // The lower triangle of XᵀX.
   template <int kN>
   CANS_INLINE void Gram(Vector (&g)[kN][kN]) const {
-    for (int i = 0; i < kN; ++i) {
-      Vector sums[kN] = {};
-      for (int64_t k = 0; k < shape_.rows; ++k) {
-        for (int j = 0; j <= i; ++j) sums[j] += x_[k][i] * x_[k][j];
+    const int n = Cols<kN>();
+    for (int i = 0; i < n; ++i) {
+      for (int first = 0; first <= i; first += kBlock<kN>) {
+        const int width = kN <= kMaxLaneCols ? i + 1 : kBlock<kN>;
+        Vector sums[kBlock<kN>] = {};
+        for (int64_t k = 0; k < shape.rows; ++k) {
+          for (int j = 0; j < width; ++j) sums[j] += x[k * n + i] * x[k * n + first + j];
+        }
+        for (int j = 0; j < width; ++j) g[i][first + j] = sums[j];
       }
-      for (int j = 0; j <= i; ++j) g[i][j] = sums[j];
     }
   }
 
   // ‖G − shift·I‖_F²
   template <int kN>
-  static CANS_INLINE Vector Deviation(const Vector (&g)[kN][kN], Vector shift) {
+  CANS_INLINE Vector Deviation(const Vector (&g)[kN][kN], Vector shift) const {
     Vector on = {};
     Vector off = {};
-    for (int i = 0; i < kN; ++i) {
+    for (int i = 0; i < Cols<kN>(); ++i) {
       on += (g[i][i] - shift) * (g[i][i] - shift);
       for (int j = 0; j < i; ++j) off += g[i][j] * g[i][j];
     }
@@ -188,32 +145,34 @@ class LaneKernel {
 
   // On G's eigenvalues: see EigenvalueRadius.
   template <int kN>
-  static CANS_INLINE Bounds Spread(const Vector (&g)[kN][kN]) {
+  CANS_INLINE Bounds Spread(const Vector (&g)[kN][kN]) const {
+    const int n = Cols<kN>();
     Vector mean = {};
-    for (int i = 0; i < kN; ++i) mean += g[i][i] * T{1.0 / kN};
-    const Vector radius = Root(Deviation(g, mean) * T{(kN - 1.0) / kN});
+    for (int i = 0; i < n; ++i) mean += g[i][i] * static_cast<T>(1.0 / n);
+    const Vector radius = Root(Deviation(g, mean) * static_cast<T>((n - 1.0) / n));
     return {mean - radius, mean + radius};
   }
 
   // A lower bound on σ_min, or zero. With G = L·D·Lᵀ, the trace of G⁻¹ is at least 1 / σ_min².
   template <int kN>
-  static CANS_INLINE Vector Smallest(const Vector (&g)[kN][kN], Vector upper) {
+  CANS_INLINE Vector Smallest(const Vector (&g)[kN][kN], Vector upper) const {
+    const int n = Cols<kN>();
     const Vector noise = 16 * kRoundoff * upper * upper;
     Vector inverse[kN][kN];  // Of L. Each row is made orthogonal to those above it, under G.
     Vector images[kN][kN];   // Those rows times G, over their pivots.
     Vector trace = {};
     Mask resolved = ~Mask{};
-    for (int i = 0; i < kN; ++i) {
+    for (int i = 0; i < n; ++i) {
       for (int j = 0; j <= i; ++j) inverse[i][j] = S::Broadcast(i == j ? 1 : 0);
-      for (int j = i; j < kN; ++j) images[i][j] = g[j][i];
+      for (int j = i; j < n; ++j) images[i][j] = g[j][i];
       for (int k = 0; k < i; ++k) {
         const Vector factor = images[k][i];
         for (int j = 0; j <= k; ++j) inverse[i][j] -= factor * inverse[k][j];
-        for (int j = i; j < kN; ++j) images[i][j] -= factor * images[k][k] * images[k][j];
+        for (int j = i; j < n; ++j) images[i][j] -= factor * images[k][k] * images[k][j];
       }
       resolved &= images[i][i] > noise;
       const Vector reciprocal = 1 / Max(images[i][i], noise);
-      for (int j = i + 1; j < kN; ++j) images[i][j] *= reciprocal;
+      for (int j = i + 1; j < n; ++j) images[i][j] *= reciprocal;
       for (int j = 0; j <= i; ++j) trace += inverse[i][j] * inverse[i][j] * reciprocal;
     }
     const Vector least = Max(1 / trace, Spread(g).lower) - noise;
@@ -223,32 +182,31 @@ class LaneKernel {
   // X ← X + X·((linear − 1)·I − cubic·G), which near the end rounds only a small correction.
   template <int kN>
   CANS_INLINE void Step(Vector (&g)[kN][kN], Vector linear, Vector cubic, Mask active) {
-    for (int i = 0; i < kN; ++i) {
+    const int n = Cols<kN>();
+    for (int i = 0; i < n; ++i) {
       for (int j = 0; j < i; ++j) g[j][i] = g[i][j] *= -cubic;
       g[i][i] = linear - 1 - cubic * g[i][i];
     }
-    for (int64_t k = 0; k < shape_.rows; ++k) {
-      Vector sums[kN] = {};
-      for (int i = 0; i < kN; ++i) {
-        for (int j = 0; j < kN; ++j) sums[j] += x_[k][i] * g[i][j];
+    for (Vector* row = x; row < x + shape.rows * n; row += n) {
+      Vector change[kN];
+      for (int first = 0; first < n; first += kBlock<kN>) {
+        Vector sums[kBlock<kN>] = {};
+        for (int i = 0; i < n; ++i) {
+          for (int j = 0; j < kBlock<kN>; ++j) sums[j] += row[i] * g[i][first + j];
+        }
+        for (int j = 0; j < kBlock<kN>; ++j) change[first + j] = sums[j];
       }
-      for (int j = 0; j < kN; ++j) x_[k][j] = active ? x_[k][j] + sums[j] : x_[k][j];
+      for (int j = 0; j < n; ++j) row[j] = active ? row[j] + change[j] : row[j];
     }
   }
 
-  template <typename E>
-  void Store(std::byte* const* outputs, LaneResult* results) {
-    for (int64_t i = 0; i < used_; ++i) {
-      results[i] = {VerdictOf(i), static_cast<int>(steps_[i]), double{scale_[i]} * unit_[i],
-                    lower_[i], residual_[i]};
-      if (results[i].verdict != Verdict::kConverged) continue;
-      E* const to = reinterpret_cast<E*>(outputs[i]);
-      ForEntries([&](const Vector& x, int64_t at) { to[at] = Narrow<E>(x[i]); });
-    }
+  CANS_INLINE LaneResult ResultOf(int64_t i) const {
+    return {VerdictOf(i), static_cast<int>(steps_[i]), double{scale_[i]} * this->unit[i], lower_[i],
+            residual_[i]};
   }
 
   CANS_INLINE Verdict VerdictOf(int64_t i) const {
-    if (usual_[i] == 0) return Verdict::kUnusual;
+    if (usual[i] == 0) return Verdict::kUnusual;
     if (options_.max_condition > 0 && lower_[i] * options_.max_condition < 1) {
       return Verdict::kIllConditioned;
     }
@@ -256,15 +214,11 @@ class LaneKernel {
     return residual_[i] <= options_.tolerance ? Verdict::kConverged : Verdict::kUnusual;
   }
 
-  Vector x_[kMaxLaneRows][kMaxLaneCols];
-  Vector unit_, scale_, residual_;
+  Vector scale_, residual_;
   Vector lower_ = S::Broadcast(1);  // Over the scale. Zero if the input's XᵀX did not resolve it.
-  Mask usual_;
   Mask singular_ = {};
   Mask steps_ = {};
-  const HostShape shape_;
   const LaneOptions options_;
-  const int64_t used_;
 };
 
 }  // namespace cans::cpu

@@ -41,6 +41,7 @@ class CudaBackend final : public Backend {
               std::vector<std::unique_ptr<StreamContext>> streams)
       : device_(options.device),
         threads_(threads),
+        host_(options.host),
         info_(std::move(info)),
         streams_(std::move(streams)),
         seed_(options.seed) {
@@ -145,6 +146,7 @@ class CudaBackend final : public Backend {
 
   const int device_;
   const int64_t threads_;
+  const std::shared_ptr<Backend> host_;
   const Info info_;
   const std::vector<std::unique_ptr<StreamContext>> streams_;
   std::atomic<int> seed_;     // Wraps around.
@@ -193,7 +195,8 @@ absl::StatusOr<std::unique_ptr<Backend>> OpenDevice(const DeviceOptions& options
                      .concurrency = static_cast<int>(streams.size()),
                      .traits = TraitsOf(properties),
                      .batch_bytes = std::max(limit / kArenaPerBatchByte, kLeastBatchBytes),
-                     .warnings = std::move(precautions.warnings)};
+                     .warnings = std::move(precautions.warnings),
+                     .host = options.host.get()};
   const int64_t threads =
       int64_t{properties.multiProcessorCount} * properties.maxThreadsPerMultiProcessor;
   return std::make_unique<CudaBackend>(options, threads, std::move(info), std::move(streams));

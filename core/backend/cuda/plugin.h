@@ -10,7 +10,7 @@
 namespace cans::cuda {
 
 // The release, and the revision of the types that cross this boundary.
-inline constexpr char kPluginVersion[] = CANS_VERSION "/5";
+inline constexpr char kPluginVersion[] = CANS_VERSION "/6";
 
 // cuBLAS may add a sum's terms one after another. Beyond this many, that biases a Gram matrix by
 // more than the precision allows. So a longer sum takes several calls.
@@ -28,6 +28,7 @@ struct DeviceOptions {
   size_t memory_limit = 0;                  // Of the device pool. Zero: 80% of what is free.
   size_t staging_bytes = size_t{16} << 20;  // Of each pinned buffer; a device has four.
   int seed = 0;                             // Of the random vectors that check the products.
+  std::shared_ptr<Backend> host;            // See Backend::Info.
 };
 
 struct Plugin {

@@ -262,7 +262,7 @@ def shared_client(target: str | None) -> Client:
 _shared_client = functools.lru_cache(8)(Client)
 
 
-def checked_result(job: Job, allow_zeros: bool = False) -> Result[Any]:
+def checked_result(job: Job) -> Result[Any]:
     """Return a finished job's result, unless it missed its tolerance."""
     result = job.result()
     name, report = job.name or "the tensor", result.report
@@ -272,7 +272,7 @@ def checked_result(job: Job, allow_zeros: bool = False) -> Result[Any]:
         if residual <= tolerance:
             cause = f"the projected sum is too small for {report.precision}"
         raise NotConvergedError(f"{name}: it did not converge: {cause}", result)
-    if not (report.converged or allow_zeros):
+    if not report.converged:
         cause = "a zero matrix has no polar factor of its own; cans_client.polar chooses one"
         raise NotConvergedError(f"{name}: {cause}", result)
     return result

@@ -8,8 +8,8 @@ from cans_client._proto import orthogonalizer_pb2 as pb
 VERSION: str
 LIMITS: dict[str, float]
 
-# Options, a type and a shape. Then the input, any step and the output, as bytes or their address.
-Tensor = tuple[Options, int, Sequence[int], Bytes | int, Bytes | None, Bytes | int]
+# Options, a type, a shape. Then the input, any step, the output and any H, as bytes or addresses.
+Tensor = tuple[Options, int, Sequence[int], Bytes | int, Bytes | None, Bytes | int, Bytes | None]
 Answer = tuple[Any, ...] | CansError
 
 class Turns: ...

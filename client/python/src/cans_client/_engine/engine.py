@@ -61,8 +61,12 @@ def run(tensors: Sequence[native.Tensor], deadline: Deadline) -> list[native.Ans
 
 
 def _tensor(job: Job) -> native.Tensor:
-    given, step = job.input, job.step.bytes() if job.step else None
-    return job.options, given.dtype, given.shape, given.bytes(), step, job.output.bytes()
+    given, step, h = (
+        job.input,
+        job.step and job.step.bytes(),
+        job.hermitian and job.hermitian.bytes(),
+    )
+    return job.options, given.dtype, given.shape, given.bytes(), step, job.output.bytes(), h
 
 
 def _current() -> native.Engine:

@@ -60,11 +60,11 @@ class Array:
         small = self.size <= _SMALL_BYTES
         self._bytes = np.frombuffer(values.tobytes(), np.uint8) if small else _flat(values.copy())
 
-    def blank(self) -> Array:
-        """Return an array of this kind, type and shape, for a result."""
+    def blank(self, shape: Sequence[int] | None = None) -> Array:
+        """Return an array of this kind and type for a result, by default of this shape too."""
         try:
-            return self._blank()
-        except (MemoryError, RuntimeError) as error:  # The second is PyTorch's.
+            return self._blank(shape)
+        except (MemoryError, ValueError, RuntimeError) as error:  # The last is PyTorch's.
             raise ResourceExhaustedError(f"no memory for the result: {error}") from None
 
     def store(self) -> None:
@@ -77,8 +77,9 @@ class Array:
     def _on_host(self) -> npt.NDArray[Any]:
         return np.asarray(self.value)
 
-    def _blank(self) -> Array:
-        return Array(np.empty(self.value.shape, self.value.dtype), self.type_name, self.shape)
+    def _blank(self, shape: Sequence[int] | None) -> Array:
+        value = np.empty(shape or self.value.shape, self.value.dtype)
+        return Array(value, self.type_name, shape or self.shape)
 
 
 def _flat(dense: npt.NDArray[Any]) -> Bytes:
@@ -157,8 +158,10 @@ class _Tensor(Array):
                 f"this {kind} on {self._device} has no values to read: {cause}"
             ) from None
 
-    def _blank(self) -> Array:
-        blank = _Tensor(self._torch.empty(self.shape, dtype=self.value.dtype, device="cpu"))
+    def _blank(self, shape: Sequence[int] | None) -> Array:
+        blank = _Tensor(
+            self._torch.empty(shape or self.shape, dtype=self.value.dtype, device="cpu")
+        )
         blank._device, blank._ours = self._device, True
         return blank
 

@@ -12,7 +12,7 @@ from cans_client._jobs.arrays import Array
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client._types import Report, Result
 
-Options = pb.OrthogonalizeOptions | pb.RetractOptions
+Options = pb.OrthogonalizeOptions | pb.RetractOptions | pb.PolarOptions | pb.NearestRotationOptions
 
 
 @dataclass(eq=False, slots=True)
@@ -24,6 +24,7 @@ class Job:
     input: Array
     output: Array  # It may be the input itself.
     step: Array | None = None  # Of a retraction.
+    hermitian: Array | None = None  # For `polar`'s H, which is written like `output`.
     apart: bool = False  # Its report is its own, and its error does not end the call.
     tracked: Sequence[Any] = ()  # Its tensors whose derivatives are being recorded.
     done: bool = False

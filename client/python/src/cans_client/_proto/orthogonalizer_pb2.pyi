@@ -29,6 +29,8 @@ PRECISION_F32: Precision
 PRECISION_F64: Precision
 PRECISION_IDEAL: Precision
 PRECISION_TF32: Precision
+SIDE_LEFT: Side
+SIDE_RIGHT: Side
 
 class Budget(_message.Message):
     __slots__ = ["degrees", "delta", "max_gain", "min_norm", "normalization", "steps"]
@@ -139,22 +141,26 @@ class Interval(_message.Message):
     def __init__(self, lower: _Optional[float] = ..., upper: _Optional[float] = ...) -> None: ...
 
 class JobHeader(_message.Message):
-    __slots__ = ["dtype", "has_step", "name", "orthogonalize", "retract", "shape", "timeout_seconds"]
+    __slots__ = ["dtype", "has_step", "name", "nearest_rotation", "orthogonalize", "polar", "retract", "shape", "timeout_seconds"]
     DTYPE_FIELD_NUMBER: _ClassVar[int]
     HAS_STEP_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
+    NEAREST_ROTATION_FIELD_NUMBER: _ClassVar[int]
     ORTHOGONALIZE_FIELD_NUMBER: _ClassVar[int]
+    POLAR_FIELD_NUMBER: _ClassVar[int]
     RETRACT_FIELD_NUMBER: _ClassVar[int]
     SHAPE_FIELD_NUMBER: _ClassVar[int]
     TIMEOUT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     dtype: DType
     has_step: bool
     name: str
+    nearest_rotation: NearestRotationOptions
     orthogonalize: OrthogonalizeOptions
+    polar: PolarOptions
     retract: RetractOptions
     shape: _containers.RepeatedScalarFieldContainer[int]
     timeout_seconds: float
-    def __init__(self, name: _Optional[str] = ..., dtype: _Optional[_Union[DType, str]] = ..., shape: _Optional[_Iterable[int]] = ..., orthogonalize: _Optional[_Union[OrthogonalizeOptions, _Mapping]] = ..., retract: _Optional[_Union[RetractOptions, _Mapping]] = ..., has_step: bool = ..., timeout_seconds: _Optional[float] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., dtype: _Optional[_Union[DType, str]] = ..., shape: _Optional[_Iterable[int]] = ..., orthogonalize: _Optional[_Union[OrthogonalizeOptions, _Mapping]] = ..., retract: _Optional[_Union[RetractOptions, _Mapping]] = ..., polar: _Optional[_Union[PolarOptions, _Mapping]] = ..., nearest_rotation: _Optional[_Union[NearestRotationOptions, _Mapping]] = ..., has_step: bool = ..., timeout_seconds: _Optional[float] = ...) -> None: ...
 
 class Limits(_message.Message):
     __slots__ = ["max_degree", "max_jobs_per_stream", "max_message_bytes", "max_rank", "max_steps", "max_streams", "max_uploads_per_stream", "memory_budget_bytes", "stall_timeout_seconds"]
@@ -177,6 +183,28 @@ class Limits(_message.Message):
     memory_budget_bytes: int
     stall_timeout_seconds: float
     def __init__(self, memory_budget_bytes: _Optional[int] = ..., max_message_bytes: _Optional[int] = ..., max_rank: _Optional[int] = ..., max_steps: _Optional[int] = ..., max_degree: _Optional[int] = ..., max_streams: _Optional[int] = ..., max_jobs_per_stream: _Optional[int] = ..., max_uploads_per_stream: _Optional[int] = ..., stall_timeout_seconds: _Optional[float] = ...) -> None: ...
+
+class NearestRotationOptions(_message.Message):
+    __slots__ = []
+    def __init__(self) -> None: ...
+
+class NearestRotationRequest(_message.Message):
+    __slots__ = ["name", "options", "tensor"]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    OPTIONS_FIELD_NUMBER: _ClassVar[int]
+    TENSOR_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    options: NearestRotationOptions
+    tensor: Tensor
+    def __init__(self, tensor: _Optional[_Union[Tensor, _Mapping]] = ..., options: _Optional[_Union[NearestRotationOptions, _Mapping]] = ..., name: _Optional[str] = ...) -> None: ...
+
+class NearestRotationResponse(_message.Message):
+    __slots__ = ["report", "tensor"]
+    REPORT_FIELD_NUMBER: _ClassVar[int]
+    TENSOR_FIELD_NUMBER: _ClassVar[int]
+    report: Report
+    tensor: Tensor
+    def __init__(self, tensor: _Optional[_Union[Tensor, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ...) -> None: ...
 
 class Operation(_message.Message):
     __slots__ = ["a", "addend", "b", "c", "kind", "left", "right", "shift"]
@@ -233,6 +261,32 @@ class OrthogonalizeResponse(_message.Message):
     report: Report
     tensor: Tensor
     def __init__(self, tensor: _Optional[_Union[Tensor, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ...) -> None: ...
+
+class PolarOptions(_message.Message):
+    __slots__ = ["side"]
+    SIDE_FIELD_NUMBER: _ClassVar[int]
+    side: Side
+    def __init__(self, side: _Optional[_Union[Side, str]] = ...) -> None: ...
+
+class PolarRequest(_message.Message):
+    __slots__ = ["name", "options", "tensor"]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    OPTIONS_FIELD_NUMBER: _ClassVar[int]
+    TENSOR_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    options: PolarOptions
+    tensor: Tensor
+    def __init__(self, tensor: _Optional[_Union[Tensor, _Mapping]] = ..., options: _Optional[_Union[PolarOptions, _Mapping]] = ..., name: _Optional[str] = ...) -> None: ...
+
+class PolarResponse(_message.Message):
+    __slots__ = ["hermitian", "report", "tensor"]
+    HERMITIAN_FIELD_NUMBER: _ClassVar[int]
+    REPORT_FIELD_NUMBER: _ClassVar[int]
+    TENSOR_FIELD_NUMBER: _ClassVar[int]
+    hermitian: Tensor
+    report: Report
+    tensor: Tensor
+    def __init__(self, tensor: _Optional[_Union[Tensor, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., hermitian: _Optional[_Union[Tensor, _Mapping]] = ...) -> None: ...
 
 class Polynomial(_message.Message):
     __slots__ = ["coefficients"]
@@ -380,6 +434,9 @@ class Normalization(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = []
 
 class Method(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = []
+
+class Side(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = []
 
 class OperationKind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):

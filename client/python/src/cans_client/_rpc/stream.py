@@ -19,6 +19,12 @@ from cans_client._rpc.response import Response, broken
 
 _SMALL_BYTES = 1 << 15  # Copying a message of this size costs less than taking it apart by hand.
 _HEAD_BYTES = 1 << 10  # Enough for the fields that come before a large message's data.
+_OPERATIONS = {
+    pb.OrthogonalizeOptions: "orthogonalize",
+    pb.RetractOptions: "retract",
+    pb.PolarOptions: "polar",
+    pb.NearestRotationOptions: "nearest_rotation",
+}
 
 
 def requests(jobs: Sequence[Job], refused: set[int]) -> Iterator[Pieces]:
@@ -47,8 +53,7 @@ def requests(jobs: Sequence[Job], refused: set[int]) -> Iterator[Pieces]:
 
 
 def _header(job: Job) -> bytes:
-    retraction = isinstance(job.options, pb.RetractOptions)
-    operation: dict[str, Any] = {"retract" if retraction else "orthogonalize": job.options}
+    operation: dict[str, Any] = {_OPERATIONS[type(job.options)]: job.options}
     header = pb.JobHeader(
         name=job.name,
         dtype=job.input.dtype,
@@ -138,8 +143,9 @@ class _Download:
     def __init__(self, job: Job, report: pb.Report) -> None:
         self._job, self._report = job, report
         # Until the result is whole, a job in place needs its input, in case it must be sent again.
-        self._aside = job.output is job.input or _is_compressed(job)
+        self._aside = job.output is job.input or _is_compressed(job) or job.hermitian
         size = blocks.packed_size(job.input) if _is_compressed(job) else job.input.size
+        size += job.hermitian.size if job.hermitian else 0
         self._bytes = np.empty(size, np.uint8) if self._aside else job.output.bytes()
         self._received = 0
 
@@ -157,6 +163,8 @@ class _Download:
         if _is_compressed(self._job):
             blocks.unpack(self._bytes, self._job.output)
         elif self._aside:
-            self._job.output.bytes()[:] = self._bytes
+            self._job.output.bytes()[:] = self._bytes[: self._job.output.size]
+        if self._job.hermitian:
+            self._job.hermitian.bytes()[:] = self._bytes[self._job.output.size :]
         self._job.finish(messages.report(self._report))
         return True

@@ -6,6 +6,7 @@ from cans_client.torch._function import orthogonalize
 from cans_client.torch._optimizers.muon import Muon
 from cans_client.torch._optimizers.muon_adamw import MuonAdamW, MuonAdamWFactory
 from cans_client.torch._optimizers.stiefel import StiefelAdam, StiefelSGD, to_stiefel_
+from cans_client.torch._polar.parametrization import orthogonal
 from cans_client.torch._routing.split import split_parameters
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "MuonAdamWFactory",
     "StiefelAdam",
     "StiefelSGD",
+    "orthogonal",
     "orthogonalize",
     "split_parameters",
     "to_stiefel_",

@@ -70,7 +70,7 @@ def _either(
 def _in_the_engine(tasks: Sequence[Task], deadline: Deadline) -> None:
     dense = [task.matrices.contiguous() for task in tasks]
     tensors = [
-        (task.options, _tasks.TYPES[each.dtype], each.shape, at := each.data_ptr(), None, at)
+        (task.options, _tasks.TYPES[each.dtype], each.shape, at := each.data_ptr(), None, at, None)
         for task, each in zip(tasks, dense, strict=True)
     ]
     for task, each, answer in zip(tasks, dense, _engine.run(tensors, deadline), strict=True):

@@ -11,6 +11,24 @@ import torch
 _internals: Any = torch._C
 
 
+def is_unwatched(tensor: torch.Tensor) -> bool:
+    """Return whether nothing but reverse-mode autograd records or maps what is done to it.
+
+    Then it can skip our operators, whose fixed cost is most of a small call.
+    """
+    return not (
+        torch.compiler.is_compiling()
+        or type(tensor) not in (torch.Tensor, torch.nn.Parameter)
+        or torch.autograd.forward_ad._current_level >= 0
+        or _internals._are_functorch_transforms_active()
+        or _internals._functorch.is_legacy_batchedtensor(tensor)
+        or _internals._len_torch_dispatch_stack()
+        or _internals._len_torch_function_stack()
+        or _internals._is_tracing()
+        or tensor.is_meta
+    )
+
+
 @contextlib.contextmanager
 def plain_arithmetic() -> Iterator[None]:
     """Turn autocast off, and have lazy conjugates and negations honoured.

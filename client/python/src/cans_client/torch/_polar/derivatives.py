@@ -28,9 +28,11 @@ def exactly_multiplied(a: Tensor) -> Tensor:
     return a.to(torch.promote_types(a.dtype, torch.float64)) if rounds else a
 
 
-def gradient(a: Tensor, u: Tensor, h: Tensor | None, of_u: Tensor, of_h: Tensor | None) -> Tensor:
-    """Return A's, given those of U and H."""
-    dtype, eps = a.dtype, torch.finfo(a.dtype).eps
+def gradient(
+    a: Tensor, u: Tensor, h: Tensor | None, of_u: Tensor, of_h: Tensor | None, eps: float
+) -> Tensor:
+    """Return A's, given those of U and H. `eps` is that of the type in which A was given."""
+    dtype, of_h = a.dtype, None if h is None else of_h
     if a.numel() == 0:
         return torch.zeros_like(a)
     with torch._C._DisableAutocast():
@@ -49,9 +51,11 @@ def gradient(a: Tensor, u: Tensor, h: Tensor | None, of_u: Tensor, of_h: Tensor 
         return with_nan(of_a if of_h is None else of_a + u @ of_h, undefined).to(dtype)
 
 
-def changes(a: Tensor, u: Tensor, h: Tensor | None, change: Tensor) -> tuple[Tensor, Tensor]:
+def changes(
+    a: Tensor, u: Tensor, h: Tensor | None, change: Tensor, eps: float
+) -> tuple[Tensor, Tensor]:
     """Return those of U and H, given A's."""
-    dtype, eps = a.dtype, torch.finfo(a.dtype).eps
+    dtype = a.dtype
     with torch._C._DisableAutocast():
         a, u, change = map(exactly_multiplied, (a, u, change))
         if a.numel() == 0:

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from cans_client import _decomposition
 from cans_client._client import Client, client_of, number_of, shared_client
 from cans_client._errors import InvalidArgumentError
-from cans_client._jobs import check_dense, wrap
-from cans_client.torch._operators import plain_arithmetic
+from cans_client._jobs import check_dense
+from cans_client.torch._operators import is_unwatched, plain_arithmetic
 from cans_client.torch._polar import derivatives, solve
 
 _COMPUTED_IN = {
@@ -21,9 +19,6 @@ _COMPUTED_IN = {
     torch.float16: torch.float32,
     **{each: each for each in (torch.float32, torch.float64, torch.cfloat, torch.cdouble)},
 }
-_NUMPY_TYPES = {torch.float32: "f", torch.float64: "d"}
-_FEW_ENTRIES = 1 << 10  # For so few, NumPy's calls are quicker than PyTorch's.
-_LISTED_ENTRIES = 32  # And for so few, a list is the quickest way there.
 _ROTATION = "rotation"  # In place of a side.
 
 
@@ -44,75 +39,49 @@ def tensor_rotation(a: Tensor, server: Client | str | None) -> Tensor:
 def _factors(a: Tensor, side: str, server: Client | str | None) -> tuple[Tensor, Tensor]:
     # An operator takes only plain values.
     where = (None, number_of(server)) if isinstance(server, Client) else (server, 0)
-    if _is_unwatched(a):
-        return _through_numpy(a, side, _client(*where))
+    if is_unwatched(a) and a.is_cpu and a.dtype in (torch.float32, torch.float64):
+        recorded = a.requires_grad and torch.is_grad_enabled()
+        found: Any = _Direct.apply(a, side, *where, 0.0) if recorded else _compute(a, side, *where)
+        return found[0], found[1]
     if not (a.is_floating_point() or a.is_complex()):
         a = a.double()
     if a.dtype not in _COMPUTED_IN:
         raise InvalidArgumentError(f"type {a.dtype} is not supported")
-    u, h = _differentiably(a.to(_COMPUTED_IN[a.dtype]), side, *where)
+    u, h = _differentiably(a.to(_COMPUTED_IN[a.dtype]), side, *where, torch.finfo(a.dtype).eps)
     return u.to(a.dtype), h.to(a.dtype)
 
 
-def _is_unwatched(a: Tensor) -> bool:
-    """Return whether it is small, and nothing records, maps or differentiates what is done to it.
-
-    Then it can skip the operator and autograd, which would take most of its time.
-    """
-    return not (
-        torch.compiler.is_compiling()
-        or type(a) not in (Tensor, torch.nn.Parameter)
-        or (a.requires_grad and torch.is_grad_enabled())
-        or forward_ad._current_level >= 0
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._len_torch_function_stack()
-        or torch._C._is_tracing()
-    ) and (a.is_cpu and a.dtype in _NUMPY_TYPES and a.numel() <= _FEW_ENTRIES)
-
-
-def _client(target: str | None, number: int) -> Client:
-    return client_of(number) if number else shared_client(target)
-
-
-def _through_numpy(a: Tensor, side: str, client: Client) -> tuple[Tensor, Tensor]:
-    if a.numel() <= _LISTED_ENTRIES and a.untyped_storage().nbytes() >= a.nbytes > 0:  # Not freed.
-        array = np.array(a.tolist(), _NUMPY_TYPES[a.dtype])
-    else:
-        array = wrap(a).bytes().view(_NUMPY_TYPES[a.dtype]).reshape(a.shape)
+def _compute(a: Tensor, side: str, target: str | None, number: int) -> tuple[Tensor, Tensor]:
+    """A rotation's H is empty."""
+    client = client_of(number) if number else shared_client(target)
     if side == _ROTATION:
-        return _own(_decomposition.rotation(array, client)), a.new_empty((*a.shape[:-2], 0, 0))
-    u, h = _decomposition.decompose(array, side, client)
-    return _own(u), _own(h)
+        return _decomposition.rotation(a, client), a.new_empty((*a.shape[:-2], 0, 0))
+    return _decomposition.decompose(a, side, client)
 
 
-def _own(array: Any) -> Tensor:  # noqa: ANN401
-    """A tensor on NumPy's memory could never be resized."""
-    return torch.from_numpy(array).clone()
-
-
-# It waits for the host, so the tag keeps it out of CUDA graphs. A rotation's H is empty.
+# It waits for the host, so the tag keeps it out of CUDA graphs. Only its derivative reads `eps`,
+# which is that of the type that `a` was widened from.
 @torch.library.custom_op("cans::polar", mutates_args=(), tags=[torch.Tag.cudagraph_unsafe])
-def _operator(a: Tensor, side: str, target: str | None, number: int) -> tuple[Tensor, Tensor]:
+def _operator(
+    a: Tensor, side: str, target: str | None, number: int, eps: float = 0.0
+) -> tuple[Tensor, Tensor]:
     with plain_arithmetic(), torch.device("cpu"):
-        host, client = a.detach().cpu(), _client(target, number)
-        if side == _ROTATION or (a.dtype in _NUMPY_TYPES and a.numel() <= _FEW_ENTRIES):
-            u, h = _through_numpy(host, side, client)
-        else:
-            u, h = _decomposition.decompose(derivatives.exactly_multiplied(host), side, client)
+        host = a.detach().cpu()  # Only a complex one is multiplied here.
+        host = derivatives.exactly_multiplied(host) if a.is_complex() else host
+        u, h = _compute(host, side, target, number)
         return u.to(a).contiguous(), h.to(a).contiguous()
 
 
 @_operator.register_fake
-def _(a: Tensor, side: str, target: str | None, number: int) -> tuple[Tensor, Tensor]:
-    n = {"right": a.shape[-1], "left": a.shape[-2], _ROTATION: 0}[side]
-    return a.new_empty(a.shape), a.new_empty((*a.shape[:-2], n, n))
+def _(a: Tensor, side: str, *others: object) -> tuple[Tensor, Tensor]:
+    shape = (*a.shape[:-2], 0, 0) if side == _ROTATION else a.shape
+    return a.new_empty(a.shape), a.new_empty(_decomposition.hermitian_shape(shape, side))
 
 
 class _Polar(torch.autograd.Function):
     @staticmethod
-    def forward(a: Tensor, side: str, target: str | None, number: int) -> Any:  # noqa: ANN401
-        return _operator(a, side, target, number)
+    def forward(a: Tensor, side: str, target: str | None, number: int, eps: float) -> Any:  # noqa: ANN401
+        return _operator(a, side, target, number, eps)
 
     @staticmethod
     def vmap(info: object, axes: Any, a: Tensor, *rest: Any) -> Any:  # noqa: ANN401
@@ -120,28 +89,44 @@ class _Polar(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:  # noqa: ANN401
-        ctx.save_for_backward(inputs[0], *output)
-        ctx.save_for_forward(inputs[0], *output)
-        ctx.side = inputs[1]
+        a, ctx.side, _, _, eps = inputs
+        ctx.eps = max(eps, torch.finfo(a.dtype).eps)
+        ctx.save_for_backward(a, *output)
+        ctx.save_for_forward(a, *output)
+        ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, of_u: Tensor, of_h: Tensor) -> Any:  # noqa: ANN401
+    def backward(ctx: Any, of_u: Tensor | None, of_h: Tensor | None) -> Any:  # noqa: ANN401
         a, u, h = ctx.saved_tensors
-        if ctx.side == _ROTATION:
-            return derivatives.gradient(a, u, None, of_u, None), None, None, None
+        of_u = torch.zeros_like(u) if of_u is None else of_u
         if ctx.side == "left":  # Aᴴ = Uᴴ·H
-            return derivatives.gradient(a.mH, u.mH, h, of_u.mH, of_h).mH, None, None, None
-        return derivatives.gradient(a, u, h, of_u, of_h), None, None, None
+            of_a = derivatives.gradient(a.mH, u.mH, h, of_u.mH, of_h, ctx.eps).mH
+        else:
+            of_a = derivatives.gradient(
+                a, u, None if ctx.side == _ROTATION else h, of_u, of_h, ctx.eps
+            )
+        return of_a, None, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, change: Tensor, *others: None) -> Any:  # noqa: ANN401
         with solve.differentiable(ctx.saved_tensors) as (a, u, h):
             if ctx.side == _ROTATION:
-                return derivatives.changes(a, u, None, change)[0], torch.zeros_like(h)
+                return derivatives.changes(a, u, None, change, ctx.eps)[0], torch.zeros_like(h)
             if ctx.side == "left":
-                of_u, of_h = derivatives.changes(a.mH, u.mH, h, change.mH)
+                of_u, of_h = derivatives.changes(a.mH, u.mH, h, change.mH, ctx.eps)
                 return of_u.mH, of_h
-            return derivatives.changes(a, u, h, change)
+            return derivatives.changes(a, u, h, change, ctx.eps)
+
+
+class _Direct(torch.autograd.Function):
+    """The same for a tensor that is unwatched. This older form costs less to call."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> Any:  # noqa: ANN401
+        _Polar.setup_context(ctx, inputs, output := _compute(*inputs[:-1]))
+        return output
+
+    backward = staticmethod(_Polar.backward)
 
 
 _operator.register_autograd(_Polar.backward, setup_context=_Polar.setup_context)
@@ -150,5 +135,5 @@ _operator.register_vmap(_Polar.vmap)
 
 # torch.compile's first stage refuses a Function that has a forward mode. Its second does not.
 @torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
-def _differentiably(a: Tensor, side: str, target: str | None, number: int) -> Any:  # noqa: ANN401
-    return _Polar.apply(a, side, target, number)
+def _differentiably(a: Tensor, side: str, target: str | None, number: int, eps: float) -> Any:  # noqa: ANN401
+    return _Polar.apply(a, side, target, number, eps)

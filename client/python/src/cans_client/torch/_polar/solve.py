@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from cans_client.torch._operators import is_unwatched
 from cans_client.torch._polar import solver
 
 
@@ -21,6 +22,8 @@ def solve(
     h: Tensor, c: Tensor, a: Tensor, u: Tensor, size: Tensor, eps: float, skew: bool
 ) -> tuple[Tensor, Tensor]:
     """Return Z, and whether each is undefined. `solver.operator` has the arguments."""
+    if not torch.is_grad_enabled() and is_unwatched(c):
+        return solver.solution(h, c, a, u, size, eps, skew)
     solved: tuple[Tensor, Tensor] = _Solve.apply(h, c, a.detach(), u.detach(), size, eps, skew)
     return solved
 
@@ -31,8 +34,10 @@ def hermitian(m: Tensor) -> Tensor:
 
 
 def norms(m: Tensor) -> Tensor:
-    """Return the Frobenius norms, without a derivative."""
-    found: Tensor = torch.linalg.vector_norm(m.detach(), 2, (-2, -1), True)
+    """Return the Frobenius norms, without a derivative. Their squares may be out of range."""
+    sizes = m.detach().abs()
+    largest = sizes.amax((-2, -1), True).clamp(min=torch.finfo(m.dtype).tiny)
+    found: Tensor = torch.linalg.vector_norm(sizes / largest, 2, (-2, -1), True) * largest
     return found
 
 

@@ -10,8 +10,8 @@ cans_test(stream_test server/stream_test.cc)
 target_link_libraries(stream_test PRIVATE cans_server)
 add_test(NAME stream COMMAND stream_test)
 
-cans_test(client_test client/client_test.cc)
-target_link_libraries(client_test PRIVATE cans_client cans_server)
+cans_test(client_test client/client_test.cc client/eigen_test.cc)
+target_link_libraries(client_test PRIVATE cans_client cans_server Eigen3::Eigen)
 add_test(NAME client COMMAND client_test)
 
 add_executable(relay support/relay.cc)

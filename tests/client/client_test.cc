@@ -156,6 +156,28 @@ TEST(Client, DeadlinesAndDestructionEndWaitingCalls) {
   EXPECT_TRUE(absl::IsCancelled(orphan.get().status()));
 }
 
+// Each of U and H is more than a chunk, and one chunk holds some of both.
+TEST(Client, GetsTheEnginesDecompositions) {
+  const auto server = Start();
+  Client client = Client::Connect({.target = server->address()}).value();
+  Engine engine;
+  const Tensor a = Random({20'000, 5, 3}), squares = Random({7, 20, 20});
+  for (const Side side : {Side::kRight, Side::kLeft}) {
+    const Decomposition remote = client.Polar(a, {side}).value(),
+                        local = engine.Polar(a, {side}).value();
+    EXPECT_EQ(remote.hermitian.shape()[1], side == Side::kRight ? 3 : 5);
+    EXPECT_EQ(RelativeDistance(remote.tensor, local.tensor), 0);
+    EXPECT_EQ(RelativeDistance(remote.hermitian, local.hermitian), 0);
+  }
+  EXPECT_EQ(RelativeDistance(client.NearestRotation(squares).value().tensor,
+                             engine.NearestRotation(squares).value().tensor),
+            0);
+  EXPECT_THAT(client.Polar(Random({0, 2})).value().hermitian.elements<float>(),
+              testing::ElementsAre(0, 0, 0, 0));
+  EXPECT_THAT(client.NearestRotation(a, {.name = "a"}).status().ToString(),
+              HasSubstr("a: the matrices are 5 x 3"));
+}
+
 TEST(Client, OutlastsARestartAndRemembersSchedules) {
   auto server = Start();
   const std::string address = server->address();

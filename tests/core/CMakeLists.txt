@@ -20,8 +20,8 @@ target_compile_definitions(cans_reference PUBLIC CANS_TEST_DATA="${PROJECT_SOURC
 
 cans_test(core_test
   accuracy_test.cc cases_test.cc circuit_test.cc conformance_test.cc
-  cpu_test.cc integers_test.cc machine_test.cc policy_test.cc promise_test.cc schedule_test.cc
-  shortcuts_test.cc ../support/backend_test.cc ../support/emulated_kernels.cc
+  cpu_test.cc decomposition_test.cc integers_test.cc machine_test.cc policy_test.cc promise_test.cc
+  schedule_test.cc shortcuts_test.cc ../support/backend_test.cc ../support/emulated_kernels.cc
   ../support/vnni_trap.cc)
 target_link_libraries(core_test PRIVATE cans_reference Eigen3::Eigen)
 target_compile_definitions(core_test PRIVATE

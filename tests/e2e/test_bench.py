@@ -20,13 +20,16 @@ BRIEF = ["bench", "--duration=400ms", "--warmup=0", "--shape=16x24,3x8x8"]
         "--steps=5",
         "--exact",
         "--operation=retract",
+        "--operation=polar --side=left",
+        "--operation=nearest-rotation",
         "--operation=schedule",
         "--method=fastest",
         "--operation=schedule --method=fastest --precision=f32",
     ],
 )
 def test_each_operation_and_loop(any_server, what, load):
-    summary = cans_json(*BRIEF, *what.split(), load, "--server", any_server.address)
+    brief = [*BRIEF[:-1], "--shape=24x24,3x8x8"] if "rotation" in what else BRIEF
+    summary = cans_json(*brief, *what.split(), load, "--server", any_server.address)
     assert len(summary["levels"]) == 2
     assert (summary["errors"], summary["wrong_results"]) == (0, 0)
     assert (

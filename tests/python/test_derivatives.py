@@ -190,6 +190,41 @@ def test_a_tiny_singular_value_that_f32_holds_exactly(values, rows, scale):
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5 * float(expected.abs().max()))
 
 
+@pytest.mark.parametrize(
+    ("dtype", "scale"),
+    [(torch.float32, 1e-24), (torch.float32, 1e20), (torch.float64, 1e-200), (torch.bfloat16, 1)],
+)
+@pytest.mark.parametrize("rows", [None, 5])
+def test_a_loss_on_h_alone_at_rank_one_and_any_scale(dtype, scale, rows):
+    a = (with_values(2, 0, 0, rows=rows) * scale).to(dtype)
+    for weight in (1, 1e-25 if scale == 1e20 else 1e15):
+        found = grad(lambda x, weight=weight: (polar(x)[1] * randn(3, 3).to(dtype)).sum() * weight)(
+            a
+        )
+        assert 0.1 * weight < found.abs().max() < 10 * weight
+
+
+@pytest.mark.parametrize(("dtype", "size"), [(torch.float32, 2e38), (torch.float64, 1e308)])
+@pytest.mark.parametrize("n", [2, 3, 5])
+def test_the_rotation_of_a_huge_identity(dtype, size, n):
+    a, weights = size * torch.eye(n, dtype=dtype), 1e10 * randn(n, n, dtype=dtype)
+    found = grad(lambda x: (nearest_rotation(x) * weights).sum())(a)
+    torch.testing.assert_close(found * size, (weights - weights.T) / 2)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_16_bits_have_a_derivative_where_f32_has_one(dtype):
+    def gradient(function, a):
+        weights = randn(*a.shape, seed=5).to(a)
+        return grad(lambda x: (function(x) * weights).sum())(a)
+
+    assert gradient(nearest_rotation, with_values(2, 0, 0).to(dtype)).isnan().all()
+    assert gradient(factor, with_values(2, 1, 0, rows=9).to(dtype)).isnan().all()
+    for a in (with_values(2, 1, 0), randn(200, 200), randn(300, 40), torch.diag(randn(3) ** 5)):
+        found, wide = gradient(factor, a.to(dtype)), gradient(factor, a.to(dtype).float())
+        assert (found - wide).norm() < 0.02 * wide.norm()
+
+
 def test_a_small_tensor_takes_its_shortcut_only_when_nothing_watches():
     a, change = randn(3, 3), randn(3, 3, seed=1)
     with forward_ad.dual_level():

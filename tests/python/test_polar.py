@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 import torch
 
-from cans_client import CansError, Client, InvalidArgumentError, polar
+from cans_client import CansError, Client, InvalidArgumentError, nearest_rotation, polar
 from support.programs import ROOT, run
 
 SIDES = ["right", "left"]
@@ -125,6 +125,14 @@ def test_empty_input(shape, dtype):
         assert not h.any()
     polar(a)[1].abs().sum().backward()
     assert a.grad.shape == shape
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.cdouble])
+def test_a_huge_stack_of_empty_matrices(dtype, either):
+    a = torch.empty(2**40, 0, 0, dtype=dtype)
+    for given in (a, a.numpy()):
+        assert [each.shape for each in polar(given, server=either)] == [a.shape] * 2
+        assert nearest_rotation(given.real, server=either).shape == a.shape
 
 
 def test_types_views_and_lists():

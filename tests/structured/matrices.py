@@ -53,6 +53,14 @@ def rotated(rng, m, n):
     return scaled_columns(rng, m, n) @ orthonormal(rng, n, n).T
 
 
+def near_ties(rng, m, n):
+    """The two least values are zero, equal or opposite, or any distance from that."""
+    values, distance = np.ones(n), rng.choice([0, 10 ** -rng.uniform(0, 17)])
+    values[-2:] = rng.choice([1, rng.random(), 10 ** -rng.uniform(0, 9)])
+    values[-1] *= rng.choice([-1, 1]) * rng.choice([distance, 1 - distance])
+    return orthonormal(rng, m, n) * values @ orthonormal(rng, n, n).T
+
+
 def projector(rng, m, n):
     basis = orthonormal(rng, n, rng.choice([1, 1, max(n // 2, 1)]))
     return np.eye(m, n) @ (np.eye(n) - basis @ basis.T)
@@ -114,6 +122,7 @@ FAMILIES = [
     diagonal,
     scaled_columns,
     rotated,
+    near_ties,
     projector,
     permutation,
     shift,
@@ -130,6 +139,8 @@ FAMILIES = [
 
 def shape(rng):
     """Mostly small and square, since a bound is tightest there. Some cross the kernels' blocks."""
+    if rng.random() < 0.15:  # These have a closed form.
+        return (int(rng.choice([2, 3, 3])),) * 2
     n = int(rng.integers(1, rng.choice([9, 40, 130, 300], p=[0.2, 0.5, 0.28, 0.02])))
     if n < 20 and rng.random() < 0.05:
         return int(rng.integers(1000, 20000)), n

@@ -117,6 +117,12 @@ Dense Polar(const Dense& a) {
   return FromEigen(svd.matrixU()) * Transpose(FromEigen(svd.matrixV()));
 }
 
+double Determinant(const Dense& a) {
+  const Eigen::HouseholderQR<Matrix> qr(ToEigen(a));
+  const auto reflections = (qr.hCoeffs().array() != 0).count();
+  return qr.matrixQR().diagonal().prod() * (reflections % 2 == 0 ? 1 : -1);
+}
+
 Dense Inverse(const Dense& a) {
   return FromEigen(Eigen::HouseholderQR<Matrix>(ToEigen(a)).solve(ToEigen(Identity(a.rows))));
 }

@@ -37,7 +37,8 @@ double Distance(const Dense& a, const Dense& b);     // Frobenius.
 std::vector<double> SingularValues(const Dense& a);  // Largest first.
 // The same, down to 1e-8 of the largest, and far sooner: from the Gram matrix.
 std::vector<double> LargeSingularValues(const Dense& a);
-Dense Polar(const Dense& a);                           // By SVD.
+Dense Polar(const Dense& a);  // By SVD.
+double Determinant(const Dense& a);
 Dense Inverse(const Dense& a);                         // By QR.
 Dense GramError(const Dense& u);                       // UᵀU − I, on the shorter side.
 double OrthogonalityError(const Dense& u);             // Its spectral norm.

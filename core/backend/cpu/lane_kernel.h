@@ -39,14 +39,15 @@ class LaneKernel : LaneMatrices<Isa, T> {
   LaneKernel(HostShape host_shape, const LaneOptions& options, LaneBatch batch, size_t first)
       : M(host_shape, options.goal, batch, first), options_(options) {}
 
-  // There is code for each number of columns up to kMaxLaneCols, and one more copy for the rest.
-  // That one takes its sums a block at a time.
+  // There is code for each number of columns up to kMostUnrolled. In f64, one more copy takes the
+  // rest, with its sums a block at a time.
+  static constexpr int kMostUnrolled = kSingle ? kMaxLaneCols : 5;
   template <int kN>
-  static constexpr int kBlock = kN <= kMaxLaneCols ? kN : M::kOverrun + 1;
+  static constexpr int kBlock = kN <= kMostUnrolled ? kN : M::kOverrun + 1;
 
   template <int kN>
   CANS_INLINE int Cols() const {
-    return kN <= kMaxLaneCols ? kN : static_cast<int>(shape.cols);
+    return kN <= kMostUnrolled ? kN : static_cast<int>(shape.cols);
   }
 
   void Perturb() {
@@ -59,7 +60,7 @@ class LaneKernel : LaneMatrices<Isa, T> {
 
   template <int kN = 1>
   void Converge() {
-    if constexpr (kN < kMaxLaneCols) {
+    if constexpr (kN < kMostUnrolled) {
       if (shape.cols != kN) return Converge<kN + 1>();
     } else if constexpr (!kSingle) {
       if (shape.cols != kN) return Iterate<kMaxLaneColsInF64>();
@@ -117,7 +118,7 @@ class LaneKernel : LaneMatrices<Isa, T> {
     const int n = Cols<kN>();
     for (int i = 0; i < n; ++i) {
       for (int first = 0; first <= i; first += kBlock<kN>) {
-        const int width = kN <= kMaxLaneCols ? i + 1 : kBlock<kN>;
+        const int width = kN <= kMostUnrolled ? i + 1 : kBlock<kN>;
         Vector sums[kBlock<kN>] = {};
         for (int64_t k = 0; k < shape.rows; ++k) {
           for (int j = 0; j < width; ++j) sums[j] += x[k * n + i] * x[k * n + first + j];

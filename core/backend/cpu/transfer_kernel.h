@@ -48,9 +48,9 @@ class TransferKernel {
   }
 
   template <typename E>
-  static CANS_INLINE const E* Whole(const std::byte* matrix, Patch patch, E* spare) {
+  static CANS_INLINE const E* Whole(const std::byte* matrix, Patch patch, bool in_place, E* spare) {
     const E* const corner = reinterpret_cast<const E*>(matrix) + patch.offset;
-    if (patch.whole()) return corner;
+    if (in_place) return corner;
     __builtin_memset(spare, 0, kLanes * kLanes * sizeof(E));
     CopyEdge(patch, corner, patch.pitch, spare, kLanes);
     return spare;
@@ -86,13 +86,17 @@ class TransferKernel {
     const auto second_weight = static_cast<Real>(task.second_weight);
     const auto m1 = static_cast<Real>(task.multiplier.first);
     const auto m2 = static_cast<Real>(task.multiplier.second);
+    const int64_t entries = task.shape.rows * task.shape.cols;
     double total = 0;
     Vector squares = {};
     const auto import = [&](Patch patch, T * square) __attribute__((always_inline)) {
       E spare[2][kLanes * kLanes];
-      const E* const first = Whole(task.first, patch, spare[0]);
-      const E* const second = kTwo ? Whole(task.second, patch, spare[1]) : nullptr;
-      const int64_t pitch = patch.whole() ? patch.pitch : kLanes;
+      // A narrow patch is read on into the matrix's next rows, and those lanes are then cleared.
+      const bool in_place = patch.offset + (kLanes - 1) * patch.pitch + kLanes <= entries;
+      const auto inside = S::LaneNumbers() < static_cast<typename S::Word>(patch.cols);
+      const E* const first = Whole(task.first, patch, in_place, spare[0]);
+      const E* const second = kTwo ? Whole(task.second, patch, in_place, spare[1]) : nullptr;
+      const int64_t pitch = in_place ? patch.pitch : kLanes;
       Vector v[kLanes];
       Vector sum = {};
       S::ForLanes([&](int i) __attribute__((always_inline)) {
@@ -109,6 +113,7 @@ class TransferKernel {
           }
           v[i] = S::Load(row);
         }
+        v[i] = inside ? v[i] : Vector{};
         sum += v[i] * v[i];
       });
       squares += sum;

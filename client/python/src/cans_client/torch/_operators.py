@@ -21,7 +21,6 @@ def is_unwatched(tensor: torch.Tensor) -> bool:
         or type(tensor) not in (torch.Tensor, torch.nn.Parameter)
         or torch.autograd.forward_ad._current_level >= 0
         or _internals._are_functorch_transforms_active()
-        or _internals._functorch.is_legacy_batchedtensor(tensor)
         or _internals._len_torch_dispatch_stack()
         or _internals._len_torch_function_stack()
         or _internals._is_tracing()

@@ -3,16 +3,18 @@
 set(package_dir ${CMAKE_INSTALL_LIBDIR}/cmake/cans)
 foreach(library base client core proto)
   set_target_properties(cans_${library} PROPERTIES EXPORT_NAME ${library})
-  install(TARGETS cans_${library} EXPORT cans COMPONENT dev)
 endforeach()
-install(EXPORT cans NAMESPACE cans:: FILE cans-targets.cmake DESTINATION ${package_dir} COMPONENT dev)
+install(TARGETS cans_base cans_core EXPORT cans-core COMPONENT dev)
+install(TARGETS cans_client cans_proto EXPORT cans-client COMPONENT dev)
+install(EXPORT cans-core NAMESPACE cans:: DESTINATION ${package_dir} COMPONENT dev)
+install(EXPORT cans-client NAMESPACE cans:: DESTINATION ${package_dir} COMPONENT dev)
 install(DIRECTORY include/cans TYPE INCLUDE COMPONENT dev)
 install(DIRECTORY proto/cans TYPE INCLUDE COMPONENT dev)
 
 include(CMakePackageConfigHelpers)
 # What was written for an earlier version still compiles.
 write_basic_package_version_file(cans-config-version.cmake COMPATIBILITY AnyNewerVersion)
-install(FILES cmake/cans-config.cmake ${PROJECT_BINARY_DIR}/cans-config-version.cmake
+install(FILES cmake/cans-config.cmake cmake/cans-protobuf.cmake ${PROJECT_BINARY_DIR}/cans-config-version.cmake
         DESTINATION ${package_dir} COMPONENT dev)
 
 if(CANS_BUILD_PROGRAMS)

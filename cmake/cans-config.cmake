@@ -1,7 +1,11 @@
-# Defines cans::client and cans::core.
+# Defines cans::core and cans::client. With `COMPONENTS core`, it defines the first alone, and needs no gRPC.
 include(CMakeFindDependencyMacro)
 find_dependency(Threads)
 find_dependency(absl CONFIG)
-find_dependency(Protobuf MODULE)
-find_dependency(gRPC CONFIG)
-include(${CMAKE_CURRENT_LIST_DIR}/cans-targets.cmake)
+include(${CMAKE_CURRENT_LIST_DIR}/cans-core.cmake)
+if(NOT cans_FIND_COMPONENTS STREQUAL "core")
+  include(${CMAKE_CURRENT_LIST_DIR}/cans-protobuf.cmake)
+  find_dependency(OpenSSL)
+  find_dependency(gRPC CONFIG)
+  include(${CMAKE_CURRENT_LIST_DIR}/cans-client.cmake)
+endif()

@@ -220,6 +220,7 @@ v1::GetServerInfoResponse ToProto(const ServerInfo& info) {
   message.set_version(info.version);
   message.set_backend(info.backend);
   for (const std::string& device : info.devices) message.add_devices(device);
+  for (const std::string& warning : info.warnings) message.add_warnings(warning);
   v1::Limits* limits = message.mutable_limits();
   limits->set_memory_budget_bytes(info.limits.memory_budget_bytes);
   limits->set_max_message_bytes(info.limits.max_message_bytes);
@@ -345,7 +346,8 @@ ServerInfo FromProto(const v1::GetServerInfoResponse& message) {
       {message.devices().begin(), message.devices().end()},
       {limits.memory_budget_bytes(), limits.max_message_bytes(), limits.max_rank(),
        limits.max_steps(), limits.max_degree(), limits.max_streams(), limits.max_jobs_per_stream(),
-       limits.max_uploads_per_stream(), limits.stall_timeout_seconds()}};
+       limits.max_uploads_per_stream(), limits.stall_timeout_seconds()},
+      {message.warnings().begin(), message.warnings().end()}};
 }
 
 }  // namespace cans::wire

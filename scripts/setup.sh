@@ -12,9 +12,20 @@ BUILD_PACKAGES=(
 )
 TEST_PACKAGES=(git libdnnl-dev libgmock-dev libgtest-dev ocl-icd-opencl-dev openssl python3-dev time)
 
+# The environment of environment.yml has all of those, and a Python.
+in_conda() { [[ -n ${CONDA_PREFIX:-} && -d $CONDA_PREFIX/include/grpcpp ]]; }
+PYTHON=/usr/bin/python3
+if in_conda; then
+  PYTHON=$CONDA_PREFIX/bin/python3 VENV=$CACHE/venv-conda
+fi
+
 as_root() {
   if [[ $EUID == 0 ]]; then
     "$@"
+  elif ! command -v sudo >/dev/null; then
+    echo "This needs root, and there is no sudo. A conda environment needs neither:" >&2
+    echo "  conda env create -f environment.yml && conda activate cans" >&2
+    exit 1
   else
     echo "Running through sudo: $*" >&2
     sudo "$@"
@@ -22,8 +33,10 @@ as_root() {
 }
 
 install_packages() {
+  in_conda && return
   if ! command -v apt-get >/dev/null; then
     echo "No apt-get here. Going on as if these were installed: $*" >&2
+    echo "If they are not, use the conda environment of environment.yml." >&2
     return
   fi
   local package missing=()
@@ -40,7 +53,7 @@ install_python() {
   if ! cmp -s requirements-dev.txt "$VENV/installed.txt"; then
     install_packages ca-certificates python3-venv
     echo "Installing the Python packages into $VENV. PyTorch is several gigabytes." >&2
-    [[ -x $VENV/bin/pip ]] || /usr/bin/python3 -m venv "$VENV"
+    [[ -x $VENV/bin/pip ]] || "$PYTHON" -m venv "$VENV"
     "$VENV/bin/pip" install -q --no-compile -r requirements-dev.txt >&2
     cp requirements-dev.txt "$VENV/installed.txt"
   fi
@@ -107,6 +120,7 @@ install_prometheus() {
   local root=$CACHE/prometheus
   export PATH=$root/usr/bin:$PATH
   [[ -x $root/usr/bin/promtool ]] && return
+  command -v apt-get >/dev/null || return 0
   mkdir -p "$root"
   apt-cache show prometheus >/dev/null 2>&1 || as_root apt-get update -qq || true
   (
@@ -120,7 +134,7 @@ install_prometheus() {
 # For builds that link Abseil statically. The distribution's mirror has the pinned source, and is often
 # all that a build machine can reach. Without it, CMake downloads the archive from Abseil's own site.
 find_abseil_archive() {
-  [[ -n ${CANS_ABSEIL_ARCHIVE:-} ]] && return
+  if in_conda || [[ -n ${CANS_ABSEIL_ARCHIVE:-} ]]; then return; fi
   local name package
   name=abseil_$(sed -n 's/^set(cans_abseil \(.*\))$/\1/p' cmake/Abseil.cmake).orig.tar.gz
   if [[ ! -f $CACHE/$name ]]; then

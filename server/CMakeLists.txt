@@ -17,7 +17,8 @@ add_library(cans_server STATIC
   admission.cc assembler.cc devices.cc heap.cc log.cc metrics.cc pipeline.cc security.cc server.cc
   service.cc sockets.cc stream_session.cc tls.cc watchdog.cc)
 target_link_libraries(cans_server PUBLIC cans_scheduling cans_proto cans_settings
-  PRIVATE gRPC::grpc++_reflection nlohmann_json::nlohmann_json OpenSSL::SSL prometheus-cpp::pull spdlog::spdlog)
+  PRIVATE gRPC::grpc++_reflection nlohmann_json::nlohmann_json OpenSSL::SSL prometheus-cpp::pull spdlog::spdlog
+          $<TARGET_NAME_IF_EXISTS:absl::log_initialize> $<TARGET_NAME_IF_EXISTS:absl::log_sink_registry>)
 
 add_executable(cansd main.cc supervisor.cc settings/environment.cc settings/flags.cc)
 target_link_libraries(cansd PRIVATE cans_allocator cans_server CLI11::CLI11)

@@ -8,6 +8,7 @@
 #include "core/backend/cpu/isa.h"
 #include "core/backend/cuda/plugin.h"
 #include "core/base/status.h"
+#include "core/base/system.h"
 #include "core/polar/self_test.h"
 #include "server/log.h"
 
@@ -29,7 +30,8 @@ absl::StatusOr<std::unique_ptr<Backend>> OpenGpu(const cuda::Plugin& plugin,
   return device;
 }
 
-// Leaves out a faulty device, unless the operator asked for it by number.
+// Leaves out a faulty device, unless the operator asked for it by number. kAborted: there are
+// devices, and they were refused.
 absl::StatusOr<Devices> OpenGpus(const Options& options, const std::shared_ptr<Backend>& host,
                                  Backend& reference) {
   CANS_ASSIGN_OR_RETURN(const cuda::Plugin* plugin, cuda::LoadPlugin(options.cuda_plugin));
@@ -54,8 +56,8 @@ absl::StatusOr<Devices> OpenGpus(const Options& options, const std::shared_ptr<B
       devices.push_back(*std::move(device));
       continue;
     }
-    refusal = absl::FailedPreconditionError(
-        absl::StrCat("CUDA device ", number, ": ", device.status().message()));
+    refusal =
+        absl::AbortedError(absl::StrCat("CUDA device ", number, ": ", device.status().message()));
     if (!options.devices.empty()) return refusal;
     Log(Level::kError, "refusing a device", {{"cause", std::string(refusal.message())}});
   }
@@ -70,9 +72,10 @@ absl::StatusOr<Devices> OpenDevices(const Options& options,
   CANS_ASSIGN_OR_RETURN(const cpu::KernelSet* kernels, cpu::FindKernels(options.cpu_isa));
   const std::unique_ptr<Backend> reference =
       cpu::MakeBackend(cpu::kPortableKernels, 1, std::make_shared<BufferPool>(0));
+  std::vector<std::string> warnings;
   const auto open_cpu = [&] {
     return cpu::MakeBackend(*kernels, options.threads, buffers, nullptr,
-                            options.memory_budget / kBudgetPerRoom);
+                            options.memory_budget / kBudgetPerRoom, warnings);
   };
   if (options.backend != "cpu") {
     absl::StatusOr<Devices> gpus = OpenGpus(options, open_cpu(), *reference);
@@ -82,7 +85,10 @@ absl::StatusOr<Devices> OpenDevices(const Options& options,
       });
     }
     if (gpus.ok() || options.backend == "cuda") return gpus;
-    Log(Level::kInfo, "using the CPU", {{"cause", std::string(gpus.status().message())}});
+    const std::string cause(gpus.status().message());
+    if (absl::IsAborted(gpus.status()) || system::HasNvidiaGpu())
+      warnings.push_back("this machine has a GPU that cannot be used: " + cause);
+    Log(warnings.empty() ? Level::kInfo : Level::kWarning, "using the CPU", {{"cause", cause}});
   }
   Devices devices;
   devices.push_back(open_cpu());

@@ -1,10 +1,11 @@
 #include "server/log.h"
 
-#include <grpc/support/log.h>
 #include <spdlog/logger.h>
 #include <spdlog/sinks/stdout_sinks.h>
 
 #include <nlohmann/json.hpp>
+
+#include "proto/grpc_versions.h"
 
 namespace cans::server {
 namespace {
@@ -24,6 +25,10 @@ std::string Quote(const std::string& text) {
   return nlohmann::json(text).dump(-1, ' ', true, nlohmann::json::error_handler_t::replace);
 }
 
+void LogForGrpc(bool is_error, const std::string& message) {
+  Log(is_error ? Level::kWarning : Level::kDebug, "gRPC", {{"detail", message}});
+}
+
 }  // namespace
 
 void StartLogging(Level level, bool json) {
@@ -32,10 +37,7 @@ void StartLogging(Level level, bool json) {
   sink->logger.set_pattern(
       json ? R"({"time":"%Y-%m-%dT%H:%M:%S.%eZ","level":"%l",%v})" : "%Y-%m-%dT%H:%M:%S.%eZ %l %v",
       spdlog::pattern_time_type::utc);
-  gpr_set_log_function([](gpr_log_func_args* record) {
-    Log(record->severity == GPR_LOG_SEVERITY_ERROR ? Level::kWarning : Level::kDebug, "gRPC",
-        {{"detail", record->message}});
-  });
+  wire::TakeGrpcLog<LogForGrpc>();
 }
 
 bool Logs(Level level) { return sink != nullptr && sink->logger.should_log(ToSpdlog(level)); }

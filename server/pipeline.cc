@@ -78,6 +78,7 @@ ServerInfo Pipeline::Info() const {
                  .stall_timeout_seconds = absl::ToDoubleSeconds(options_.stall_timeout)}};
   for (const auto& device : devices_) {
     if (device->Health().ok()) info.devices.push_back(device->info().description);
+    for (const std::string& warning : device->info().warnings) info.warnings.push_back(warning);
   }
   return info;
 }

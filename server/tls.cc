@@ -1,12 +1,12 @@
 #include "server/tls.h"
 
 #include <grpc/grpc_security.h>
-#include <grpcpp/security/server_credentials.h>
 #include <openssl/err.h>
 #include <openssl/pem.h>
 
 #include <mutex>
 
+#include "proto/grpc_versions.h"
 #include "proto/pem.h"
 #include "proto/text_file.h"
 
@@ -32,7 +32,7 @@ absl::StatusOr<std::vector<Certificate>> ParseCertificates(const std::string& pa
 }
 
 // gRPC's C++ credentials are fixed once made. Its C interface can ask before each handshake.
-class ReloadingCredentials final : public grpc::ServerCredentials {
+class ReloadingCredentials final : public wire::OwnServerCredentials {
  public:
   explicit ReloadingCredentials(std::function<std::shared_ptr<const TlsFiles>()> current)
       : current_(std::move(current)) {}

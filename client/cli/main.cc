@@ -21,7 +21,7 @@ absl::StatusOr<int> RunLookup(const Arguments& arguments) {
     PrintSchedule(schedule, arguments.json);
   } else {
     CANS_ASSIGN_OR_RETURN(const ServerInfo info, client.GetServerInfo(call));
-    PrintInfo(info, arguments.json);
+    PrintInfo(info, arguments.client.target, arguments.json);
   }
   return kDone;
 }

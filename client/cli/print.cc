@@ -172,7 +172,7 @@ void PrintSchedule(const Schedule& s, bool as_json) {
   }
 }
 
-void PrintInfo(const ServerInfo& info, bool as_json) {
+void PrintInfo(const ServerInfo& info, const std::string& server, bool as_json) {
   const ServerInfo::Limits& l = info.limits;
   const Json limits = {{"memory_budget_bytes", l.memory_budget_bytes},
                        {"max_message_bytes", l.max_message_bytes},
@@ -187,9 +187,12 @@ void PrintInfo(const ServerInfo& info, bool as_json) {
     return Print({{"version", info.version},
                   {"backend", info.backend},
                   {"devices", info.devices},
-                  {"limits", limits}});
-  absl::PrintF("cansd %s on %s: %s\n", info.version, info.backend,
-               absl::StrJoin(info.devices, "; "));
+                  {"limits", limits},
+                  {"warnings", info.warnings}});
+  absl::PrintF("%s: cansd %s on %s: %s\n", server.empty() ? "this process" : Harmless(server),
+               Harmless(info.version), Harmless(info.backend),
+               Harmless(absl::StrJoin(info.devices, "; ")));
+  for (const std::string& warning : info.warnings) absl::PrintF("warning: %s\n", Harmless(warning));
   for (const auto& limit : limits.items())
     absl::PrintF("  %-24s %s\n", limit.key(), limit.value().dump());
 }

@@ -21,6 +21,7 @@ void PrintError(absl::string_view message);
 void PrintTransform(const std::vector<TensorReport>& reports, size_t passed_through,
                     const std::string& output, bool as_json);
 void PrintSchedule(const Schedule& schedule, bool as_json);
-void PrintInfo(const ServerInfo& info, bool as_json);
+// `server` is empty for the one in this process.
+void PrintInfo(const ServerInfo& info, const std::string& server, bool as_json);
 
 }  // namespace cans::cli

@@ -4,18 +4,17 @@
 
 #include <set>
 
-#include "absl/strings/match.h"
 #include "absl/time/clock.h"
 #include "client/cpp/backoff.h"
 #include "client/cpp/endings.h"
 #include "core/base/status.h"
 #include "proto/grpc_runtime.h"
+#include "proto/grpc_versions.h"
 
 namespace cans::client {
 namespace {
 
 constexpr int kSlowLinkMs = 300'000;
-constexpr char kUnansweredPing[] = "keepalive watchdog timeout";
 constexpr absl::Duration kPoll = absl::Milliseconds(5);
 
 grpc::ChannelArguments Arguments(const Target& target, const std::optional<TlsOptions>& tls,
@@ -32,7 +31,7 @@ grpc::ChannelArguments Arguments(const Target& target, const std::optional<TlsOp
   // Pings find a server that has frozen, or vanished without closing its socket. A frozen one still
   // accepts connections, which the last setting gives up on.
   arguments.SetInt(GRPC_ARG_KEEPALIVE_TIME_MS, kSilenceMs);
-  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, slow_link ? kSlowLinkMs : kSilenceMs);
+  wire::SetPingTimeout(arguments, slow_link ? kSlowLinkMs : kSilenceMs);
   arguments.SetInt(GRPC_ARG_MIN_RECONNECT_BACKOFF_MS, kSilenceMs);
   arguments.SetInt(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0);
   if (target.direct) arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
@@ -124,7 +123,7 @@ absl::Status Connection::StatusOf(const grpc::Status& status, const grpc::Client
   absl::Status result =
       MeaningOf(status, context, options_.target, proxied == targets_.end() ? "" : proxied->proxy);
   if (result.ok()) NoteSuccess();
-  if (absl::StrContains(status.error_message(), kUnansweredPing)) AllowForASlowLink();
+  if (wire::SaysPingWasUnanswered(status.error_message())) AllowForASlowLink();
   // A proxy may refuse a certificate with HTTP's 400, which is INTERNAL.
   const bool for_its_token = absl::IsUnauthenticated(result);
   if (!for_its_token && !absl::IsUnavailable(result) && !absl::IsInternal(result)) return result;

@@ -33,6 +33,17 @@ std::filesystem::path OwnExecutable() {
 
 void PreferHugePages(void* data, size_t size) { madvise(data, size, MADV_HUGEPAGE); }
 
+bool HasNvidiaGpu(const std::filesystem::path& pci_devices) {
+  std::error_code ignored;
+  for (const auto& device : std::filesystem::directory_iterator(pci_devices, ignored)) {
+    std::string vendor, kind;
+    std::ifstream(device.path() / "vendor") >> vendor;
+    std::ifstream(device.path() / "class") >> kind;
+    if (vendor == "0x10de" && kind.starts_with("0x03")) return true;  // A display controller.
+  }
+  return false;
+}
+
 size_t ResidentBytes() {
   size_t pages = 0;
   std::ifstream("/proc/self/statm") >> pages >> pages;

@@ -22,6 +22,9 @@ std::filesystem::path OwnExecutable();
 // Advice about a mapping, which may be ignored.
 void PreferHugePages(void* data, size_t size);
 
+// Whether the machine has one, with or without a driver.
+bool HasNvidiaGpu(const std::filesystem::path& pci_devices = "/sys/bus/pci/devices");
+
 size_t ResidentBytes();
 
 // What the C library's malloc has given out.

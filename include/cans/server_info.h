@@ -24,6 +24,7 @@ struct ServerInfo {
   std::string backend;
   std::vector<std::string> devices;
   Limits limits;
+  std::vector<std::string> warnings;
 };
 
 }  // namespace cans

@@ -2,6 +2,7 @@
 
 #define TOML_EXCEPTIONS 0
 #define TOML_HEADER_ONLY 1
+#define TOML_MAX_NESTED_VALUES 8
 // Its assertions fail on some malformed input that it goes on to refuse.
 #define TOML_ASSERT(condition) static_cast<void>(0)
 #include <toml++/toml.h>
@@ -72,6 +73,18 @@ absl::Status CheckOnlyAStringIsBeyondAscii(absl::string_view line) {
                  " has a character that is not ASCII, outside a setting's quoted value");
 }
 
+// toml++ recurses once for each part of a dotted key, and has no limit of its own.
+absl::Status CheckDepth(absl::string_view line) {
+  constexpr int kMaxDots = 16;
+  int dots = 0;
+  for (size_t at = 0; (at = line.find_first_of(".\"'", at)) != line.npos;) {
+    dots += line[at] == '.';
+    at = line[at] == '.' ? at + 1 : EndOfString(line, at);
+  }
+  if (dots <= kMaxDots) return absl::OkStatus();
+  return Invalid("it has ", dots, " dots outside its strings, and the limit is ", kMaxDots);
+}
+
 // Rewrites what release 1.0 read, and TOML does not: values without quotes, a switch without a
 // value, comments that begin with a semicolon or are not UTF-8, and a [default] section.
 absl::StatusOr<std::string> AsToml(absl::string_view line) {
@@ -121,9 +134,9 @@ absl::Status ReadConfig(absl::string_view text, Settings& settings) {
   int number = 0;
   for (const absl::string_view line : absl::StrSplit(text, '\n')) {
     const absl::StatusOr<std::string> rewritten = AsToml(line);
-    CANS_RETURN_IF_ERROR(WithContext(
-        absl::StrCat("line ", ++number),
-        rewritten.ok() ? CheckOnlyAStringIsBeyondAscii(*rewritten) : rewritten.status()));
+    absl::Status status = rewritten.ok() ? CheckDepth(*rewritten) : rewritten.status();
+    if (status.ok()) status = CheckOnlyAStringIsBeyondAscii(*rewritten);
+    CANS_RETURN_IF_ERROR(WithContext(absl::StrCat("line ", ++number), status));
     absl::StrAppend(&strict, *rewritten, "\n");
   }
   const toml::parse_result parsed = toml::parse(strict);

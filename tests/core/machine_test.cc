@@ -8,6 +8,8 @@
 #include <filesystem>
 #include <fstream>
 
+#include "core/base/system.h"
+
 namespace cans {
 namespace {
 
@@ -25,6 +27,18 @@ class Machine : public testing::Test {
  private:
   const std::string root_ = testing::TempDir() + "cans-machine-" + std::to_string(getpid());
 };
+
+TEST_F(Machine, AnNvidiaGpuIsFoundWithoutItsDriver) {
+  const auto add = [&](const std::string& name, const char* vendor, const char* kind) {
+    Write(name + "/vendor", vendor);
+    Write(name + "/class", kind);
+    return system::HasNvidiaGpu(root());
+  };
+  EXPECT_FALSE(system::HasNvidiaGpu(root()));
+  EXPECT_FALSE(add("/intel", "0x8086\n", "0x030000\n"));
+  EXPECT_FALSE(add("/switch", "0x10de\n", "0x068000\n"));
+  EXPECT_TRUE(add("/gpu", "0x10de\n", "0x030200\n"));
+}
 
 TEST_F(Machine, TheTightestAncestorCounts) {
   Write("/proc/self/cgroup", "0::/pod/container\n");

@@ -9,7 +9,7 @@ from cans_client import Client, InvalidArgumentError, ResourceExhaustedError, Un
 from support import raw
 from support.health import NOT_SERVING, SERVING, watch_health
 from support.linalg import gaussian, is_polar_factor
-from support.programs import BUILD, CANSD, Server, run, wait_until
+from support.programs import BUILD, CANS, CANSD, Server, run, wait_until
 
 pytestmark = pytest.mark.cuda
 
@@ -31,6 +31,17 @@ def test_cuda_exits_with_the_cause_and_auto_falls_back(simulator, flags, env, ca
     with Server(*simulator, *flags, "--backend=auto", env=env) as server:
         assert Client(server.address).info().backend == "cpu"
         assert cause in server.records("using the CPU")[0]["cause"]
+
+
+def test_a_gpu_that_auto_cannot_use_is_a_warning(simulator):
+    env = {"CANS_SIM_DEVICES": "1", "CANS_SIM_WRONG_DEVICE": "0"}
+    with Server(*simulator, "--backend=auto", env=env) as server:
+        assert server.records("using the CPU")[0]["level"] == "warning"
+        assert "cannot be used: CUDA device 0" in Client(server.address).info().warnings[0]
+        assert (
+            "warning: this machine has a GPU"
+            in run(CANS, "info", "--server", server.address).stdout
+        )
 
 
 def test_a_device_with_wrong_numbers_is_left_out(simulator):

@@ -133,6 +133,9 @@ def test_lightnings_backbone_finetuning_gives_adamws_rates(tmp_path):
         def training_step(self, batch):
             return mse_loss(self.head(self.backbone(batch[0])), batch[1])
 
+        def on_train_start(self):  # Lightning freezes it again when it resumes, with any optimizer.
+            self.backbone.requires_grad_(self.current_epoch > 2)
+
         def on_train_batch_end(self, *_):
             groups = self.trainer.optimizers[0].param_groups
             by_weight = {weight: group["lr"] for group in groups for weight in group["params"]}

@@ -11,7 +11,8 @@
 namespace cans::cli {
 namespace {
 
-constexpr size_t kMaxDimensions = 64;  // NumPy's own limit.
+constexpr uint32_t kMaxNpyHeaderBytes = 1 << 16;  // NumPy's own limit is 10,000.
+constexpr size_t kMaxDimensions = 64;             // NumPy's own limit.
 
 struct Header {
   char kind = 0;  // f, i, u or b.
@@ -162,6 +163,8 @@ absl::StatusOr<TensorFile> ParseNpy(const Source& source) {
   uint32_t length = 0;
   std::memcpy(&length, &text[8], start - 8);
   if (length > source.size - start) return Invalid("the file is truncated inside its .npy header");
+  if (length > kMaxNpyHeaderBytes)
+    return Invalid("the .npy header has ", length, " bytes, and the limit is ", kMaxNpyHeaderBytes);
   CANS_ASSIGN_OR_RETURN(const Bytes dictionary, source.read(start, length));
   CANS_ASSIGN_OR_RETURN(const Header header, ParseHeader(dictionary.text()));
 

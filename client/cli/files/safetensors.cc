@@ -55,19 +55,55 @@ absl::StatusOr<Located> ParseEntry(const std::string& name, const json& entry,
   return located;
 }
 
+// Reads the text without keeping it, since a parsed header takes many times its size.
+class HeaderCheck final : public json::json_sax_t {
+ public:
+  const absl::Status& status() const { return status_; }
+
+ private:
+  static constexpr int kMaxDepth = 8;
+  static constexpr int kMaxValues = 2'000'000;
+
+  bool Require(bool condition, const auto&... fault) {
+    if (!condition) status_ = Invalid("the safetensors header ", fault...);
+    return condition;
+  }
+  bool Count() { return Require(++values_ <= kMaxValues, "has over ", kMaxValues, " values"); }
+  bool Enter() {
+    return Count() && Require(++depth_ <= kMaxDepth, "is over ", kMaxDepth, " levels deep");
+  }
+  bool Leave() { return --depth_ >= 0; }
+
+  bool null() override { return Count(); }
+  bool boolean(bool /*value*/) override { return Count(); }
+  bool number_integer(int64_t /*value*/) override { return Count(); }
+  bool number_unsigned(uint64_t /*value*/) override { return Count(); }
+  bool number_float(double /*value*/, const std::string& /*text*/) override { return Count(); }
+  bool string(std::string& /*value*/) override { return Count(); }
+  bool binary(json::binary_t& /*value*/) override { return Count(); }
+  bool start_object(size_t /*size*/) override { return Enter(); }
+  bool start_array(size_t /*size*/) override { return Enter(); }
+  bool end_object() override { return Leave(); }
+  bool end_array() override { return Leave(); }
+  bool key(std::string& name) override {
+    return Require(depth_ > 1 || names_.insert(name).second, "names a tensor twice");
+  }
+  bool parse_error(size_t /*at*/, const std::string& /*token*/,
+                   const json::exception& /*error*/) override {
+    return Require(false, "is not valid JSON");
+  }
+
+  absl::Status status_;
+  std::set<std::string> names_;
+  int depth_ = 0, values_ = 0;
+};
+
 absl::StatusOr<json> ParseJson(absl::string_view text) {
-  std::set<std::string> names;
-  bool repeated = false;
-  const auto note_names = [&](int depth, json::parse_event_t event, const json& parsed) {
-    if (depth == 1 && event == json::parse_event_t::key)
-      repeated |= !names.insert(parsed.get<std::string>()).second;
-    return depth ==
-           0;  // Keeping values here would take quadratic time, so they have a pass of their own.
-  };
+  HeaderCheck check;
+  if (!json::sax_parse(text.begin(), text.end(), static_cast<json::json_sax_t*>(&check)))
+    return check.status();
   json header = json::parse(text.begin(), text.end(), nullptr, /*allow_exceptions=*/false);
   if (!header.is_object()) return Invalid("the safetensors header is not valid JSON");
-  std::ignore = json::parse(text.begin(), text.end(), note_names);
-  if (repeated) return Invalid("the safetensors header names a tensor twice");
   return header;
 }
 

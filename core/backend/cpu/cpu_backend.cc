@@ -12,7 +12,7 @@ namespace {
 class CpuBackend final : public Backend {
  public:
   CpuBackend(const KernelSet& kernels, int threads, std::shared_ptr<BufferPool> buffers,
-             ThreadPool::Team team, size_t max_room)
+             ThreadPool::Team team, size_t max_room, std::vector<std::string> warnings)
       : kernels_(kernels),
         buffers_(std::move(buffers)),
         pool_(threads, team, kMaxScratchBytes),
@@ -24,6 +24,7 @@ class CpuBackend final : public Backend {
     info_.makes_way = team == nullptr;
     info_.lanes = &kernels.lanes;
     info_.host = this;
+    info_.warnings = std::move(warnings);
     info_.traits.triangular = true;
     info_.traits.inverts = true;
     info_.traits.lanes = true;
@@ -77,9 +78,9 @@ class CpuBackend final : public Backend {
 
 std::unique_ptr<Backend> MakeBackend(const KernelSet& kernels, int threads,
                                      std::shared_ptr<BufferPool> buffers, ThreadPool::Team team,
-                                     size_t max_room) {
+                                     size_t max_room, std::vector<std::string> warnings) {
   return std::make_unique<CpuBackend>(kernels, threads > 0 ? threads : AvailableCores(),
-                                      std::move(buffers), team, max_room);
+                                      std::move(buffers), team, max_room, std::move(warnings));
 }
 
 Lineup::Lot Describe(const KernelSet& kernels, const Backend::Lot& lot) {

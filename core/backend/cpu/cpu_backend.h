@@ -17,7 +17,8 @@ inline constexpr size_t kRoomPerThread = size_t{8} << 20;
 // their bound.
 std::unique_ptr<Backend> MakeBackend(const KernelSet& kernels, int threads,
                                      std::shared_ptr<BufferPool> buffers,
-                                     ThreadPool::Team team = nullptr, size_t max_room = SIZE_MAX);
+                                     ThreadPool::Team team = nullptr, size_t max_room = SIZE_MAX,
+                                     std::vector<std::string> warnings = {});
 
 // The backend's two halves, apart from its threads. `memory` has the lot's bytes.
 Lineup::Lot Describe(const KernelSet& kernels, const Backend::Lot& lot);

@@ -102,6 +102,7 @@ class ServerInfo:
     backend: str
     devices: tuple[str, ...]
     limits: dict[str, float]
+    warnings: tuple[str, ...] = ()  # For the operator, such as why a GPU is not used.
 
 
 @dataclass(frozen=True)

@@ -168,7 +168,8 @@ def schedule(message: pb.GetScheduleResponse) -> Schedule:
 def server_info(message: pb.GetServerInfoResponse) -> ServerInfo:
     """Decode a server's description of itself."""
     limits = {field.name: value for field, value in message.limits.ListFields()}
-    return ServerInfo(message.version, message.backend, tuple(message.devices), limits)
+    devices, warnings = tuple(message.devices), tuple(message.warnings)
+    return ServerInfo(message.version, message.backend, devices, limits, warnings)
 
 
 def _given(options: dict[str, Any], known: type) -> dict[str, Any]:

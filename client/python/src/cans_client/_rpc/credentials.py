@@ -18,6 +18,7 @@ from cans_client._types import Settings, Tls
 
 _VARIABLES = [f"CANS_TLS_{name}" for name in ("CA", "CERT", "KEY", "SERVER_NAME")]
 _YES, _NO = ("1", "true", "yes", "on"), ("", "0", "false", "no", "off")
+_MAX_FILE_SIZE = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -138,9 +139,12 @@ def of_this_process(stored: Settings) -> Settings:
 def read_file(path: str | os.PathLike[str]) -> str:
     """Read a key or token file, with or without a byte-order mark, and with any line ends."""
     try:
-        text = Path(path).read_text(encoding="utf-8", errors="replace")
+        with open(path, encoding="utf-8", errors="replace") as file:
+            text = file.read(_MAX_FILE_SIZE)
     except OSError as error:
         raise InvalidArgumentError(f"cannot read {path}: {error}") from None
+    if len(text) == _MAX_FILE_SIZE:
+        raise InvalidArgumentError(f"{path} is over 1 MiB, too large for a key or token file")
     if "\0" in text:
         raise InvalidArgumentError(
             f"{path}: it is not UTF-8 text, and may be UTF-16; save it as UTF-8"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import contextlib
+import dataclasses
 import itertools
 from collections.abc import Callable
 from typing import Any, overload
@@ -16,7 +17,9 @@ from cans_client import _process
 from cans_client._jobs import Deadline
 from cans_client.torch import _backends, _upgrades
 from cans_client.torch._optimizers import steppable
+from cans_client.torch._optimizers.finite import Checks
 from cans_client.torch._optimizers.plan import Chosen, Group, Plan, Planner, is_elementwise, name_of
+from cans_client.torch._optimizers.step import Step
 from cans_client.torch._routing import keys
 from cans_client.torch._routing.layout import Layout
 from cans_client.torch._tasks import NARROW
@@ -130,9 +133,17 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def _eagerly(self, step: Callable[[Deadline], None]) -> None:
         """Signals wait for the step's end, unless they come while a backend is at work."""
-        self._follow_groups()
         with torch._C._InferenceMode(False), torch.no_grad(), torch._C._DisableAutocast():
-            _process.uninterrupted(step, Deadline(self._arguments["timeout"]))
+            _process.uninterrupted(self._take, step, Deadline(self._arguments["timeout"]))
+
+    def _take(self, step: Callable[[Deadline], None], deadline: Deadline) -> None:
+        try:
+            self._follow_groups()
+        except Exception as error:
+            plan = dataclasses.replace(self._plan(), refusal=error)
+            with Step(self.state, Checks(), self._backend, deadline).preparing(plan):
+                plan.gradients()  # Raises it, on the other ranks too.
+        step(deadline)
 
     def _plan(self, chosen: Chosen = None) -> Plan:
         return self._planner.plan(self.param_groups, chosen)

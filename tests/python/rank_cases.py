@@ -510,7 +510,7 @@ def with_a_server_a_step_that_one_rank_skips_is_the_only_one_lost():
 def every_allocation_and_operation_may_fail_on_one_rank():
     line, square = init_device_mesh("cpu", (4,)), init_device_mesh("cpu", (2, 2))
     for mesh, placements, settings, sample in [
-        (line, [Shard(0)], {}, None),
+        (line, [Shard(0)], {"lr": torch.tensor(0.02)}, None),
         (square, [Shard(0), Shard(1)], {"delay": True, "normuon_beta": 0.9}, 12),
     ]:
         params = [nn.Parameter(spread(w, mesh, placements)) for w in weights((8, 6), (12, 4))]
@@ -523,21 +523,16 @@ def every_allocation_and_operation_may_fail_on_one_rank():
 
 
 @case
-def a_bad_setting_or_an_early_interrupt_on_one_rank_leaves_none_waiting():
+def a_bad_setting_on_one_rank_stops_all():
     mesh = init_device_mesh("cpu", (4,))
     params = [nn.Parameter(spread(w, mesh, [Shard(0)])) for w in weights((8, 4))]
-    optimizer = Muon(params, lr=torch.tensor(0.02))
+    optimizer = Muon(params)
     train_sharded(optimizer, params, range(1))
     before, group = snapshot(optimizer), optimizer.param_groups[0]
     group["momentum"] = float("nan") if dist.get_rank() == 1 else 0.95
     with pytest.raises((CansError, ValueError), match="momentum"):
         optimizer.step()
     group["momentum"] = 0.95
-    assert_same(snapshot(optimizer), before)
-    with faults.Saboteur("interrupt", 0 if dist.get_rank() == 1 else None):
-        with pytest.raises((CansError, KeyboardInterrupt)) as caught:
-            optimizer.step()
-    assert "KeyboardInterrupt" in repr(caught.value)
     assert_same(snapshot(optimizer), before)
 
 

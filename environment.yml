@@ -10,6 +10,7 @@ dependencies:
   - cmake
   - ninja
   - pkg-config
+  - sysroot_linux-64=2.28  # The oldest glibc of CUDA 13 and PyTorch.
   - cli11
   - eigen
   - gperftools

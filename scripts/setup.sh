@@ -63,6 +63,39 @@ install_python() {
   unset PYTHONDONTWRITEBYTECODE
 }
 
+conda_manager() {
+  command -v micromamba || command -v mamba || command -v conda || {
+    echo "This needs packages from conda-forge. Install micromamba or conda." >&2
+    return 1
+  }
+}
+
+# What a cluster's GPU node has: an old glibc, and a Python with PyTorch. bwrap hides all the rest.
+install_node() {
+  export NODE_PYTHON=$CACHE/node
+  [[ -f $NODE_PYTHON/installed.txt ]] && return
+  "$(conda_manager)" create -q -y -p "$NODE_PYTHON" --override-channels -c conda-forge \
+    bubblewrap libstdcxx pip python=3.12 sysroot_linux-64=2.28 >&2
+  "$NODE_PYTHON/bin/python" -m pip install -q --no-compile grpcio numpy protobuf 'torch==2.11.*' >&2
+  touch "$NODE_PYTHON/installed.txt"
+}
+
+# Runs a command in the environment of environment.yml. If need be, it makes one in the cache.
+with_conda() {
+  if in_conda; then
+    "$@"
+    return
+  fi
+  local root=$CACHE/conda manager
+  manager=$(conda_manager)
+  if ! cmp -s environment.yml "$root/installed.txt"; then
+    rm -rf --one-file-system "$root"
+    "$manager" env create -q -y -p "$root" -f environment.yml >&2
+    cp environment.yml "$root/installed.txt"
+  fi
+  "$manager" run -p "$root" "$@"
+}
+
 # A Python environment of its own, by its name, its interpreter and its packages.
 install_environment() {
   local root=$CACHE/$1 python=$2
@@ -134,7 +167,7 @@ install_prometheus() {
 # For builds that link Abseil statically. The distribution's mirror has the pinned source, and is often
 # all that a build machine can reach. Without it, CMake downloads the archive from Abseil's own site.
 find_abseil_archive() {
-  if in_conda || [[ -n ${CANS_ABSEIL_ARCHIVE:-} ]]; then return; fi
+  [[ -n ${CANS_ABSEIL_ARCHIVE:-} ]] && return
   local name package
   name=abseil_$(sed -n 's/^set(cans_abseil \(.*\))$/\1/p' cmake/Abseil.cmake).orig.tar.gz
   if [[ ! -f $CACHE/$name ]]; then

@@ -1,22 +1,21 @@
-"""The first run on a real GPU: the self-test, the CUDA tests, and times beside PyTorch's."""
+"""The GPU kit's benchmarks, beside PyTorch. Each prints a part of its report."""
 
+import argparse
 import dataclasses
-import re
 import statistics
-import subprocess
+import sys
 import time
 from collections.abc import Sequence
-from pathlib import Path
 
 import torch
 
 import gpu_kernels
 import gpu_steps
-from cans_client import CansError, Client
+from cans_client import Client
 from cans_client.torch import orthogonalize
 from rivals import FASTEST, batched_iteration, svd_polar, torch_iteration
 from stopwatch import label, markdown
-from support.programs import BUILD, ROOT, Server, self_test
+from support.programs import SIMULATOR, Server
 
 SHAPES = [(256, 128, 128), (48, 768, 768), (24, 768, 3072), (8, 2048, 2048), (4, 2048, 8192)]
 HEADER = [
@@ -42,10 +41,8 @@ class Machine:
     server_flags: Sequence[str] = ()
     server_env: dict[str, str] | None = None
     torch_device: str = "cuda"
-    test_command: Sequence[object] = (ROOT / "run", "test", "-L", "cuda")
     shapes: Sequence[tuple[int, int, int]] = tuple(SHAPES)
     rounds: int = 9
-    report: Path = BUILD / "gpu-report.md"
     stacks: Sequence[tuple[int, int]] = tuple(gpu_kernels.STACKS)
     workloads: dict[str, list[tuple[int, int]]] = dataclasses.field(
         default_factory=gpu_steps.WORKLOADS.copy
@@ -110,45 +107,31 @@ def _times(machine):
     ), failed == 0
 
 
-def _sections(machine, tested):
-    """Yield each one's title, text and success."""
-    yield "Self-test", f"```\n{tested.stdout}{tested.stderr}```", tested.returncode == 0
-    if tested.returncode != 0:
-        return
-    print("Running the CUDA tests, which takes several minutes.", flush=True)
-    tests = subprocess.run(machine.test_command, capture_output=True, text=True, check=False)
-    summary = re.findall(r".*(?:Test +#|FAILED|tests passed).*", tests.stdout) or [tests.stderr]
-    yield "CUDA tests", "```\n" + "\n".join(summary) + "\n```", tests.returncode == 0
-    if machine.torch_device == "cuda" and not torch.cuda.is_available():
-        yield "Times", f"PyTorch {torch.__version__} cannot use this GPU.", False
-        return
+def measure(part, machine):
+    """Return its text, and whether its results were right."""
     device = gpu_steps.Cuda(machine.torch_device)
-    for title, section in [
-        ("Times", lambda: _times(machine)),
-        ("Triton kernels", lambda: gpu_kernels.times(device, machine.stacks, machine.rounds)),
-        ("Optimizer steps", lambda: gpu_steps.steps(device, machine.workloads, machine.rounds)),
-    ]:
-        try:
-            yield title, *section()
-        except (CansError, RuntimeError) as error:
-            yield title, f"{type(error).__name__}: {error}", False
+    if part == "kernels":
+        return gpu_kernels.times(device, machine.stacks, machine.rounds)
+    if part == "steps":
+        return gpu_steps.steps(device, machine.workloads, machine.rounds)
+    return _times(machine)
 
 
-def measure(machine):
-    """Write the report. Returns whether nothing failed."""
-    tested, absent = self_test(*machine.server_flags, env=machine.server_env)
-    if absent:
-        print(f"There is no GPU to measure: {absent}.")
-        return True
-    text, passed = f"# CANS on a GPU, beside PyTorch {torch.__version__}\n", True
-    for title, body, succeeded in _sections(machine, tested):
-        text += f"\n## {title}: {'passed' if succeeded else 'FAILED'}\n\n{body}\n"
-        passed &= succeeded
-        machine.report.write_text(text)  # So that a crash leaves what came before it.
-    print(f"{text}\nThis is in {machine.report}. Please send it to the maintainers.")
-    return passed
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["times", "kernels", "steps"])
+    parser.add_argument("--simulator", action="store_true")
+    options, machine = parser.parse_args(), Machine()
+    if options.simulator:
+        machine = Machine([f"--cuda-plugin={SIMULATOR}"], None, "cpu", [(3, 32, 96)], 2)
+        if options.part != "times":
+            return print("Not run: the simulator cannot stand in for PyTorch's GPU.")
+    elif not torch.cuda.is_available():
+        sys.exit(f"PyTorch {torch.__version__} cannot use this GPU.")
+    text, right = measure(options.part, machine)
+    print(f"Beside PyTorch {torch.__version__}.\n\n{text}")
+    sys.exit(not right)
 
 
-def first_run():
-    if not measure(Machine()):
-        raise SystemExit(1)
+if __name__ == "__main__":
+    main()

@@ -10,7 +10,6 @@ import checkpoints
 import counts
 import decomposition
 import finetuning
-import gpu
 import links
 import memory
 import optimizers
@@ -61,7 +60,6 @@ ON_REQUEST = {
     "huge": memory.huge,
     "counts": counts.counts,
     "fine-tuning": finetuning.pretrained,
-    "gpu": gpu.first_run,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

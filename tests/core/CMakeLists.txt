@@ -24,8 +24,6 @@ cans_test(core_test
   schedule_test.cc shortcuts_test.cc ../support/backend_test.cc ../support/emulated_kernels.cc
   ../support/vnni_trap.cc)
 target_link_libraries(core_test PRIVATE cans_reference Eigen3::Eigen)
-target_compile_definitions(core_test PRIVATE
-  CANS_SIM_PLUGIN="${PROJECT_BINARY_DIR}/tests/cuda_sim/libcans_cuda_sim.so")
 set_source_files_properties(../support/emulated_kernels.cc PROPERTIES COMPILE_OPTIONS "-O1;-Wno-psabi")
 add_test(NAME core COMMAND core_test --gtest_filter=-*/cuda_* --gtest_brief=1)
 # The two longest are left to the simulator that truncates its sums, which is the harder one.

@@ -102,9 +102,9 @@ void RunRandomLineups(ThreadPool& pool, int seed) {
 TEST(ThreadPool, RunsEveryTaskOnceForManyCallers) {
   for (const int threads : {2, 5}) {
     ThreadPool pool(threads);
-    std::vector<std::jthread> callers;
+    std::vector<std::jthread> callers(3 * threads);
     for (int seed = 0; seed < 3 * threads; ++seed)
-      callers.emplace_back([&, seed] { RunRandomLineups(pool, seed); });
+      callers[seed] = std::jthread([&, seed] { RunRandomLineups(pool, seed); });
   }
 }
 

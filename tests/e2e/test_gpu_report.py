@@ -1,8 +1,9 @@
-"""`./run bench gpu` and `./run bench counts`, with the simulator for a GPU."""
+"""The GPU kit's parts and `./run bench counts`, with the simulator for a GPU."""
 
 import contextlib
 import importlib
 import re
+import runpy
 from unittest import mock
 
 import pytest
@@ -48,32 +49,21 @@ def cuda_on_the_cpu(monkeypatch):
 
 
 @pytest.fixture
-def measure(bench, simulator, tmp_path, cuda_on_the_cpu):
-    def run(tests="echo 100% tests passed", **env):
-        gpu, report = bench("gpu"), tmp_path / "report.md"
-        machine = gpu.Machine(simulator, env, "cpu", ["sh", "-c", tests], [(3, 32, 96)], 2, report)
-        machine.workloads = {"Two": [(48, 16), (16, 16)]}
-        return gpu.measure(machine), report.read_text() if report.exists() else None
-
-    return run
+def measure(bench, simulator, cuda_on_the_cpu):
+    gpu = bench("gpu")
+    machine = gpu.Machine(simulator, {"CANS_SIM_DEVICES": "1"}, "cpu", [(3, 32, 96)], 2)
+    machine.workloads = {"Two": [(48, 16), (16, 16)]}
+    return lambda part: gpu.measure(part, machine)
 
 
-def test_the_report_has_the_tests_the_times_and_the_errors(measure):
-    passed, report = measure(CANS_SIM_CUBLAS="130100", CANS_SIM_DEVICES="1")
-    assert passed
-    assert re.findall("## (.*): passed", report) == [
-        "Self-test",
-        "CUDA tests",
-        "Times",
-        "Triton kernels",
-        "Optimizer steps",
-    ]
+def test_the_report_has_the_times_and_the_errors(measure):
+    texts, passed = zip(*map(measure, ["times", "kernels", "steps"]), strict=True)
+    assert all(passed)
+    report = "\n".join(texts)
     steps = [row.split(" | ") for row in re.findall(r"\| Two \| (.*) \|", report)]
     assert [row[0].count("graph") for row in steps] == [0, 0, 0, 1, 1, 1]
     assert [row[0].count("kernels off") for row in steps] == [0, 0, 1] * 2
     assert all(row[3] == "2" and 0 < float(row[4]) < 0.3 for row in steps)
-    assert "Simulated GPU, sm_90" in report
-    assert "bug 6580689" in report
     cells = re.search(r"\| 3 × 32 × 96 \| (.*) \|", report)[1].split(" | ")
     peer, ours, ratio = (float(cell.strip(" ms×")) for cell in cells[3:6])
     assert ratio == pytest.approx(peer / ours, abs=0.01, rel=0.01)
@@ -81,29 +71,20 @@ def test_the_report_has_the_tests_the_times_and_the_errors(measure):
     assert 0 < max(local, served) < 0.1 < pytorch
 
 
-def test_without_a_gpu_it_says_so(measure, capsys):
-    assert measure(CANS_SIM_NO_DRIVER="1") == (True, None)
-    assert "no GPU to measure: no NVIDIA driver" in capsys.readouterr().out
-
-
-def test_a_failed_self_test_ends_the_report(measure):
-    passed, report = measure(CANS_SIM_DEVICES="1", CANS_SIM_WRONG_DEVICE="0")
-    assert not passed
-    assert re.findall("## (.*)", report) == ["Self-test: FAILED"]
-
-
-def test_failed_tests_are_reported_beside_the_times(measure):
-    passed, report = measure("echo FAILED some_test; exit 8", CANS_SIM_DEVICES="1")
-    assert not passed
-    assert re.findall("## (.*)", report)[1:3] == ["CUDA tests: FAILED", "Times: passed"]
-    assert "some_test" in report
-
-
-def test_a_graph_that_does_nothing_fails_the_report(measure, monkeypatch):
+def test_a_graph_that_does_nothing_fails_its_part(measure, monkeypatch):
     monkeypatch.setattr(counting.Recording, "replay", lambda self: None)
-    passed, report = measure(CANS_SIM_DEVICES="1")
-    assert not passed
-    assert "## Optimizer steps: FAILED" in report
+    assert not measure("steps")[1]
+
+
+def test_the_kit_goes_on_after_a_part_fails_or_hangs_and_keeps_earlier_runs(tmp_path):
+    run_parts = runpy.run_path(f"{ROOT}/tests/gpu_kit/run.py")["run_parts"]
+    scripts = {"a": "echo the cause; exit 3", "b": "sleep 600", "c": "true", "d": "true"}
+    commands = {name: ["sh", "-c", script] for name, script in scripts.items()}
+    assert run_parts(commands, "d", None, tmp_path, 2)
+    assert not run_parts(commands, "abc", None, tmp_path, 2)
+    report = (tmp_path / "gpu-report.md").read_text()
+    assert re.findall("## (.*)", report) == ["a: FAILED", "b: FAILED", "c: passed", "d: passed"]
+    assert re.search("the cause.*stopped after 2 seconds", report, re.DOTALL)
 
 
 @pytest.mark.usefixtures("simulator")

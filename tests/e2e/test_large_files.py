@@ -34,7 +34,7 @@ def test_a_config_file(text, cause, tmp_path):
     ("header", "cause"),
     [
         (lambda: b'{"a":' + b"[" * (20 * MEGA), "over 8 levels"),
-        (lambda: b'{"a":{"shape":[' + b"1," * (20 * MEGA) + b"1]}}", "over 2000000 values"),
+        (lambda: b'{"a":{"shape":[' + b"1," * (20 * MEGA) + b"1]}}", "over 4000000 values"),
     ],
 )
 def test_a_safetensors_header(header, cause, tmp_path):

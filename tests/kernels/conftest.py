@@ -42,6 +42,8 @@ def device(monkeypatch):
         monkeypatch.setattr(choice, threshold, 1)
     monkeypatch.setattr(choice, "_failed", set())
     if torch.cuda.is_available():
+        if not choice.run_on(torch.device("cuda", 0)):
+            pytest.skip("the kernels need NVIDIA's compute capability 8.0 or later")
         return torch.device("cuda", 0)
     mend_the_interpreters_bf16(monkeypatch)
     for module in (choice, kernels):

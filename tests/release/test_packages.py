@@ -44,8 +44,7 @@ def test_the_readmes_trainer_runs_with_no_compiler_and_no_server(repository, tmp
 
 
 @pytest.mark.timeout(900)
-@pytest.mark.slow
-@pytest.mark.parametrize("route", ["folder", "git"])
+@pytest.mark.parametrize("route", ["folder", pytest.param("git", marks=pytest.mark.slow)])
 def test_the_readmes_trainer_runs_after_one_install_with_no_server(route, repository, tmp_path):
     run(sys.executable, "-m", "venv", tmp_path / "env")
     python, clean = tmp_path / "env/bin/python", {"PYTHONPATH": ""}
@@ -125,6 +124,29 @@ def test_a_cmake_project_builds_the_manuals_example(route, repository, server, t
     assert run(tmp_path / "build/consumer", server.address).stdout == "0.6 0.8\n0.6 0.8\n"
     printed = np.loadtxt(run(tmp_path / "build/with_eigen").stdout.splitlines())
     assert np.allclose(printed.reshape(2, 2, 3), polar([[3, 8, 4], [4, -6, -3]]), atol=1e-5)
+
+
+def test_the_engine_is_found_without_grpc(tmp_path):
+    run("cmake", "--install", BUILD, "--prefix", tmp_path / "prefix", "--component", "dev")
+    lines = ["cmake_minimum_required(VERSION 3.25)", "project(own CXX)"]
+    lines += ["find_package(cans REQUIRED COMPONENTS core)", "add_executable(own own.cc)"]
+    (tmp_path / "CMakeLists.txt").write_text(
+        "\n".join([*lines, "target_link_libraries(own cans::core)"])
+    )
+    (tmp_path / "own.cc").write_text(
+        "#include <cans/engine.h>\nint main() { cans::Engine engine; }"
+    )
+    absent = [f"-DCMAKE_DISABLE_FIND_PACKAGE_{name}=ON" for name in ("gRPC", "Protobuf")]
+    run(
+        "cmake",
+        "-GNinja",
+        "-Bbuild",
+        f"-DCMAKE_PREFIX_PATH={tmp_path}/prefix",
+        *absent,
+        cwd=tmp_path,
+    )
+    run("cmake", "--build", tmp_path / "build")
+    run(tmp_path / "build/own")
 
 
 def test_the_manuals_python_examples_run(tmp_path):

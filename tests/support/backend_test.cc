@@ -6,6 +6,7 @@
 #include "core/backend/cpu/cpu_backend.h"
 #include "core/backend/cpu/isa.h"
 #include "core/backend/cuda/plugin.h"
+#include "core/base/system.h"
 
 namespace cans::cpu {
 extern const KernelSet kEmulatedKernels;
@@ -48,7 +49,9 @@ void BackendTest::SetUp() {
   const std::string& name = GetParam();
   if (name.starts_with("cuda")) {
     setenv("CANS_SIM_TRUNCATE", name == "cuda_truncating" ? "1" : "0", 1);
-    const auto plugin = cuda::LoadPlugin(name == "cuda_gpu" ? "" : CANS_SIM_PLUGIN);
+    const std::string simulator =
+        system::OwnExecutable().parent_path() / "../tests/cuda_sim/libcans_cuda_sim.so";
+    const auto plugin = cuda::LoadPlugin(name == "cuda_gpu" ? "" : simulator);
     const absl::StatusOr<int> devices = plugin.ok() ? (*plugin)->count_devices() : plugin.status();
     if (!devices.ok()) GTEST_SKIP() << "not run on " << name << ": " << devices.status().message();
     // The last device, and staging so small that most transfers take several pieces.

@@ -3,6 +3,7 @@
 #include <Eigen/Core>
 #include <Eigen/Eigenvalues>
 #include <Eigen/SVD>
+#include <cstdlib>
 #include <filesystem>
 #include <fstream>
 #include <random>
@@ -79,7 +80,9 @@ std::vector<double> Graded(int64_t count, double condition) {
 }
 
 std::vector<Dense> RealUpdates() {
-  const std::filesystem::directory_iterator folder(CANS_TEST_DATA "/momentum");
+  const char* moved = std::getenv("CANS_TEST_DATA");  // As in the GPU kit.
+  const std::filesystem::path data = moved != nullptr ? moved : CANS_TEST_DATA;
+  const std::filesystem::directory_iterator folder(data / "momentum");
   std::vector<Dense> updates;
   for (const auto& path : std::set<std::filesystem::path>(begin(folder), end(folder))) {
     std::ifstream file(path, std::ios::binary);

@@ -62,7 +62,7 @@ class HeaderCheck final : public json::json_sax_t {
 
  private:
   static constexpr int kMaxDepth = 8;
-  static constexpr int kMaxValues = 2'000'000;
+  static constexpr int kMaxValues = 4'000'000;
 
   bool Require(bool condition, const auto&... fault) {
     if (!condition) status_ = Invalid("the safetensors header ", fault...);

@@ -2,14 +2,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from cans_client._errors import CansError
-from cans_client._jobs import Bytes, Options
+from cans_client._jobs import AnyOptions, Bytes
 from cans_client._proto import orthogonalizer_pb2 as pb
 
 VERSION: str
 LIMITS: dict[str, float]
 
 # Options, a type, a shape. Then the input, any step, the output and any H, as bytes or addresses.
-Tensor = tuple[Options, int, Sequence[int], Bytes | int, Bytes | None, Bytes | int, Bytes | None]
+Tensor = tuple[AnyOptions, int, Sequence[int], Bytes | int, Bytes | None, Bytes | int, Bytes | None]
 Answer = tuple[Any, ...] | CansError
 
 class Turns: ...

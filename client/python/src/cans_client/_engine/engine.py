@@ -61,11 +61,7 @@ def run(tensors: Sequence[native.Tensor], deadline: Deadline) -> list[native.Ans
 
 
 def _tensor(job: Job) -> native.Tensor:
-    given, step, h = (
-        job.input,
-        job.step and job.step.bytes(),
-        job.hermitian and job.hermitian.bytes(),
-    )
+    given, (step, h) = job.input, (x.bytes() if x else None for x in (job.step, job.hermitian))
     return job.options, given.dtype, given.shape, given.bytes(), step, job.output.bytes(), h
 
 

@@ -2,4 +2,4 @@
 
 from cans_client._jobs.arrays import Array, Bytes, as_ndarray, check_dense, wrap
 from cans_client._jobs.deadline import Deadline
-from cans_client._jobs.job import Job, Options
+from cans_client._jobs.job import AnyOptions, Job, Options

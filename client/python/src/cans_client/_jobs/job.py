@@ -12,7 +12,8 @@ from cans_client._jobs.arrays import Array
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client._types import Report, Result
 
-Options = pb.OrthogonalizeOptions | pb.RetractOptions | pb.PolarOptions | pb.NearestRotationOptions
+Options = pb.OrthogonalizeOptions | pb.RetractOptions
+AnyOptions = Options | pb.PolarOptions | pb.NearestRotationOptions
 
 
 @dataclass(eq=False, slots=True)
@@ -20,7 +21,7 @@ class Job:
     """A backend writes `output`, and then calls `finish`, or else `fail`."""
 
     name: str  # Begins its errors.
-    options: Options
+    options: AnyOptions
     input: Array
     output: Array  # It may be the input itself.
     step: Array | None = None  # Of a retraction.

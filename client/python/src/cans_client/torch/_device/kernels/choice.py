@@ -19,7 +19,7 @@ from cans_client.torch._device.kernels import operators, trials
 from cans_client.torch._tasks import has_values, is_dense
 
 # A product needs three tiles along its side to save a third of the work, and about one tile for
-# each of a large GPU's multiprocessors. `./run bench gpu` times the sizes around these.
+# each of a large GPU's multiprocessors. The GPU kit times the sizes around these.
 MIN_SIDE, MIN_TILES = 2 * operators.TILE + 1, 120
 # Smaller weights cost more in launches than in bytes, and narrower ones leave a tile mostly empty.
 MIN_BLENDED, MIN_WIDTH = (1 << 18) + 1, operators.BLEND_COLUMNS // 2

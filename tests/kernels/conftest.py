@@ -10,6 +10,7 @@ if not torch.cuda.is_available():
 
 tl = pytest.importorskip("triton.language")
 
+from triton.runtime import interpreter
 from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
 
 from cans_client.torch import _tasks
@@ -35,6 +36,17 @@ def mend_the_interpreters_bf16(monkeypatch):
     monkeypatch.setattr(InterpreterBuilder, "create_dot", wide_dot)
 
 
+def mend_the_interpreters_loops(monkeypatch):
+    """In Triton 3.6 it counts a loop by `int` of an array, which today's NumPy refuses."""
+    original = interpreter._patch_lang_tensor
+
+    def patch(tensor, *rest):
+        original(tensor, *rest)
+        tensor.__index__ = lambda self: int(self.handle.data.item())
+
+    monkeypatch.setattr(interpreter, "_patch_lang_tensor", patch)
+
+
 @pytest.fixture
 def device(monkeypatch):
     """One on which matrices of any size take the kernels."""
@@ -46,6 +58,7 @@ def device(monkeypatch):
             pytest.skip("the kernels need NVIDIA's compute capability 8.0 or later")
         return torch.device("cuda", 0)
     mend_the_interpreters_bf16(monkeypatch)
+    mend_the_interpreters_loops(monkeypatch)
     for module in (choice, kernels):
         monkeypatch.setattr(module, "run_on", lambda device: True)
     monkeypatch.setattr(in_engine, "add", lambda *arguments: None)

@@ -13,7 +13,7 @@ extern "C" int RunEngine(const char* header, int header_size, std::byte* input, 
                          std::byte* output) {
   static cans::Engine engine;
   cans::v1::JobHeader job;
-  job.ParseFromArray(header, header_size);
+  if (!job.ParseFromArray(header, header_size)) return -1;
   const auto view = [&](std::byte* data) {
     return *cans::Tensor::Share(*cans::wire::FromProto(job.dtype()),
                                 {job.shape().begin(), job.shape().end()},

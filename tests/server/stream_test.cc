@@ -91,7 +91,7 @@ TEST(Stream, PeersThatCancelOrStopReadingLeaveTheOthersRightAndNothingReserved) 
       .backend = "cpu", .threads = 2, .memory_budget = 2 << 20, .stall_timeout = absl::Seconds(2)};
   const auto buffers = std::make_shared<BufferPool>(options.memory_budget);
   // TSan cannot see the guard of this static, since Protobuf's library is not built for it.
-  google::protobuf::UnknownFieldSet::default_instance();
+  ASSERT_TRUE(google::protobuf::UnknownFieldSet::default_instance().empty());
   absl::StatusOr<Devices> devices = OpenDevices(options, buffers);
   ASSERT_TRUE(devices.ok()) << devices.status();
   Pipeline pipeline(options, buffers, *std::move(devices), [](const absl::Status&) {});

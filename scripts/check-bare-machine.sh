@@ -3,7 +3,7 @@
 #   image  builds the CPU image with buildah, and has its server answer a request
 #   demo   runs ./run demo from a clone
 #   deb    installs build/cans_*.deb, from ./run package, and orthogonalizes a file
-#   wheel  installs build/*.whl, from the same with Debian's Python, beside nothing but Python, and does likewise
+#   wheel  installs build/cans_client-*.whl, from the same with Debian's Python, beside nothing but Python, and does likewise
 #   user   as a user without root, beside only g++ and Python, runs the README's install line and its
 #          example, from the folder and from a git URL
 set -euo pipefail
@@ -67,7 +67,7 @@ check_deb() {
 check_wheel() {
   new_root wheel
   /usr/bin/python3 -m venv "$work/pip"
-  "$work/pip/bin/pip" install -q --target "$work/wheel/packages" build/*.whl
+  "$work/pip/bin/pip" install -q --target "$work/wheel/packages" build/cans_client-*.whl
   in_root wheel "apt-get update -qq; DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends python3 >/dev/null
     PYTHONPATH=/packages python3 -c '
 import numpy as np, cans_client

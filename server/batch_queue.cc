@@ -15,7 +15,6 @@ void BatchQueue::Push(JobPtr job) {
   client->by_age[ticket] = job.get();
   if (job->small) {
     client->small_by_age[ticket] = job.get();
-    ++small_jobs_;
   }
   auto& line = client->by_key[job->key];
   line.push_back({{std::move(job), 0, count}, ticket});
@@ -103,7 +102,7 @@ bool BatchQueue::Release(Client& client, Waiting& waiting, int64_t count) {
   if (waiting.rest.count > 0) return false;
   --jobs_;
   client.by_age.erase(waiting.ticket);
-  small_jobs_ -= client.small_by_age.erase(waiting.ticket);
+  client.small_by_age.erase(waiting.ticket);
   return true;
 }
 

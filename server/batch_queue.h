@@ -48,7 +48,6 @@ class BatchQueue {
 
   // The oldest small job of the next client that has one, or a few milliseconds' worth of it.
   Batch PopSmall(absl::Time now);
-  bool has_small() const { return small_jobs_ > 0; }
 
   // Removes the jobs that Pop would drop.
   std::vector<Slice> Sweep(absl::Time now);
@@ -85,7 +84,6 @@ class BatchQueue {
   std::unordered_map<std::string, int64_t> matrices_by_key_;
   uint64_t next_ticket_ = 0;
   size_t jobs_ = 0;
-  size_t small_jobs_ = 0;
 };
 
 }  // namespace cans::server

@@ -32,10 +32,12 @@ absl::StatusOr<std::unique_ptr<Backend>> OpenGpu(const cuda::Plugin& plugin,
 
 // Leaves out a faulty device, unless the operator asked for it by number. kAborted: there are
 // devices, and they were refused.
-absl::StatusOr<Devices> OpenGpus(const Options& options, const std::shared_ptr<Backend>& host,
+absl::StatusOr<Devices> OpenGpus(const Options& options,
+                                 absl::FunctionRef<std::unique_ptr<Backend>()> open_host,
                                  Backend& reference) {
   CANS_ASSIGN_OR_RETURN(const cuda::Plugin* plugin, cuda::LoadPlugin(options.cuda_plugin));
   CANS_ASSIGN_OR_RETURN(const int count, plugin->count_devices());
+  const std::shared_ptr<Backend> host = open_host();
   std::vector<int> wanted = options.devices;
   if (wanted.empty()) {
     wanted.resize(count);
@@ -78,7 +80,7 @@ absl::StatusOr<Devices> OpenDevices(const Options& options,
                             options.memory_budget / kBudgetPerRoom, warnings);
   };
   if (options.backend != "cpu") {
-    absl::StatusOr<Devices> gpus = OpenGpus(options, open_cpu(), *reference);
+    absl::StatusOr<Devices> gpus = OpenGpus(options, open_cpu, *reference);
     if (gpus.ok()) {
       buffers->PinWith([gpu = gpus->front().get()](std::byte* data, size_t bytes) {
         return gpu->Pin(data, bytes);

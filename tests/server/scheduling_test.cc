@@ -65,7 +65,7 @@ TEST(BatchQueue, SmallJobsPassLargeOnesAndExpiredOnesAreSweptOut) {
   late->deadline = kStart + absl::Seconds(1);
   for (const JobPtr& job : {large, small, late}) queue.Push(job);
   EXPECT_EQ(queue.PopSmall(kStart).slices.at(0).job, small);
-  EXPECT_FALSE(queue.has_small());
+  EXPECT_TRUE(queue.PopSmall(absl::Now()).slices.empty());
   EXPECT_THAT(queue.Sweep(kStart), IsEmpty());
   EXPECT_EQ(queue.Sweep(late->deadline).at(0).job, late);
   EXPECT_THAT(Next(queue), ElementsAre("a1"));

@@ -87,6 +87,7 @@ class Muon:
         if self.s["cautious_decay"] and newest is not None:
             slack = decay.abs() * (newest[0].abs() <= newest[1])  # Its sign may be either.
             decay = decay * (w * newest[0] >= 0)
+        self.decayed, self.decay_slack, self.has_a_new_update = decay, slack, newest is not None
         for times, update in terms:
             if update is not None:
                 w, slack = w - times * update[0], slack + abs(times) * update[1]

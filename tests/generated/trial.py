@@ -11,7 +11,8 @@ from torch.distributed.tensor import DTensor
 
 import cans_client.torch as ours
 from cans_client import InvalidArgumentError
-from generated import checkpoints, collectives, faults, models, reference
+from cans_client.torch._optimizers.plan import named_weights
+from generated import checkpoints, collectives, faults, models, reference, statistics
 
 STEPS = 5
 _THAWED_AT = 3
@@ -93,13 +94,16 @@ class _Trial:
             if self.case.get("capturable") and self.case["checkpoint"] == "none":
                 spoilt = self.case["gradients"] == "one NaN" and step >= saved_at
                 assert self.optimizer.skipped == spoilt
-            given = zip(self.rules, self.now, gradients, rates, strict=True)
+            before, given = self.now, zip(self.rules, self.now, gradients, rates, strict=True)
             self._compare([rule.step(w.double(), g, lr) for rule, w, g, lr in given], step)
+            self._check_statistics(before)
         if hasattr(self.optimizer, "flush"):
             with collectives.held_to_nccls_rules():
                 self.optimizer.flush()
-        pairs = zip(self.rules, self.now, strict=True)
+        before, pairs = self.now, zip(self.rules, self.now, strict=True)
         self._compare([rule.flush(w.double()) for rule, w in pairs], "the flush")
+        if self.case.get("delay"):
+            self._check_statistics(before)
         if dist.is_initialized():
             mine = torch.cat([each.double().flatten() for each in self.now])
             dist.broadcast(first := mine.clone(), 0)
@@ -235,6 +239,17 @@ class _Trial:
         checkpoints.transfer(form, *pairs, self.folder)
         self.model, self.optimizer, self.weights = model, optimizer, weights
         assert all(map(torch.equal, map(whole, weights), self.now)), "loading has moved a weight"
+
+    def _check_statistics(self, before):
+        if not hasattr(self.optimizer, "statistics"):
+            return
+        with collectives.held_to_nccls_rules():
+            found = self.optimizer.statistics()
+        names = {id(w): name for _, name, w, _ in named_weights(self.optimizer.param_groups)}
+        for rule, weight, old, new in zip(self.rules, self.weights, before, self.now, strict=True):
+            if isinstance(rule, reference.Muon):
+                statistics.check(found, names[id(weight)], rule, old, new)
+        assert not found, "these are for no weight of Muon's"
 
     def _compare(self, expected, step):
         self.now = list(map(whole, self.weights))

@@ -47,6 +47,11 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
+def is_on_the_host(number: float | Tensor) -> bool:
+    """Return whether it can be read without waiting for a device."""
+    return not isinstance(number, Tensor) or (number.is_cpu and has_values(number))
+
+
 def is_wrapper(tensor: Tensor) -> bool:
     """Return whether it keeps its values in a form of its own, as a quantized weight does."""
     return type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__ and has_values(tensor)

@@ -18,11 +18,10 @@ import torch
 from torch import Tensor
 
 from cans_client.torch import _backends
-from cans_client.torch._optimizers import muon_rule, normuon
+from cans_client.torch._optimizers import muon_rule, normuon, statistics
 from cans_client.torch._optimizers.directions import Direction, Orthogonalize, tasks_of
 from cans_client.torch._optimizers.plan import Batch, Plan
 from cans_client.torch._optimizers.sharing import Journey
-from cans_client.torch._optimizers.slices import Source
 from cans_client.torch._optimizers.step import Step
 
 TENSORS = ("pending_direction", "previous_update")
@@ -123,7 +122,7 @@ def _apply_results(plan_for: PlanFor, arrived: Sequence[Direction], step: Step, 
             batch.check_weights()
             decays, pending_lr, previous_lr = phase(batch.weights[0])
             previous = step.shards(batch, "previous_update", _zeros)
-            terms: list[tuple[float, Source]] = [(-previous_lr, previous)] if previous_lr else []
+            terms = [(-previous_lr, previous)] if previous_lr else []
             if pending_lr:
                 updates = [newest[id(weight)] for weight in batch.weights]
                 terms.append(((2 if lead else 1) * pending_lr, updates))
@@ -132,3 +131,4 @@ def _apply_results(plan_for: PlanFor, arrived: Sequence[Direction], step: Step, 
             step.replace(batch, "pending_lr", [0.0] * len(previous))
             step.replace(batch, "previous_lr", [pending_lr * lead] * len(previous))
             muon_rule.move_weights(batch, terms, step, decays=decays, last_is_new=pending_lr != 0)
+            step.moves.append(statistics.of_a_sum(batch, terms, pending_lr != 0))

@@ -13,7 +13,7 @@ from torch.optim.optimizer import ParamsT
 from cans_client import _process
 from cans_client._jobs import Deadline
 from cans_client.torch._backends import Server
-from cans_client.torch._optimizers import adamw_rule, delay, muon_rule, normuon
+from cans_client.torch._optimizers import adamw_rule, delay, muon_rule, normuon, statistics
 from cans_client.torch._optimizers.base import BaseOptimizer
 from cans_client.torch._optimizers.directions import (
     Direction,
@@ -22,8 +22,7 @@ from cans_client.torch._optimizers.directions import (
     for_muon,
 )
 from cans_client.torch._optimizers.finite import Checks, or_polynomials
-from cans_client.torch._optimizers.muon_rule import LR_RATIOS
-from cans_client.torch._optimizers.plan import Group, Plan, is_elementwise
+from cans_client.torch._optimizers.plan import LR_RATIOS, Group, Plan, is_elementwise
 from cans_client.torch._optimizers.skipping import Skips
 from cans_client.torch._optimizers.step import Step
 from cans_client.torch._ranks import ProcessGroup, is_distributed
@@ -48,6 +47,7 @@ class Muon(BaseOptimizer):
 
     _item_size = 2
     _skipped: Tensor | None
+    _moves: list[statistics.Move]
     _left_over: bool  # Whether a delayed run's checkpoint is still to be flushed.
 
     def __init__(
@@ -143,6 +143,17 @@ class Muon(BaseOptimizer):
             self._skipped = torch.zeros((), dtype=torch.int64, device=device)
         return self._skipped
 
+    def statistics(self) -> dict[str, float]:
+        """Return these for each weight that Muon stepped in the last step, or in a later flush.
+
+        - `update_rms/NAME`: the root mean square of the weight's change, without its decay.
+        - `update_ratio/NAME`: that, over the root mean square of the weight as it is now.
+        - `rank_share/NAME`: ‖O‖_F² over the shorter side. It is near 1 for an update of full rank.
+
+        If weights are sharded, every rank must call it, and each gets the whole weights' figures.
+        """
+        return statistics.report(self.param_groups, self._moves)
+
     def flush(self) -> None:
         """Wait for the delayed updates, and leave the weights at the plain sum of all updates.
 
@@ -180,6 +191,7 @@ class Muon(BaseOptimizer):
             if isinstance(checks, Skips):
                 step.copy([self.skipped], [checks.added_to(self.skipped)])
         step.apply()
+        self._moves = step.moves
 
     def _attempt_delayed(self, deadline: Deadline, flush: bool, method: str) -> None:
         plan, in_flight = self._plan((lambda _: False) if flush else None), self._in_flight.get()
@@ -199,7 +211,7 @@ class Muon(BaseOptimizer):
     def _configure(self, arguments: dict[str, Any]) -> None:
         super()._configure(arguments)
         self._in_flight = _process.PerProcess(delay.InFlight)
-        self._left_over, self._skipped = False, None
+        self._left_over, self._skipped, self._moves = False, None, []
         waiting = {
             "a server; pass compute='local'": self._send_ahead,
             "delay": arguments["delay"],
@@ -290,6 +302,7 @@ def _move_weights(
     orthogonalize(directions)
     for each in directions:
         muon_rule.move_weights(each.batch, [(each.batch.rate(), each.stack)], step, each.good)
+        step.moves.append(statistics.of_a_direction(each))
 
 
 def _check_capturable(group: Group) -> None:

@@ -18,10 +18,17 @@ from cans_client.torch._routing import keys, regrouping
 from cans_client.torch._routing.groups import Override, Router, algorithm_of
 from cans_client.torch._routing.names import Modules, by_name, comparable
 from cans_client.torch._routing.watch import Watch
+from cans_client.torch._tasks import is_on_the_host
 
 _ADAMW = {"lr": 1e-3, "momentum": 0.9, "beta2": 0.999, "eps": 1e-8, "weight_decay": 0.01}
 # The last part of a group that was split has this key: how many parts follow its rate, and that.
 _SHARED = "shared_lr"
+_FAR, _NEAR = 0.3, 0.9  # AdamW's rate over Muon's.
+_RAISED = (
+    "an AdamW group's rate was raised to Muon's, {:.3g}, which is far too high for it. Give your "
+    "scheduler or callback a rate for each group, or use one rate that suits both algorithms: "
+    "MuonAdamW(model, lr=x, adamw_lr=x, adjust_lr_fn='match_rms_adamw'), with AdamW's rate as x"
+)
 
 
 class MuonAdamW(Muon):
@@ -87,6 +94,7 @@ class MuonAdamW(Muon):
             super().__init__(model, lr, **muon)
             self._check_reached(given)
         self._router.check_overrides(self._reasons)
+        self._note_rates()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group for its `algorithm`. Without one, each parameter is routed by its role.
@@ -145,6 +153,7 @@ class MuonAdamW(Muon):
         for number, group in enumerate(self.param_groups if is_pickle else ()):
             if "use_cans" not in group:  # An upgrade has added it.
                 self._check(number)
+        self._note_rates()
 
     def _plan(self, chosen: Chosen = None) -> Plan:
         plan, refusal = super()._plan(chosen), self._watch.refusal(self.param_groups)
@@ -162,6 +171,25 @@ class MuonAdamW(Muon):
                 elif any(part["lr"] != known for part in parts):  # One was given its own rate.
                     del last[_SHARED]
         super()._follow_groups()
+        if self._low_rate < math.inf:
+            muon, adamw = self._highest("lr")
+            if adamw > self._low_rate and 0 < muon * _NEAR <= adamw:
+                self._low_rate = math.inf
+                warnings.warn(_RAISED.format(adamw), stacklevel=1)
+
+    def _note_rates(self) -> None:
+        """Keep AdamW's rate if it is far below Muon's, to notice when something evens them out."""
+        muon, adamw = self._highest("initial_lr")
+        self._low_rate = adamw if 0 < adamw < muon * _FAR else math.inf
+
+    def _highest(self, key: str) -> list[float]:
+        """Return that of Muon's rates on its own scale, and of AdamW's. No device is read."""
+        rates = [0.0, 0.0]
+        for group in self.param_groups:
+            rate, i = group.get(key, group["lr"]), is_elementwise(group)
+            if is_on_the_host(rate) and (i or group["adjust_lr_fn"] != "match_rms_adamw"):
+                rates[i] = max(rates[i], float(rate))
+        return rates
 
     def _release(self, ids: set[int]) -> set[str]:
         """Take those weights out of their groups if they were frozen. Return their names."""

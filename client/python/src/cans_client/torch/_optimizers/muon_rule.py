@@ -9,8 +9,7 @@ weight or its state. They add updates to the step, with the scratch memory that 
 from __future__ import annotations
 
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -23,13 +22,6 @@ from cans_client.torch._optimizers.slices import Slice, Source, are_views, types
 from cans_client.torch._optimizers.step import Step
 
 Factor = float | Tensor  # A tensor is broadcast against a stack.
-
-LR_RATIOS: dict[str | None, Callable[[int, int], float]] = {
-    None: lambda rows, cols: math.sqrt(max(1, rows / cols)),
-    "original": lambda rows, cols: math.sqrt(max(1, rows / cols)),
-    "match_rms_adamw": lambda rows, cols: 0.2 * math.sqrt(max(rows, cols)),
-    "spectral_unclamped": lambda rows, cols: math.sqrt(rows / cols),
-}
 
 
 def fill(direction: Direction, gradients: list[Tensor], step: Step) -> list[Tensor]:
@@ -167,9 +159,8 @@ def _blend(
 
 
 def _ratio(batch: Batch, dtype: torch.dtype) -> Factor:
-    """Return s. Each part of a fused weight has the one that its own shape gives."""
-    layout = batch.layout
-    ratios = [LR_RATIOS[batch.group["adjust_lr_fn"]](rows, layout.cols) for rows in layout.rows]
+    """Return s, for each row if the parts of a fused weight differ in it."""
+    layout, ratios = batch.layout, batch.ratios()
     if len(set(ratios)) == 1:
         return ratios[0]
     by_row = [

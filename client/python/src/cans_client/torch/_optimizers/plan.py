@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -18,12 +19,18 @@ from cans_client.torch import _ranks
 from cans_client.torch._optimizers import steppable
 from cans_client.torch._optimizers.slices import Slice, cut
 from cans_client.torch._ranks import ProcessGroup, Ranks, Route, Spread, Team
+from cans_client.torch._routing.keys import Group
 from cans_client.torch._routing.layout import Layout, flattened
-from cans_client.torch._tasks import NARROW, has_values, is_wrapper
+from cans_client.torch._tasks import NARROW, is_on_the_host, is_wrapper
 
-Group = dict[str, Any]
 Chosen = Callable[[Tensor], bool] | None  # Which weights a plan has. None: those with a gradient.
 
+LR_RATIOS: dict[str | None, Callable[[int, int], float]] = {
+    None: lambda rows, cols: math.sqrt(max(1, rows / cols)),
+    "original": lambda rows, cols: math.sqrt(max(1, rows / cols)),
+    "match_rms_adamw": lambda rows, cols: 0.2 * math.sqrt(max(rows, cols)),
+    "spectral_unclamped": lambda rows, cols: math.sqrt(rows / cols),
+}
 # The entries of a batch of several weights. A GPU needs many to be busy. A server needs few, so
 # that one batch travels while another is computed. The engine does not mind.
 _DEVICE_ELEMENTS, _REMOTE_ELEMENTS, _CPU_ELEMENTS = 1 << 26, 1 << 18, 1 << 19
@@ -83,9 +90,12 @@ class Batch:
     def rate(self) -> float | Tensor:
         """Return its `lr`: a tensor of no axes, if reading it would wait for a device."""
         lr = self.group["lr"]
-        if isinstance(lr, Tensor) and not (lr.is_cpu and has_values(lr)):
-            return lr.detach().view(()).to(self.device)
-        return float(lr)
+        return float(lr) if is_on_the_host(lr) else lr.detach().view(()).to(self.device)
+
+    def ratios(self) -> list[float]:
+        """Return the factor that Muon gives each part's update, for its shape."""
+        ratio = LR_RATIOS[self.group["adjust_lr_fn"]]
+        return [ratio(rows, self.layout.cols) for rows in self.layout.rows]
 
     def rounds_at_random(self) -> bool:
         """Return whether its weights are rounded so."""

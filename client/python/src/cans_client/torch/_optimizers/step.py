@@ -16,6 +16,7 @@ from cans_client.torch._optimizers.finite import Checks
 from cans_client.torch._optimizers.plan import Batch, Plan
 from cans_client.torch._optimizers.sharing import Sharing
 from cans_client.torch._optimizers.slices import Scratch
+from cans_client.torch._optimizers.statistics import Move
 from cans_client.torch._tasks import Backend
 
 State = dict[str, Any]  # One weight's, as PyTorch keeps it.
@@ -32,6 +33,7 @@ class Step:
         self.sharing: Sharing | None = None
         self._here = functools.partial(on_a_backend, backend, by)
         self.updates: list[Callable[[], object]] = []  # Each allocates nothing, and checks nothing.
+        self.moves: list[Move] = []  # Muon's, for its statistics.
         self._states = states
         self._stored: dict[Batch, list[State]] = {}
         self._made: dict[Tensor, State] = {}

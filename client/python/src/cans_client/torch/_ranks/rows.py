@@ -1,4 +1,4 @@
-"""Small tensors with a value for each row of a matrix, which all of that matrix's ranks hold."""
+"""Small sums over the ranks that hold the pieces of a weight, such as one for each of its rows."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from cans_client.torch._ranks.owners import Route
-from cans_client.torch._ranks.spread import collective_device, is_distributed, local
+from cans_client.torch._ranks.spread import collective_device, cut_dims, is_distributed, local
 
 
 def zeros_by_expert(weight: Any, expert_axes: int, length: int) -> Tensor:  # noqa: ANN401 (a DTensor)
@@ -60,3 +60,19 @@ class RowSums:
         """Every rank that has one of the sums must call it."""
         for flat, group in self._collectives:
             dist.all_reduce(flat, group=group)
+
+
+def over_shards(rows: Sequence[tuple[Any, list[float]]]) -> list[list[float]]:
+    """Sum each weight's numbers over the ranks of its shards, all of which must call it."""
+    sums, alike = [row for _, row in rows], dict[Any, list[int]]()
+    for i, (weight, _) in enumerate(rows):
+        if is_distributed(weight) and weight.device_mesh.get_coordinate() is not None:
+            for axis in cut_dims(weight):
+                alike.setdefault((weight.device_mesh.get_group(axis), weight.device), []).append(i)
+    for (group, device), members in alike.items():
+        where = collective_device(group, device)
+        table = torch.tensor([sums[i] for i in members], dtype=torch.float64, device=where)
+        dist.all_reduce(table, group=group)
+        for i, row in zip(members, table.tolist(), strict=True):
+            sums[i] = row
+    return sums

@@ -11,9 +11,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from cans_client.torch._routing import keys, names
+from cans_client.torch._routing.keys import Group
 from cans_client.torch._routing.roles import Role, is_vector, roles
 
-Group = dict[str, Any]
 Override = str | Mapping[str, Any]
 
 _SETTINGS = {"muon": keys.MUON, "adamw": keys.ADAMW}

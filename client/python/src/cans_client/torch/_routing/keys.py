@@ -9,6 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
+Group = dict[str, Any]
+
 # A group has these keys only where they differ from these values: see `BaseOptimizer`.
 VARIANTS = {"normuon_beta": None, "cautious_decay": False, "stochastic_rounding": True}
 _COMMON = {"lr", "weight_decay", "momentum", "eps"}

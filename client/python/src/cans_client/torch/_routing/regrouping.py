@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from cans_client.torch._routing import keys
+from cans_client.torch._routing.keys import Group
 from cans_client.torch._routing.names import comparable
-
-Group = dict[str, Any]
 
 
 def listed(groups: Sequence[Group]) -> list[list[str]]:

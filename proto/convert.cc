@@ -231,6 +231,13 @@ v1::GetServerInfoResponse ToProto(const ServerInfo& info) {
   limits->set_max_jobs_per_stream(info.limits.max_jobs_per_stream);
   limits->set_max_uploads_per_stream(info.limits.max_uploads_per_stream);
   limits->set_stall_timeout_seconds(info.limits.stall_timeout_seconds);
+  if (!info.load) return message;
+  v1::Load* load = message.mutable_load();
+  load->set_open_streams(info.load->open_streams);
+  load->set_waiting_jobs(info.load->waiting_jobs);
+  load->set_memory_reserved_bytes(info.load->memory_reserved_bytes);
+  load->set_memory_resident_bytes(info.load->memory_resident_bytes);
+  for (const double share : info.load->devices_busy) load->add_devices_busy(share);
   return message;
 }
 
@@ -340,7 +347,7 @@ Schedule FromProto(const v1::GetScheduleResponse& message) {
 
 ServerInfo FromProto(const v1::GetServerInfoResponse& message) {
   const v1::Limits& limits = message.limits();
-  return {
+  ServerInfo info = {
       message.version(),
       message.backend(),
       {message.devices().begin(), message.devices().end()},
@@ -348,6 +355,14 @@ ServerInfo FromProto(const v1::GetServerInfoResponse& message) {
        limits.max_steps(), limits.max_degree(), limits.max_streams(), limits.max_jobs_per_stream(),
        limits.max_uploads_per_stream(), limits.stall_timeout_seconds()},
       {message.warnings().begin(), message.warnings().end()}};
+  if (const v1::Load& load = message.load(); message.has_load()) {
+    info.load = {load.open_streams(),
+                 load.waiting_jobs(),
+                 load.memory_reserved_bytes(),
+                 load.memory_resident_bytes(),
+                 {load.devices_busy().begin(), load.devices_busy().end()}};
+  }
+  return info;
 }
 
 }  // namespace cans::wire

@@ -59,6 +59,13 @@ size_t Batcher::waiting() const {
   return queue_.size();
 }
 
+std::vector<BusyClock::Reading> Batcher::busy() const {
+  const std::lock_guard lock(mutex_);
+  std::vector<BusyClock::Reading> readings;
+  for (const Device& device : devices_) readings.push_back(device.clock.Read(absl::Now()));
+  return readings;
+}
+
 void Batcher::Serve(Device& device) {
   std::unique_lock lock(mutex_);
   while (!stopping_ && in_service_.contains(&device.backend)) {
@@ -87,10 +94,12 @@ bool Batcher::Work(Device& device, std::unique_lock<std::mutex>& lock) {
   if (passes) device.passing = true;
   if (!passes && !batch.slices.empty()) ticket = device.occupancy.Enter(claim);
   if (queue_.size() > 0) changed_.notify_one();
+  device.clock.Enter(absl::Now());
   Drop(batch.dropped, lock);
   if (!batch.slices.empty()) Run(batch.slices, device.backend);
   batch = {};  // It may be the last to hold a job, which is then freed without the lock.
   lock.lock();
+  device.clock.Leave(absl::Now());
   if (passes) device.passing = false;
   if (ticket) device.occupancy.Leave(*ticket);
   return true;
@@ -110,12 +119,10 @@ void Batcher::CheckHealth(Backend& backend) {
 
 void Batcher::Drop(const std::vector<BatchQueue::Slice>& slices,
                    std::unique_lock<std::mutex>& lock) {
-  // A client cancels at its own deadline, which is a little before the one that it sent.
-  constexpr absl::Duration kClientsLead = absl::Milliseconds(50);
   std::vector<JobPtr> done;
   for (const BatchQueue::Slice& slice : slices) {
     Job& job = *slice.job;
-    job.expired = job.status.ok() && job.deadline <= absl::Now() + kClientsLead;
+    job.expired = job.status.ok() && job.IsLate(absl::Now());
     job.status.Update(job.expired
                           ? absl::DeadlineExceededError("the job's deadline passed while it waited")
                           : absl::CancelledError("the job was cancelled"));

@@ -9,6 +9,7 @@
 
 #include "core/polar/outcome.h"
 #include "server/batch_queue.h"
+#include "server/busy_clock.h"
 #include "server/occupancy.h"
 
 namespace cans::server {
@@ -38,12 +39,14 @@ class Batcher {
   void Sweep();
 
   size_t waiting() const;
+  std::vector<BusyClock::Reading> busy() const;  // In the backends' order.
 
  private:
   struct Device {
     Backend& backend;
     Occupancy occupancy;
     bool passing = false;  // A small batch is, outside the occupancy.
+    BusyClock clock = {};
   };
 
   void Serve(Device& device);

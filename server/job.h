@@ -34,6 +34,8 @@ enum class Operation {
 // Who sent a job. All the jobs of one call share it.
 struct Caller {
   std::string client;  // Takes one turn in the queue, however many calls it has.
+  std::string name;    // For the log. It may hold any bytes.
+  std::string address;
   absl::Time deadline = absl::InfiniteFuture();
   std::atomic<bool> cancelled = false;
 };
@@ -46,6 +48,9 @@ struct Job final : Interrupt {
     if (deadline == absl::InfiniteFuture() || absl::Now() < deadline) return absl::OkStatus();
     return absl::DeadlineExceededError("the job's deadline passed while it ran");
   }
+
+  // A client cancels at its own deadline, which is a little before the one that it sent.
+  bool IsLate(absl::Time now) const { return deadline <= now + absl::Milliseconds(50); }
 
   size_t input_bytes() const { return stack.bytes() * (plan.step_size ? 2 : 1); }
   size_t result_bytes() const { return stack.bytes() + hermitian_bytes; }

@@ -56,6 +56,11 @@ class Sampler final : public prometheus::Collectable {
       devices.push_back(point(bytes, {{"worker", std::to_string(devices.size())}}));
     add("device_memory_bytes", "The device pool of each worker. Zero on the CPU.",
         std::move(devices));
+    std::vector<prometheus::ClientMetric> busy;
+    for (const BusyClock::Reading& each : s.device_busy)
+      busy.push_back(point(each.seconds, {{"worker", std::to_string(busy.size())}}));
+    add("device_busy_seconds_total", "The time in which each worker ran at least one batch.",
+        std::move(busy));
     add("devices_out", "Devices that have failed, and take no more work.", {point(s.devices_out)});
     add("schedule_cache_hits_total", "Schedules found in the cache.", {point(s.cache.hits)});
     add("schedule_cache_misses_total", "Schedules computed.", {point(s.cache.misses)});

@@ -11,6 +11,7 @@
 #include "absl/time/time.h"
 #include "core/polar/outcome.h"
 #include "core/schedule/cache.h"
+#include "server/busy_clock.h"
 
 namespace cans::server {
 
@@ -25,6 +26,7 @@ class Metrics {
     int open_streams = 0;
     size_t memory_budget = 0, memory_reserved = 0, memory_pooled = 0;
     std::vector<size_t> device_memory;
+    std::vector<BusyClock::Reading> device_busy;
     int devices_out = 0;
     ScheduleCache::Stats cache;
   };

@@ -1,5 +1,6 @@
 #include "server/pipeline.h"
 
+#include "core/base/system.h"
 #include "core/polar/report.h"
 #include "core/schedule/remez.h"
 #include "proto/frame.h"
@@ -34,6 +35,15 @@ void LogTakenOut(const Backend& device) {
       {{"device", device.info().description}, {"cause", std::string(device.Health().message())}});
 }
 
+void Write(const FailureLog::Line& line) {
+  Log(line.code == absl::StatusCode::kInternal ? Level::kError : Level::kWarning, line.message,
+      {{"client", line.client},
+       {"address", line.address},
+       {"code", absl::StatusCodeToString(line.code)},
+       {"count", absl::StrCat(line.count)},
+       {"detail", line.detail}});
+}
+
 }  // namespace
 
 Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices devices,
@@ -57,11 +67,15 @@ Pipeline::Pipeline(Options options, std::shared_ptr<BufferPool> buffers, Devices
   sweeping_ = watchdog_.Watch([this] {
     batcher_->Sweep();
     BalanceMemory();
+    FlushFailures(absl::Now());
   });
 }
 
 // A scrape reads the batcher, and the batcher records metrics, so the endpoint closes first.
-Pipeline::~Pipeline() { metrics_->StopServing(); }
+Pipeline::~Pipeline() {
+  metrics_->StopServing();
+  FlushFailures(absl::InfiniteFuture());
+}
 
 ServerInfo Pipeline::Info() const {
   ServerInfo info{
@@ -76,9 +90,17 @@ ServerInfo Pipeline::Info() const {
                  .max_jobs_per_stream = kMaxJobsPerStream,
                  .max_uploads_per_stream = kMaxUploadsPerStream,
                  .stall_timeout_seconds = absl::ToDoubleSeconds(options_.stall_timeout)}};
-  for (const auto& device : devices_) {
-    if (device->Health().ok()) info.devices.push_back(device->info().description);
-    for (const std::string& warning : device->info().warnings) info.warnings.push_back(warning);
+  info.load = {.open_streams = open_streams_,
+               .waiting_jobs = batcher_->waiting(),
+               .memory_reserved_bytes = budget_->reserved(),
+               .memory_resident_bytes = system::ResidentBytes()};
+  const std::vector<BusyClock::Reading> busy = batcher_->busy();
+  for (size_t i = 0; i < devices_.size(); ++i) {
+    const Backend::Info& device = devices_[i]->info();
+    info.warnings.insert(info.warnings.end(), device.warnings.begin(), device.warnings.end());
+    if (!devices_[i]->Health().ok()) continue;
+    info.devices.push_back(device.description);
+    info.load->devices_busy.push_back(busy[i].share);
   }
   return info;
 }
@@ -104,15 +126,45 @@ void Pipeline::Record(const Job& job, const absl::Status& answer) {
   metrics_->CountRequest(job.operation, answer.code());
   if (answer.ok()) metrics_->RecordResult(job);
   if (job.expired) metrics_->RecordExpired(job);
-  // A caller's own mistakes must not be able to fill the log.
-  const Level level = absl::IsInternal(answer) ? Level::kError : Level::kDebug;
-  if (!Logs(level)) return;
-  Log(level, "job",
+  if (absl::IsCancelled(answer) && job.IsLate(absl::Now())) {
+    LogFailure("job failed", *job.caller,
+               WithContext(job.name, absl::DeadlineExceededError("its client stopped waiting")));
+  } else if (!answer.ok()) {
+    const bool admitted = job.submitted != absl::Time();
+    LogFailure(admitted              ? "job failed"
+               : IsRetryable(answer) ? "job put off"
+                                     : "job refused",
+               *job.caller, answer);
+  }
+  if (!Logs(Level::kDebug)) return;
+  Log(Level::kDebug, "job",
       {{"name", job.name},
-       {"client", job.caller->client},
+       {"client", job.caller->name},
        {"shape", absl::StrJoin(job.shape, "x")},
        {"code", absl::StatusCodeToString(answer.code())},
        {"detail", std::string(answer.message())}});
+}
+
+void Pipeline::Record(Operation operation, const Caller& caller, const absl::Status& answer) {
+  metrics_->CountRequest(operation, answer.code());
+  // A cancelled stream's jobs have their own lines.
+  if (!answer.ok() && !absl::IsCancelled(answer)) LogFailure("call refused", caller, answer);
+}
+
+void Pipeline::LogFailure(const char* message, const Caller& caller, const absl::Status& answer) {
+  std::unique_lock lock(failures_mutex_);
+  const std::optional<FailureLog::Line> line = failures_.Add(
+      {message, answer.code(), caller.name, caller.address, std::string(answer.message())},
+      absl::Now());
+  lock.unlock();
+  if (line) Write(*line);
+}
+
+void Pipeline::FlushFailures(absl::Time now) {
+  std::unique_lock lock(failures_mutex_);
+  const std::vector<FailureLog::Line> lines = failures_.Flush(now);
+  lock.unlock();
+  std::ranges::for_each(lines, Write);
 }
 
 std::vector<Backend*> Pipeline::backends() const {
@@ -133,6 +185,7 @@ Metrics::Sample Pipeline::Sample() const {
                          .memory_budget = options_.memory_budget,
                          .memory_reserved = budget_->reserved(),
                          .memory_pooled = buffers_->stats().idle_bytes,
+                         .device_busy = batcher_->busy(),
                          .cache = cache_.stats()};
   for (const auto& device : devices_) {
     sample.device_memory.push_back(device->DeviceBytesInUse());

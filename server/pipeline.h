@@ -7,6 +7,7 @@
 #include "server/admission.h"
 #include "server/batcher.h"
 #include "server/devices.h"
+#include "server/failure_log.h"
 #include "server/metrics.h"
 #include "server/spill.h"
 #include "server/watchdog.h"
@@ -44,8 +45,12 @@ class Pipeline {
 
   // Counts and logs an answer.
   void Record(const Job& job, const absl::Status& answer);
+  // The same for a whole call that is no job.
+  void Record(Operation operation, const Caller& caller, const absl::Status& answer);
 
  private:
+  void LogFailure(const char* message, const Caller& caller, const absl::Status& answer);
+  void FlushFailures(absl::Time now);
   std::vector<Backend*> backends() const;
   Metrics::Sample Sample() const;
   void BalanceMemory();
@@ -59,6 +64,8 @@ class Pipeline {
   const std::shared_ptr<MemoryBudget> budget_;
   const Admission admission_;
   std::atomic<int> open_streams_ = 0;
+  std::mutex failures_mutex_;
+  FailureLog failures_;
   Watchdog watchdog_;
   std::unique_ptr<Metrics> metrics_;
   std::unique_ptr<Batcher> batcher_;

@@ -13,6 +13,7 @@
 #include "core/backend/cpu/isa.h"
 #include "proto/frame.h"
 #include "proto/grpc_runtime.h"
+#include "server/health.pb.h"
 #include "server/log.h"
 #include "server/service.h"
 #include "server/sockets.h"
@@ -171,7 +172,9 @@ bool Server::Drain() {
 
 absl::Status Server::Listen(const Options& options) {
   grpc::EnableDefaultHealthCheckService(true);
-  grpc::reflection::InitProtoReflectionServerBuilderPlugin();  // Or else the linker drops it.
+  // Or else the linker drops these two.
+  grpc::reflection::InitProtoReflectionServerBuilderPlugin();
+  grpc::health::v1::HealthCheckRequest::descriptor();
 
   grpc::ServerBuilder builder;
   Configure(options, pipeline_->quota(), builder);

@@ -25,7 +25,11 @@ absl::string_view Metadata(const grpc::ServerContext& context, const char* key) 
 std::shared_ptr<Caller> CallerOf(const grpc::ServerContext& context) {
   auto caller = std::make_shared<Caller>();
   const absl::string_view id = Metadata(context, kClientIdKey).substr(0, kMaxClientIdBytes);
-  caller->client = id.empty() ? context.peer() : std::string(id);
+  caller->address = context.peer();
+  caller->client = id.empty() ? caller->address : std::string(id);
+  caller->name = std::string(Metadata(context, kClientNameKey).substr(0, kMaxClientNameBytes));
+  // Without its port, so that a client keeps its name when it connects again.
+  if (caller->name.empty()) caller->name = caller->address.substr(0, caller->address.rfind(':'));
   caller->deadline = absl::FromChrono(context.deadline());
   return caller;
 }
@@ -178,7 +182,7 @@ class Service final : public v1::Orthogonalizer::Service {
                        absl::FunctionRef<absl::Status()> handle) {
     absl::Status status = Authenticate(context);
     if (status.ok()) status = handle();
-    pipeline_.metrics().CountRequest(operation, status.code());
+    pipeline_.Record(operation, *CallerOf(context), status);
     return Reply(context, status);
   }
 

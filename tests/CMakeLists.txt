@@ -2,7 +2,8 @@
 
 find_package(GTest CONFIG REQUIRED)
 
-cans_test(scheduling_test core/cache_test.cc core/pool_test.cc server/scheduling_test.cc server/spill_test.cc)
+cans_test(scheduling_test core/cache_test.cc core/pool_test.cc server/scheduling_test.cc server/spill_test.cc
+  server/visibility_test.cc)
 target_link_libraries(scheduling_test PRIVATE cans_scheduling)
 add_test(NAME scheduling COMMAND scheduling_test)
 

@@ -70,7 +70,7 @@ class Parser {
     AddArithmetic(schedule,
                   "What the schedule must survive; ideal is the paper's unprotected optimum");
 
-    Add(Command::kInfo, "info", "Print the server's version, devices and limits");
+    Add(Command::kInfo, "info", "Print the server's version, devices, load and limits");
     AddBench(Add(Command::kBench, "bench",
                  "Load a server, check its results, and report throughput and latency"));
   }
@@ -109,6 +109,9 @@ class Parser {
         ->envname("CANS_TOKEN_FILE");
     app.add_flag("--insecure", a_.client.insecure, "Let the token go beyond loopback without TLS")
         ->envname("CANS_INSECURE");
+    app.add_option("--name", a_.client.name,
+                   "What the server's log calls this client (default: HOST[PROCESS ID])")
+        ->envname("CANS_NAME");
     AddDuration(app, "--timeout", a_.timeout, "For each request; 0 is none");
     AddDuration(app, "--retry-for", a_.client.retry_for,
                 "How long to retry while the servers are down or full");
@@ -140,7 +143,8 @@ class Parser {
              method_ = name == Name(Method::kFastest) ? Method::kFastest : Method::kPolynomial;
            },
            "polynomial: the paper's steps. fastest: the cheapest method that keeps the promise "
-           "(default: fastest in retraction, and in exact mode without --degree)")
+           "(default: fastest in retraction, in exact mode without --degree, and in bench's "
+           "budget mode)")
         ->check(CLI::IsMember({Name(Method::kPolynomial), Name(Method::kFastest)}));
   }
 
@@ -177,7 +181,7 @@ class Parser {
   void AddBench(CLI::App& app) {
     BenchOptions& b = a_.bench;
     AddEnum(app, "--operation", b.operation,
-            {"orthogonalize", "retract", "schedule", "polar", "nearest-rotation"},
+            {BenchOptions::kOperations.begin(), BenchOptions::kOperations.end()},
             "Default: orthogonalize");
     AddSide(app);
     auto* shape = AddList(app, "--shape", shapes_,
@@ -282,6 +286,8 @@ class Parser {
       }
       a_.orthogonalize.mode = Budget{s.steps, s.delta.value_or(Budget().delta), s.degrees,
                                      normalization_, min_norm_.value_or(0)};
+      if (a_.command == Command::kBench && method_ == Method::kDefault)
+        a_.orthogonalize.method = Method::kFastest;  // What the optimizers send.
     } else if (min_norm_) {
       throw CLI::ValidationError("--min-norm", "is for budget mode; add --steps or --delta");
     } else {

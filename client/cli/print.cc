@@ -113,6 +113,29 @@ std::string Verdict(const Report& r) {
   return text;
 }
 
+Json ToJson(const ServerInfo::Load& load) {
+  return {{"open_streams", load.open_streams},
+          {"waiting_jobs", load.waiting_jobs},
+          {"memory_reserved_bytes", load.memory_reserved_bytes},
+          {"memory_resident_bytes", load.memory_resident_bytes},
+          {"devices_busy", load.devices_busy}};
+}
+
+void PrintLoad(const ServerInfo::Load& load, const ServerInfo::Limits& limits) {
+  const auto percent = [](std::string* out, double share) {
+    absl::StrAppendFormat(out, "%.0f%%", 100 * share);
+  };
+  absl::PrintF(
+      "load:\n"
+      "  open streams             %d of %d\n"
+      "  waiting jobs             %d\n"
+      "  memory                   jobs hold %d MiB of %d; the process has %d\n"
+      "  devices busy             %s of the last few seconds\n",
+      load.open_streams, limits.max_streams, load.waiting_jobs, load.memory_reserved_bytes >> 20,
+      limits.memory_budget_bytes >> 20, load.memory_resident_bytes >> 20,
+      absl::StrJoin(load.devices_busy, ", ", percent));
+}
+
 }  // namespace
 
 void PrintError(absl::string_view message) {
@@ -187,12 +210,15 @@ void PrintInfo(const ServerInfo& info, const std::string& server, bool as_json) 
     return Print({{"version", info.version},
                   {"backend", info.backend},
                   {"devices", info.devices},
+                  {"load", info.load ? ToJson(*info.load) : Json()},
                   {"limits", limits},
                   {"warnings", info.warnings}});
   absl::PrintF("%s: cansd %s on %s: %s\n", server.empty() ? "this process" : Harmless(server),
                Harmless(info.version), Harmless(info.backend),
                Harmless(absl::StrJoin(info.devices, "; ")));
   for (const std::string& warning : info.warnings) absl::PrintF("warning: %s\n", Harmless(warning));
+  if (info.load) PrintLoad(*info.load, l);
+  absl::PrintF("limits:\n");
   for (const auto& limit : limits.items())
     absl::PrintF("  %-24s %s\n", limit.key(), limit.value().dump());
 }

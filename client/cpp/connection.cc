@@ -1,6 +1,8 @@
 #include "client/cpp/connection.h"
 
 #include <grpcpp/create_channel.h>
+#include <sys/utsname.h>
+#include <unistd.h>
 
 #include <set>
 
@@ -39,6 +41,12 @@ grpc::ChannelArguments Arguments(const Target& target, const std::optional<TlsOp
   return arguments;
 }
 
+std::string HostAndProcess() {
+  utsname system = {};
+  uname(&system);
+  return absl::StrCat(system.nodename, "[", getpid(), "]");
+}
+
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Connection>> Connection::Open(
@@ -47,7 +55,12 @@ absl::StatusOr<std::unique_ptr<Connection>> Connection::Open(
     return Invalid(options.streams, " streams is outside the range 0 to ", kMaxClientStreams);
   }
   wire::KeepGrpcRunning();
+  if (options.name.size() > kMaxClientNameBytes) {
+    return Invalid("the client's name has ", options.name.size(), " bytes, and may have ",
+                   kMaxClientNameBytes);
+  }
   ClientOptions own = options;
+  if (own.name.empty()) own.name = HostAndProcess();
   std::vector<Target> targets;
   if (channel == nullptr) {
     CANS_ASSIGN_OR_RETURN(targets, ResolveTargets(options.target));
@@ -111,6 +124,7 @@ std::shared_ptr<const Connection::Routes> Connection::routes() const {
 std::shared_ptr<const Credentials> Connection::Prepare(grpc::ClientContext& context) const {
   const std::lock_guard lock(mutex_);
   context.AddMetadata(kClientIdKey, client_id_);
+  context.AddMetadata(kClientNameKey, options_.name);
   if (!credentials_->token.empty())
     context.AddMetadata("authorization", "Bearer " + credentials_->token);
   return credentials_;

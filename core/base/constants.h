@@ -27,6 +27,8 @@ inline constexpr float kLeastScale = 0x1p-120F;  // So that a subnormal gives 0,
 // The wire.
 inline constexpr size_t kChunkBytes = 1 << 20;
 inline constexpr char kClientIdKey[] = "cans-client-id";
+inline constexpr char kClientNameKey[] = "cans-client-name-bin";  // So that any text can travel.
+inline constexpr size_t kMaxClientNameBytes = 256;
 // Marks an error after which the same job may succeed, in a status or in trailing metadata.
 inline constexpr char kRetryableKey[] = "cans-retryable";
 // Likewise gives an error's reason, for those that a client acts on.

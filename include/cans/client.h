@@ -45,6 +45,8 @@ struct ClientOptions {
   std::string token_file;
   // Lets a token go beyond loopback without TLS, where the network can read it.
   bool insecure = false;
+  // What the servers' logs call this client, in at most 256 bytes. Default: HOST[PROCESS ID].
+  std::string name;
 };
 
 struct CallOptions {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -20,11 +21,20 @@ struct ServerInfo {
     double stall_timeout_seconds = 0;
   };
 
+  struct Load {
+    int open_streams = 0;
+    uint64_t waiting_jobs = 0;
+    uint64_t memory_reserved_bytes = 0;
+    uint64_t memory_resident_bytes = 0;
+    std::vector<double> devices_busy;
+  };
+
   std::string version;
   std::string backend;
   std::vector<std::string> devices;
   Limits limits;
   std::vector<std::string> warnings;
+  std::optional<Load> load;  // A server older than 2.0.0 gives none.
 };
 
 }  // namespace cans

@@ -68,6 +68,7 @@ absl::StatusOr<int> RunBench(const Arguments& arguments) {
       open ? options.rates
            : std::vector<double>(options.concurrency.begin(), options.concurrency.end());
   if (levels.empty()) levels = {1};
+  if (!arguments.json && !options.csv) absl::PrintF("%s\n", workload.Describe());
   Json all = Json::array();
   absl::Status verdict;
   for (const double level : levels) {
@@ -89,6 +90,7 @@ absl::StatusOr<int> RunBench(const Arguments& arguments) {
   }
   if (arguments.json) {
     Json last = all.back();
+    last["work"] = workload.Describe();
     last["levels"] = all;
     absl::PrintF("%s\n", last.dump(2));
   }

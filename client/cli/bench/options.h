@@ -1,6 +1,7 @@
 // What `cans bench` sends, and how fast.
 #pragma once
 
+#include <array>
 #include <string>
 #include <vector>
 
@@ -11,6 +12,8 @@ namespace cans::cli {
 
 struct BenchOptions {
   enum class Operation { kOrthogonalize, kRetract, kSchedule, kPolar, kNearestRotation };
+  static constexpr std::array kOperations = {"orthogonalize", "retract", "schedule", "polar",
+                                             "nearest-rotation"};
   enum class Arrivals { kConstant, kPoisson };
 
   Operation operation = Operation::kOrthogonalize;

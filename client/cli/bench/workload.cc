@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "absl/strings/str_join.h"
 #include "core/backend/cpu/cpu_backend.h"
 #include "core/backend/cpu/isa.h"
 #include "core/backend/cuda/plugin.h"
@@ -86,6 +87,7 @@ absl::Status Workload::AddCase(const std::vector<int64_t>& shape, Client& client
   }
   const CallOptions call{.timeout = std::min(kSetupTimeout, arguments_->call_timeout())};
   CANS_ASSIGN_OR_RETURN(const Decomposition first, Start(client, cases_.size() - 1, call).Get());
+  methods_.insert(absl::StrCat(Name(first.report.method), " in ", Name(first.report.precision)));
 
   CANS_ASSIGN_OR_RETURN(added.expected, Reference(added, first.report, engine));
   // Two right answers differ by the products' rounding, amplified, and by the result's own.
@@ -99,6 +101,24 @@ absl::Status Workload::AddCase(const std::vector<int64_t>& shape, Client& client
                   4 * LimitsOf(PrecisionOf(dtype)).roundoff + (compress ? kPackingDistance : 0) +
                   first.report.tolerance.value_or(0) / std::sqrt(std::min(stack.rows, stack.cols));
   return absl::OkStatus();
+}
+
+std::string Workload::Describe() const {
+  const BenchOptions& bench = arguments_->bench;
+  std::string sent = BenchOptions::kOperations[static_cast<size_t>(bench.operation)];
+  if (bench.operation == Operation::kSchedule) return sent;
+  if (bench.operation == Operation::kOrthogonalize) {
+    const OrthogonalizeOptions& options = arguments_->orthogonalize;
+    const auto* preset = std::get_if<Preset>(&options.mode);
+    const bool exact = std::holds_alternative<Exact>(options.mode);
+    sent += preset != nullptr ? " by the preset " + preset->name
+            : exact           ? " in exact mode"
+                              : " in budget mode";
+    if (options.method != Method::kDefault) absl::StrAppend(&sent, ", ", Name(options.method));
+    if (options.compress) sent += ", compressed";
+  }
+  return absl::StrCat(bench.workload, bench.workload.empty() ? "" : ": ", sent, ", of ",
+                      Name(bench.dtype), "; the server ran ", absl::StrJoin(methods_, " and "));
 }
 
 Answer Workload::Reference(const Case& c, const Report& report, Engine& engine) const {

@@ -1,6 +1,8 @@
 // The requests that the load tester sends, and the results that it expects.
 #pragma once
 
+#include <set>
+
 #include "cans/engine.h"
 #include "client/cli/arguments.h"
 #include "client/cli/pending.h"
@@ -21,6 +23,9 @@ class Workload {
  public:
   // Sends each input once, so that a bad request fails at once, and computes its result locally.
   static absl::StatusOr<Workload> Create(const Arguments& arguments, Client& client);
+
+  // What it sends, and how the server computed that, in words.
+  std::string Describe() const;
 
   Sample Run(Client& client, size_t n, absl::Duration timeout) const;
 
@@ -46,6 +51,7 @@ class Workload {
 
   const Arguments* arguments_;
   std::vector<Case> cases_;
+  std::set<std::string> methods_;
 };
 
 }  // namespace cans::cli

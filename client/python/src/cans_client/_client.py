@@ -46,6 +46,7 @@ class Client:
         retry_for: float = 30.0,
         streams: int | None = None,
         insecure: bool | None = None,
+        name: str | None = None,
     ) -> None:
         """Remember where and how to connect.
 
@@ -58,6 +59,7 @@ class Client:
             retry_for: Seconds to go on resending a call that finds the servers down or full.
             streams: How many streams share one call's matrices. By default, one for each address.
             insecure: Let a token go beyond loopback without TLS. By default, CANS_INSECURE.
+            name: What the servers' logs call it. By default CANS_NAME, or else HOST[PROCESS ID].
         """
         if target is None:
             target = os.environ.get("CANS_SERVER") or None
@@ -74,7 +76,8 @@ class Client:
         else:
             secure, (token, path) = credentials.tls(tls), credentials.token(token)
             allowed = credentials.insecure(insecure)
-            self._open(Settings(target, secure, token, retry_for, streams, path, allowed))
+            credentials.name(name)
+            self._open(Settings(target, secure, token, retry_for, streams, path, allowed, name))
             credentials.check_exposure(self._settings, token)
 
     def orthogonalize(
@@ -184,7 +187,7 @@ class Client:
         return schedule
 
     def info(self, *, timeout: float | None = None) -> ServerInfo:
-        """Return one replica's version, devices and limits."""
+        """Return one replica's version, devices, limits and load."""
         return service_of(self).info(Deadline(timeout))
 
     def close(self) -> None:

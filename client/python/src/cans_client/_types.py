@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 ArrayT = TypeVar("ArrayT")
 
@@ -103,6 +103,7 @@ class ServerInfo:
     devices: tuple[str, ...]
     limits: dict[str, float]
     warnings: tuple[str, ...] = ()  # For the operator, such as why a GPU is not used.
+    load: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -116,3 +117,4 @@ class Settings:
     streams: int | None
     token_file: str | None = None  # Where the token came from, and where its successor will be.
     insecure: bool = False
+    name: str | None = None

@@ -169,7 +169,9 @@ def server_info(message: pb.GetServerInfoResponse) -> ServerInfo:
     """Decode a server's description of itself."""
     limits = {field.name: value for field, value in message.limits.ListFields()}
     devices, warnings = tuple(message.devices), tuple(message.warnings)
-    return ServerInfo(message.version, message.backend, devices, limits, warnings)
+    load = {name: getattr(message.load, name) for name in pb.Load.DESCRIPTOR.fields_by_name}
+    load = load | {"devices_busy": (*load["devices_busy"],)} if message.HasField("load") else {}
+    return ServerInfo(message.version, message.backend, devices, limits, warnings, load)
 
 
 def _given(options: dict[str, Any], known: type) -> dict[str, Any]:

@@ -121,18 +121,20 @@ class GetServerInfoRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class GetServerInfoResponse(_message.Message):
-    __slots__ = ["backend", "devices", "limits", "version", "warnings"]
+    __slots__ = ["backend", "devices", "limits", "load", "version", "warnings"]
     BACKEND_FIELD_NUMBER: _ClassVar[int]
     DEVICES_FIELD_NUMBER: _ClassVar[int]
     LIMITS_FIELD_NUMBER: _ClassVar[int]
+    LOAD_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
     backend: str
     devices: _containers.RepeatedScalarFieldContainer[str]
     limits: Limits
+    load: Load
     version: str
     warnings: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, version: _Optional[str] = ..., backend: _Optional[str] = ..., devices: _Optional[_Iterable[str]] = ..., limits: _Optional[_Union[Limits, _Mapping]] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
+    def __init__(self, version: _Optional[str] = ..., backend: _Optional[str] = ..., devices: _Optional[_Iterable[str]] = ..., limits: _Optional[_Union[Limits, _Mapping]] = ..., warnings: _Optional[_Iterable[str]] = ..., load: _Optional[_Union[Load, _Mapping]] = ...) -> None: ...
 
 class Interval(_message.Message):
     __slots__ = ["lower", "upper"]
@@ -185,6 +187,20 @@ class Limits(_message.Message):
     memory_budget_bytes: int
     stall_timeout_seconds: float
     def __init__(self, memory_budget_bytes: _Optional[int] = ..., max_message_bytes: _Optional[int] = ..., max_rank: _Optional[int] = ..., max_steps: _Optional[int] = ..., max_degree: _Optional[int] = ..., max_streams: _Optional[int] = ..., max_jobs_per_stream: _Optional[int] = ..., max_uploads_per_stream: _Optional[int] = ..., stall_timeout_seconds: _Optional[float] = ...) -> None: ...
+
+class Load(_message.Message):
+    __slots__ = ["devices_busy", "memory_reserved_bytes", "memory_resident_bytes", "open_streams", "waiting_jobs"]
+    DEVICES_BUSY_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_RESERVED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_RESIDENT_BYTES_FIELD_NUMBER: _ClassVar[int]
+    OPEN_STREAMS_FIELD_NUMBER: _ClassVar[int]
+    WAITING_JOBS_FIELD_NUMBER: _ClassVar[int]
+    devices_busy: _containers.RepeatedScalarFieldContainer[float]
+    memory_reserved_bytes: int
+    memory_resident_bytes: int
+    open_streams: int
+    waiting_jobs: int
+    def __init__(self, open_streams: _Optional[int] = ..., waiting_jobs: _Optional[int] = ..., memory_reserved_bytes: _Optional[int] = ..., memory_resident_bytes: _Optional[int] = ..., devices_busy: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class NearestRotationOptions(_message.Message):
     __slots__ = []

@@ -1,4 +1,4 @@
-"""A client's TLS settings and token: from its arguments or the environment, and then from files."""
+"""A client's name, token and TLS settings: from arguments or the environment, and then files."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from pathlib import Path
 
 from cans_client import _process
 from cans_client._errors import InvalidArgumentError
+from cans_client._proto import constants
 from cans_client._rpc import certificates, target
 from cans_client._types import Settings, Tls
 
@@ -115,6 +116,16 @@ def insecure(given: bool | None) -> bool:
         name = "CANS_INSECURE" if given is None else "insecure"
         raise InvalidArgumentError(f"{name} is {value!r}, which is neither true nor false")
     return value.lower() in _YES
+
+
+def name(given: str | None) -> bytes:
+    """Return what the servers' logs are to call this process's client."""
+    text = given or os.environ.get("CANS_NAME") or f"{os.uname().nodename}[{os.getpid()}]"
+    if len(encoded := os.fsencode(text)) > (most := constants.MAX_CLIENT_NAME_BYTES):
+        raise InvalidArgumentError(
+            f"the client's name has {len(encoded)} bytes, and may have {most}"
+        )
+    return encoded
 
 
 def check_exposure(settings: Settings, token: str | None) -> None:

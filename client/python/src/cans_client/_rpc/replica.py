@@ -17,7 +17,7 @@ from cans_client._rpc.connection import Connection, StreamResetError
 from cans_client._rpc.credentials import Credentials
 from cans_client._rpc.patience import Patience, TryAgainError, unavailable
 from cans_client._rpc.pool import Pool
-from cans_client._rpc.response import Response
+from cans_client._rpc.response import Caller, Response
 from cans_client._types import Settings
 
 T = TypeVar("T")
@@ -37,13 +37,13 @@ class Replica:
     """Thread-safe."""
 
     def __init__(
-        self, address: target.Address, settings: Settings, credentials: Credentials, client_id: str
+        self, address: target.Address, settings: Settings, credentials: Credentials, caller: Caller
     ) -> None:
         """It counts as down until it has been probed."""
         self.address, self.pool = address, Pool(settings.streams or 1)
         self.up, self.probe_at = False, 0.0
         self.late = False  # It has missed a deadline, so others go first until it answers a probe.
-        self._credentials, self._client_id = credentials, client_id
+        self._credentials, self._caller = credentials, caller
         self._askers: list[Answers] = []
         self._asking = threading.Lock()  # No signal's handler runs while it is held.
         self._tls = settings.tls is not None
@@ -136,7 +136,7 @@ class Replica:
 
     def _headers(self, path: str) -> bytes:
         token = self._credentials.current().token
-        return response.request_headers(path, self._authority, self._tls, self._client_id, token)
+        return response.request_headers(path, self._authority, self._tls, self._caller, token)
 
     def _is_serving(self, connection: Connection) -> bool:
         """A proxy may not pass the check on. Then the call itself shows whether it is."""

@@ -16,7 +16,7 @@ from cans_client._proto import constants
 from cans_client._rpc import target
 from cans_client._rpc.background import Answers, in_background
 from cans_client._rpc.connection import Connection
-from cans_client._rpc.credentials import Credentials
+from cans_client._rpc.credentials import Credentials, name
 from cans_client._rpc.patience import Patience, TryAgainError, unavailable
 from cans_client._rpc.replica import Receive, Replica, Send, StaleError, T
 from cans_client._types import Settings
@@ -29,7 +29,8 @@ class Replicas:
     """Takes turns among those that answer. Thread-safe, but valid only in its own process."""
 
     def __init__(self, settings: Settings, credentials: Credentials) -> None:
-        self._client_id = secrets.token_hex(8)  # A server gives each id one turn in its queue.
+        # A server gives each id one turn in its queue.
+        self._caller = secrets.token_hex(8), name(settings.name)
         self._settings, self._credentials = settings, credentials
         self._known: list[Replica] = []
         self._resolved_at = -math.inf
@@ -91,14 +92,14 @@ class Replicas:
         """A name that does not resolve keeps the replicas that it had. Raise if there are none."""
         self._resolved_at = time.monotonic()
         addresses, failure = [], None
-        for name in target.parse(str(self._settings.target)):
+        for entry in target.parse(str(self._settings.target)):
             try:
-                addresses += target.resolve(name)
+                addresses += target.resolve(entry)
             except OSError as error:
-                addresses += [each.address for each in self._known if each.address.name == name]
+                addresses += [each.address for each in self._known if each.address.name == entry]
                 failure = error
         old = {replica.address: replica for replica in self._known}
-        caller = self._settings, self._credentials, self._client_id
+        caller = self._settings, self._credentials, self._caller
         self._known = [old.get(each) or Replica(each, *caller) for each in dict.fromkeys(addresses)]
         if failure and not self._known:
             raise failure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import functools
 import math
 import re
@@ -15,6 +16,8 @@ from cans_client._proto import constants
 from cans_client._rpc import framing
 from cans_client._rpc.connection import Connection, StreamResetError
 from cans_client._rpc.patience import TryAgainError, unavailable
+
+Caller = tuple[str, bytes]  # A client's id and name.
 
 _MAX_MESSAGE_BYTES = 1 << 26
 _MAX_TIMEOUT_DIGITS = 10**8
@@ -112,7 +115,9 @@ def broken(how: str) -> CansError:
 
 
 @functools.lru_cache(256)
-def request_headers(path: str, authority: str, tls: bool, client: str, token: str | None) -> bytes:
+def request_headers(
+    path: str, authority: str, tls: bool, caller: Caller, token: str | None
+) -> bytes:
     """Return them encoded. Those of `timeout_header` may follow."""
     fields = [
         (":method", "POST"),
@@ -121,7 +126,8 @@ def request_headers(path: str, authority: str, tls: bool, client: str, token: st
         (":authority", authority),
         ("content-type", "application/grpc"),
         ("te", "trailers"),
-        (constants.CLIENT_ID_KEY, client),
+        (constants.CLIENT_ID_KEY, caller[0]),
+        (constants.CLIENT_NAME_KEY, base64.b64encode(caller[1]).decode().rstrip("=")),
         *[("authorization", f"Bearer {token}")] * bool(token),
     ]
     encoder = hpack.Encoder()

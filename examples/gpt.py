@@ -31,6 +31,7 @@ POLAR_EXPRESS = [
     (2.346541, -1.709783, 0.423236),
 ]
 Factory = Callable[..., torch.optim.Optimizer]
+Setup = Callable[["Gpt"], list[torch.optim.Optimizer]]
 
 
 class Block(nn.Module):
@@ -93,13 +94,22 @@ def loss_of(model: Gpt, text: Tensor) -> Tensor:
     return loss
 
 
-def train(make_muon: Factory, seed: int, steps: int) -> list[tuple[float, float]]:
+def beside_adamw(make_muon: Factory) -> Setup:
+    """Give the hidden matrices to that Muon, and the rest to PyTorch's AdamW."""
+
+    def optimizers(model: Gpt) -> list[torch.optim.Optimizer]:
+        matrices, rest = split_parameters(model)
+        return [make_muon(matrices), torch.optim.AdamW(rest, 0.01)]
+
+    return optimizers
+
+
+def train(setup: Setup, seed: int, steps: int) -> list[tuple[float, float]]:
     """Return the seconds of training so far, and the validation loss, at each tenth of the run."""
     training, validation = load_text()
     torch.manual_seed(seed)
     model = Gpt()
-    matrices, rest = split_parameters(model)
-    optimizers = [make_muon(matrices), torch.optim.AdamW(rest, 0.01)]
+    optimizers = setup(model)
     decays = [
         torch.optim.lr_scheduler.LambdaLR(o, lambda t: min(1, 2 * (1 - t / steps)))
         for o in optimizers
@@ -154,7 +164,7 @@ def compare(contenders: dict[str, Factory], seeds: int, steps: int, plot: str) -
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
     for name, make_muon in contenders.items():
-        runs = [train(make_muon, seed, steps) for seed in range(seeds)]
+        runs = [train(beside_adamw(make_muon), seed, steps) for seed in range(seeds)]
         seconds, losses = torch.tensor(runs).mean(0).T.tolist()
         by_seed = " ".join(f"{run[-1][1]:.4f}" for run in runs)
         print(f"{name:20} {losses[-1]:.4f} in {seconds[-1]:.1f} s  by seed: {by_seed}", flush=True)
@@ -164,8 +174,28 @@ def compare(contenders: dict[str, Factory], seeds: int, steps: int, plot: str) -
     figure.savefig(plot)
 
 
+def plot_statistics(steps: int, plot: str) -> None:
+    """Train once, and plot what each step did to each of Muon's weights."""
+    history: list[dict[str, float]] = []
+
+    def watched(matrices: list[Any]) -> Muon:
+        optimizer = Muon(matrices, **SETTINGS)
+        optimizer.register_step_post_hook(lambda *_: history.append(optimizer.statistics()))
+        return optimizer
+
+    train(beside_adamw(watched), 0, steps)
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    panels = figure.subplot_mosaic([["update_rms", "update_ratio", "rank_share"]])
+    for key in history[0]:
+        kind, name = key.split("/")
+        panels[kind].plot([each[key] for each in history], label=name, linewidth=1)
+        panels[kind].set(title=kind, xlabel="step")
+    figure.legend(*panels["update_rms"].get_legend_handles_labels(), loc="outside right center")
+    figure.savefig(plot)
+
+
 def main() -> None:
-    """Compare the methods, or the variants."""
+    """Compare the methods or the variants, or plot the statistics."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--steps", type=int, default=300)
@@ -173,8 +203,11 @@ def main() -> None:
     which = parser.add_mutually_exclusive_group()
     which.add_argument("--deltas", type=float, nargs="*", default=[], help="more values to try")
     which.add_argument("--variants", action="store_true", help="compare Muon's options")
+    which.add_argument("--statistics", action="store_true", help="plot what each step did")
     options = parser.parse_args()
-    if options.variants:
+    if options.statistics:
+        plot_statistics(options.steps, options.plot)
+    elif options.variants:
         with local_server(torch.get_num_threads()) as server:
             compare(variants(server), options.seeds, options.steps, options.plot)
     else:

@@ -11,6 +11,7 @@ BUILD_PACKAGES=(
   protobuf-compiler-grpc prometheus-cpp-dev libcivetweb-dev libcurl4-openssl-dev zlib1g-dev
 )
 TEST_PACKAGES=(git libdnnl-dev libgmock-dev libgtest-dev ocl-icd-opencl-dev openssl python3-dev time)
+GO_PACKAGES=(golang-go golang-google-grpc-dev golang-google-protobuf-dev protoc-gen-go protoc-gen-go-grpc)
 
 # The environment of environment.yml has all of those, and a Python.
 in_conda() { [[ -n ${CONDA_PREFIX:-} && -d $CONDA_PREFIX/include/grpcpp ]]; }
@@ -146,6 +147,15 @@ install_api_server() {
   if ! command -v kube-apiserver >/dev/null && command -v micromamba >/dev/null; then
     micromamba create -q -y -p "$root" -c conda-forge etcd kubernetes-server >&2 || true
   fi
+}
+
+# Debian has none. Without conda, its test is skipped.
+install_grpcurl() {
+  local root=$CACHE/grpcurl manager
+  export PATH=$PATH:$root/bin
+  command -v grpcurl >/dev/null && return
+  manager=$(conda_manager 2>/dev/null) || return 0
+  "$manager" create -q -y -p "$root" --override-channels -c conda-forge grpcurl >&2
 }
 
 # Unpacked, like the proxies.

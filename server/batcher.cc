@@ -122,7 +122,7 @@ void Batcher::Drop(const std::vector<BatchQueue::Slice>& slices,
   std::vector<JobPtr> done;
   for (const BatchQueue::Slice& slice : slices) {
     Job& job = *slice.job;
-    job.expired = job.status.ok() && job.IsLate(absl::Now());
+    job.expired = job.status.ok() && job.IsOutOfTime(absl::Now());
     job.status.Update(job.expired
                           ? absl::DeadlineExceededError("the job's deadline passed while it waited")
                           : absl::CancelledError("the job was cancelled"));

@@ -50,7 +50,7 @@ struct Job final : Interrupt {
   }
 
   // A client cancels at its own deadline, which is a little before the one that it sent.
-  bool IsLate(absl::Time now) const { return deadline <= now + absl::Milliseconds(50); }
+  bool IsOutOfTime(absl::Time now) const { return deadline <= now + absl::Milliseconds(50); }
 
   size_t input_bytes() const { return stack.bytes() * (plan.step_size ? 2 : 1); }
   size_t result_bytes() const { return stack.bytes() + hermitian_bytes; }

@@ -126,7 +126,7 @@ void Pipeline::Record(const Job& job, const absl::Status& answer) {
   metrics_->CountRequest(job.operation, answer.code());
   if (answer.ok()) metrics_->RecordResult(job);
   if (job.expired) metrics_->RecordExpired(job);
-  if (absl::IsCancelled(answer) && job.IsLate(absl::Now())) {
+  if (absl::IsCancelled(answer) && job.IsOutOfTime(absl::Now())) {
     LogFailure("job failed", *job.caller,
                WithContext(job.name, absl::DeadlineExceededError("its client stopped waiting")));
   } else if (!answer.ok()) {

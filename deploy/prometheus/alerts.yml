@@ -49,9 +49,10 @@ groups:
         labels: { severity: warning }
         annotations: { summary: A new certificate or token file was refused. The log has the cause. }
       - alert: CansNonFinite
+        # Our optimizers send no NaN: a diverged step raises in the trainer. Other callers may.
         expr: increase(cans_nonfinite_results_total[10m]) > 0
         labels: { severity: warning }
-        annotations: { summary: A trainer sent NaN or Inf. Its run may have diverged. }
+        annotations: { summary: A job failed on NaN or Inf. The log names its client. }
       - alert: CansUnconverged
         expr: increase(cans_unconverged_results_total[10m]) > 0
         labels: { severity: info }

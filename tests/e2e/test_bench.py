@@ -23,7 +23,8 @@ BRIEF = ["bench", "--duration=400ms", "--warmup=0", "--shape=16x24,3x8x8"]
         "--operation=polar --side=left",
         "--operation=nearest-rotation",
         "--operation=schedule",
-        "--method=fastest",
+        "--method=polynomial",
+        "--normalization=frobenius --precision=f16 --degree=3",
         "--operation=schedule --method=fastest --precision=f32",
     ],
 )
@@ -41,6 +42,17 @@ def test_each_operation_and_loop(any_server, what, load):
     assert (summary["matrices_per_second"] > 0) == ("schedule" not in what)
     if "rate" in load:
         assert summary["requests"] in (40, 41)
+
+
+def test_it_sends_what_the_optimizers_do_and_says_so():
+    flags = ["bench", "--workload=experts", "--duration=1s", "--warmup=0"]
+    with Server() as server:
+        title = run(CANS, *flags, "--server", server.address).stdout.splitlines()[0]
+        assert title.startswith("experts: orthogonalize in budget mode, fastest, of bf16;")
+        assert "the server ran rational" in title
+        assert server.metric("cans_matrices_total", method="polynomial") == 0
+        work = cans_json(*BRIEF, "--method=polynomial", "--server", server.address)["work"]
+        assert "the server ran polynomial" in work
 
 
 def test_csv_and_poisson(server):

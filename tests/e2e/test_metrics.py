@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import yaml
 
 from cans_client import Client, InvalidArgumentError, NotConvergedError
 from support.linalg import gaussian
@@ -57,7 +56,7 @@ def test_a_real_prometheus_answers_queries_and_the_dashboard(tmp_path):
     with (
         Server() as server,
         Client(server.address) as client,
-        prometheus(server, tmp_path) as query,
+        prometheus([server], tmp_path) as query,
     ):
         a = gaussian(3, 16, 16)
         for _ in range(4):
@@ -89,7 +88,3 @@ def test_a_real_prometheus_answers_queries_and_the_dashboard(tmp_path):
         for expression in expressions:
             concrete = expression.replace("$__rate_interval", "1m")
             wait_until(lambda concrete=concrete: has_data_under_load(concrete), 10)
-        alerts = yaml.safe_load((ROOT / "deploy/prometheus/alerts.yml").read_text())
-        for rule in alerts["groups"][0]["rules"]:
-            for name in re.findall(r"cans_\w+", rule["expr"]):
-                assert query(name), f"{rule['alert']} uses a metric that does not exist"

@@ -20,9 +20,10 @@ FREE = ["--backend=cpu", "--listen=127.0.0.1:0", "--metrics-listen=off"]
 def test_health_and_reflection(server):
     with raw.channel(server) as connection:
         assert health(connection) == health(connection, "cans.v1.Orthogonalizer") == SERVING
-        assert (
-            "cans.v1.Orthogonalizer" in ProtoReflectionDescriptorDatabase(connection).get_services()
-        )
+        database = ProtoReflectionDescriptorDatabase(connection)
+        assert "cans.v1.Orthogonalizer" in database.get_services()
+        for service in database.get_services():
+            assert database.FindFileContainingSymbol(service).service
 
 
 def test_flags_override_the_environment_which_overrides_the_file(tmp_path):

@@ -5,6 +5,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 from triton.runtime.interpreter import InterpreterBuilder
 
+import support.counting  # noqa: F401 (it gives our operators their flops)
 from cans_client.torch import MuonAdamW
 from cans_client.torch._device import interpreter, kernels
 from support import counting

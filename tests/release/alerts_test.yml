@@ -63,7 +63,7 @@ tests:
         eval_time: 12m
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
-            exp_annotations: { summary: A trainer sent NaN or Inf. Its run may have diverged. }
+            exp_annotations: { summary: A job failed on NaN or Inf. The log names its client. }
   - interval: 1m
     input_series:
       - { series: 'cans_unconverged_results_total{instance="a"}', values: 0x10 1x10 }

@@ -12,11 +12,8 @@ import tomllib
 
 import cans_client
 from support.linalg import polar
+from support.manual import example
 from support.programs import BUILD, ROOT, run
-
-
-def example(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 def test_the_python_package_installs_from_a_wheel_and_from_git(repository, tmp_path, server):

@@ -8,12 +8,24 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from torch.utils.flop_counter import flop_registry
+from torch.utils.flop_counter import flop_registry, register_flop_formula
+
+from cans_client.torch._device.kernels import operators
 
 GPT2 = [(2304, 768), (768, 768), (3072, 768), (768, 3072)] * 12
 LARGE = [(4096, 4096)] * 4 + [(11008, 4096)] * 3
 
 _ALLOCATIONS = ("empty", "empty_like", "empty_strided", "new_empty", "resize_")
+
+
+def _flops(count, side, depth):
+    """Tiles on the diagonal and at the edge are computed whole, and so is the last step."""
+    steps = -(-depth // operators._STEP)
+    return 2 * count * operators.lower_tiles(side) * operators.TILE**2 * steps * operators._STEP
+
+
+register_flop_formula(torch.ops.cans.gram)(lambda x, **_: _flops(x[0], x[2], x[1]))
+register_flop_formula(torch.ops.cans.symmetric_product)(lambda left, *_, **__: _flops(*left))
 
 
 class Operations(TorchDispatchMode):

@@ -1,4 +1,4 @@
-"""A real Prometheus on loopback, scraping one server."""
+"""A real Prometheus on loopback, scraping some servers."""
 
 import contextlib
 import json
@@ -11,10 +11,15 @@ from support.programs import fetch
 
 
 @contextlib.contextmanager
-def prometheus(server, folder):
+def prometheus(servers, folder, rules=()):
     """Yield a function from PromQL to the values that it returns now."""
-    target = {"job_name": "cans", "static_configs": [{"targets": [server.metrics_address]}]}
-    settings = {"global": {"scrape_interval": "250ms"}, "scrape_configs": [target]}
+    addresses = [server.metrics_address for server in servers]
+    settings = {
+        "global": {"scrape_interval": "250ms", "evaluation_interval": "250ms"},
+        "scrape_configs": [{"job_name": "cans", "static_configs": [{"targets": addresses}]}],
+        "rule_files": ["rules.yml"],
+    }
+    (folder / "rules.yml").write_text(json.dumps({"groups": [{"name": "all", "rules": [*rules]}]}))
     (folder / "prometheus.yml").write_text(json.dumps(settings))
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"

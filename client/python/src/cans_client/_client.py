@@ -26,7 +26,7 @@ Service = Servers | _engine.Engine
 _MAX_CACHED_SCHEDULES = 1024
 
 _numbers = itertools.count(1)
-_by_number: weakref.WeakValueDictionary[int, Client] = weakref.WeakValueDictionary()
+by_number = weakref.WeakValueDictionary[int, "Client"]()  # For an operator's arguments. None has 0.
 
 
 class Client:
@@ -220,12 +220,11 @@ class Client:
         """Choose where the jobs go. Nothing else here knows."""
         self._settings, self._closed = settings, False
         self._service: Service = Servers(settings) if settings.target else _engine.Engine()
-        self._submissions: _process.PerProcess[Submissions] = _process.PerProcess(
-            functools.partial(Submissions, self._service.run, checked_result)
-        )
+        submissions = functools.partial(Submissions, self._service.run, checked_result)
+        self._submissions: _process.PerProcess[Submissions] = _process.PerProcess(submissions)
         self._schedules: dict[bytes, Schedule] = {}
         self._number = next(_numbers)
-        _by_number[self._number] = self
+        by_number[self._number] = self
 
     def _run(self, jobs: Sequence[Job], timeout: float | None) -> list[Result[Any]]:
         service_of(self).run(jobs, Deadline(timeout))
@@ -240,21 +239,13 @@ class Client:
         return self._submissions.get().submit(job, deadline)
 
 
+Server = Client | str | Sequence[str] | None
+
+
 def service_of(client: Client) -> Service:
-    """Return where a client's jobs go."""
     if client._closed:
         raise CansError("the client was closed")
     return client._service
-
-
-def number_of(client: Client) -> int:
-    """Return what stands for a client in an operator's arguments. It is never 0."""
-    return client._number
-
-
-def client_of(number: int) -> Client:
-    """Return the client, which must still exist."""
-    return _by_number[number]
 
 
 def shared_client(target: str | None) -> Client:

@@ -1,7 +1,5 @@
 """Both polar factors and the nearest rotation, without gradients, for arrays and CPU tensors."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -10,40 +8,28 @@ import numpy as np
 
 from cans_client._client import Client, checked_result, service_of
 from cans_client._errors import CansError, InvalidArgumentError
-from cans_client._jobs import Deadline, Job, wrap
+from cans_client._jobs import AnyOptions, Deadline, Job, wrap
 from cans_client._proto import orthogonalizer_pb2 as pb
 
 Matrices = Any  # A stack of them: an ndarray or a tensor, of 32- or 64-bit reals or their pairs.
 
+ROTATION = "rotation"  # In place of a side. Its H is empty.
+
 _SIDES = {"right": pb.PolarOptions(side=pb.SIDE_RIGHT), "left": pb.PolarOptions(side=pb.SIDE_LEFT)}
-_ROTATION = pb.NearestRotationOptions()
-_MATRIX = 2
+_OPTIONS: dict[str, AnyOptions] = {**_SIDES, ROTATION: pb.NearestRotationOptions()}
 _MOST_ROUNDS = 8
 
 
-def check(shape: tuple[int, ...], side: str) -> None:
-    """Refuse what has no polar decomposition."""
-    if side not in tuple(_SIDES):
-        raise InvalidArgumentError(f"side {side!r} is not 'right' or 'left'")
-    if len(shape) < _MATRIX:
+def check(shape: Sequence[int], side: str, is_complex: bool) -> None:
+    """Refuse what has no such factors."""
+    if len(shape) < 2:
         raise InvalidArgumentError(f"a has the shape {list(shape)}, and needs two axes or more")
-
-
-def check_for_rotation(shape: tuple[int, ...], is_complex: bool) -> None:
-    """Refuse what has no nearest rotation."""
-    check(shape, "right")
-    if shape[-2] != shape[-1]:
+    if side == ROTATION and shape[-2] != shape[-1]:
         raise InvalidArgumentError(
             f"a has the shape {list(shape)}; a rotation is square, unlike polar's U"
         )
-    if is_complex:
+    if side == ROTATION and is_complex:
         raise InvalidArgumentError("a is complex; a rotation is real, unlike polar's U")
-
-
-def rotation(a: Matrices, client: Client) -> Matrices:
-    """Return the nearest rotations."""
-    array = wrap(a)
-    return _run(Job("a", _ROTATION, array, array.blank()), client)
 
 
 def decompose(a: Matrices, side: str, client: Client) -> tuple[Matrices, Matrices]:
@@ -52,18 +38,14 @@ def decompose(a: Matrices, side: str, client: Client) -> tuple[Matrices, Matrice
         return _complex_factors(a, side, client)
     array = wrap(a)
     h = array.blank(hermitian_shape(a.shape, side))
-    return _run(Job("a", _SIDES[side], array, array.blank(), hermitian=h), client), h.value
+    job = Job("a", _OPTIONS[side], array, array.blank(), hermitian=None if side == ROTATION else h)
+    service_of(client).run([job], Deadline(None))
+    return checked_result(job).value, h.value
 
 
 def hermitian_shape(shape: Sequence[int], side: str) -> tuple[int, ...]:
-    """Return that of H."""
-    order = shape[-1 if side == "right" else -2]
+    order = 0 if side == ROTATION else shape[-1 if side == "right" else -2]
     return (*shape[:-2], order, order)
-
-
-def _run(job: Job, client: Client) -> Matrices:
-    service_of(client).run([job], Deadline(None))
-    return checked_result(job).value
 
 
 def _complex_factors(a: Matrices, side: str, client: Client) -> tuple[Matrices, Matrices]:

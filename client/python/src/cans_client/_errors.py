@@ -1,7 +1,5 @@
 """The client's exceptions."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from cans_client._types import Result
@@ -62,7 +60,6 @@ def named(name: str, error: CansError) -> CansError:
 
 
 def from_code(code: int, message: str, reason: str = "") -> CansError:
-    """Return the exception for a gRPC status."""
     error = _BY_GRPC_CODE.get(code, CansError)(message)
     error.reason = reason
     return error

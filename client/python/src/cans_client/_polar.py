@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, cast, overload
 
 import numpy as np
 import numpy.typing as npt
 
 from cans_client import _decomposition
-from cans_client._client import Client, shared_client
+from cans_client._client import Client, Server, shared_client
 from cans_client._errors import InvalidArgumentError
 from cans_client._jobs import as_ndarray
 
 if TYPE_CHECKING:
     from torch import Tensor
-
-Server = Client | str | Sequence[str] | None
 
 
 @overload
@@ -38,14 +35,9 @@ def polar(a: Any, side: str = "right", *, server: Server = None) -> tuple[Any, A
         side: "right" for a = U @ H, or "left" for a = H @ U.
         server: A target or a `Client`. By default CANS_SERVER, or else this process.
     """
-    if _is_a_tensor(a):
-        import cans_client.torch._polar.functions as tensors  # noqa: PLC0415 (torch is optional)
-
-        return tensors.tensor_polar(a, side, _named(server))
-    array = _as_array(a)
-    _decomposition.check(array.shape, side)
-    u, h = _decomposition.decompose(_widened(array), side, _client(server))
-    return u.astype(array.dtype, copy=False), h.astype(array.dtype, copy=False)
+    if side not in ("right", "left"):
+        raise InvalidArgumentError(f"side {side!r} is not 'right' or 'left'")
+    return _factors(a, side, server)
 
 
 @overload
@@ -55,42 +47,25 @@ def nearest_rotation(a: npt.ArrayLike, *, server: Server = None) -> npt.NDArray[
 def nearest_rotation(a: Any, *, server: Server = None) -> Any:
     """Return the orthogonal matrix with determinant +1 that is nearest to each square matrix.
 
-    Where several are equally near it is one of them, and always the same. It has the kind, type and
-    device of `a`, but integers give float64. Tensors get derivatives, as from `polar`.
-
-    Args:
-        a: A real NumPy array or tensor, with its matrices in the last two dimensions.
-        server: A target or a `Client`. By default CANS_SERVER, or else this process.
+    Where several are equally near it is one of them, and always the same. `a` must be real.
+    Otherwise the arguments, the result's kind and the derivatives are as for `polar`.
     """
-    if _is_a_tensor(a):
-        import cans_client.torch._polar.functions as tensors  # noqa: PLC0415
-
-        return tensors.tensor_rotation(a, _named(server))
-    array = _as_array(a)
-    _decomposition.check_for_rotation(array.shape, array.dtype.kind == "c")
-    return _decomposition.rotation(_widened(array), _client(server)).astype(array.dtype, copy=False)
+    return _factors(a, _decomposition.ROTATION, server)[0]
 
 
-def _is_a_tensor(a: object) -> bool:
-    return isinstance(a, getattr(sys.modules.get("torch"), "Tensor", ()))
+def _factors(a: Any, side: str, server: Server) -> tuple[Any, Any]:  # noqa: ANN401
+    named = server if server is None or isinstance(server, Client | str) else ",".join(server)
+    if isinstance(a, getattr(sys.modules.get("torch"), "Tensor", ())):
+        import cans_client.torch._polar.functions as tensors  # noqa: PLC0415 (torch is optional)
 
-
-def _named(server: Server) -> Client | str | None:
-    return server if server is None or isinstance(server, Client | str) else ",".join(server)
-
-
-def _client(server: Server) -> Client:
-    return named if isinstance(named := _named(server), Client) else shared_client(named)
-
-
-def _as_array(a: object) -> npt.NDArray[Any]:
-    array = as_ndarray(a)
-    if array.dtype.char not in "efdFD" and array.dtype.name != "bfloat16":
+        return tensors.factors(cast("Tensor", a), side, named)
+    a = as_ndarray(a)
+    if a.dtype.char not in "efdFD" and a.dtype.name != "bfloat16":
         raise InvalidArgumentError(
-            f"type {array.dtype} is not supported; use floats of 16 to 64 bits, or complex ones"
+            f"type {a.dtype} is not supported; use floats of 16 to 64 bits, or complex ones"
         )
-    return array
-
-
-def _widened(array: npt.NDArray[Any]) -> npt.NDArray[Any]:
-    return array if array.dtype.char in "fdFD" else array.astype(np.float32)
+    _decomposition.check(a.shape, side, a.dtype.kind == "c")
+    wide = a if a.dtype.char in "fdFD" else a.astype(np.float32)
+    client = named if isinstance(named, Client) else shared_client(named)
+    u, h = _decomposition.decompose(wide, side, client)
+    return u.astype(a.dtype, copy=False), h.astype(a.dtype, copy=False)

@@ -1,7 +1,5 @@
 """The names in pickles. New ones hold public names alone, so that private code is free to move."""
 
-from __future__ import annotations
-
 import sys
 import types
 from typing import Any

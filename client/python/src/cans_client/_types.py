@@ -1,7 +1,5 @@
 """The values that the client takes and returns. The proto file describes each field."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar

@@ -1,3 +1,3 @@
 """The backend in this process."""
 
-from cans_client._engine.engine import AVAILABLE, Engine, run, updater
+from .engine import AVAILABLE, Engine, run, updater

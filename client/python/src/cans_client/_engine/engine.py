@@ -39,7 +39,6 @@ class Engine:
         return messages.schedule(pb.GetScheduleResponse(**_current().schedule(request)))
 
     def info(self, deadline: Deadline) -> ServerInfo:
-        """Describe it."""
         description, limits = _current().description(), dict(native.LIMITS)
         return ServerInfo(native.VERSION, "cpu", (description,), limits)
 

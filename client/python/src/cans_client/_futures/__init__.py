@@ -1,3 +1,3 @@
 """The calls that return futures."""
 
-from cans_client._futures.submissions import Submissions
+from .submissions import Submissions

@@ -1,7 +1,5 @@
 """Decides which submitted jobs go next. It holds no thread, lock or clock."""
 
-from __future__ import annotations
-
 import collections
 import heapq
 import itertools
@@ -85,12 +83,8 @@ class Backlog:
 
     def next_look(self, now: float) -> float:
         """Return when `take` or `expire` may next have work. While small jobs wait, soon."""
-        gathering = self._shared_calls and self._waiting
-        return min(
-            self._next_expiry(),
-            self._next_call(),
-            now + _GATHERING_SECONDS if gathering else math.inf,
-        )
+        soon = now + _GATHERING_SECONDS if self._shared_calls and self._waiting else math.inf
+        return min(self._next_expiry(), self._next_call(), soon)
 
     def may_gather(self, submission: Submission, next_look: float | None) -> bool:
         """Return whether a job need not be added until then. This needs no lock."""
@@ -118,7 +112,6 @@ class Backlog:
         self._limit = min(max(limit, _LEAST_CALLS), _MOST_CALLS)
 
     def expire(self, now: float) -> list[Submission]:
-        """Remove and return those whose time has passed."""
         expired = []
         while self._next_expiry() <= now:
             expired.append(heapq.heappop(self._expiries)[2])

@@ -1,7 +1,5 @@
 """The threads that carry out a client's futures."""
 
-from __future__ import annotations
-
 import collections
 import contextlib
 import functools
@@ -72,7 +70,6 @@ class Submissions:
                 each.future.set_exception(CansError("the future belongs to the parent process"))
 
     def _dispatch(self) -> None:
-        """Start whatever may start."""
         with self._lock:
             self._empty_inbox()
             while taken := self._backlog.take(now := time.monotonic()):
@@ -126,9 +123,8 @@ class Submissions:
         for each in wanted:
             job = each.job
             problem = job.error if job.done else failure
-            if isinstance(problem, DeadlineExceededError) and each.expiry > max(
-                first_expiry, time.monotonic()
-            ):
+            has_time = each.expiry > max(first_expiry, time.monotonic())
+            if isinstance(problem, DeadlineExceededError) and has_time:
                 job.done, job.error = False, None
                 continue
             try:

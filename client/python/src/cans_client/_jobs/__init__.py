@@ -1,5 +1,5 @@
 """A request as a value."""
 
-from cans_client._jobs.arrays import Array, Bytes, as_ndarray, check_dense, wrap
-from cans_client._jobs.deadline import Deadline
-from cans_client._jobs.job import AnyOptions, Job, Options
+from .arrays import Array, Bytes, as_ndarray, check_dense, wrap
+from .deadline import Deadline
+from .job import AnyOptions, Job, Options

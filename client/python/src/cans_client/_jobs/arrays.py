@@ -23,6 +23,7 @@ _TYPES = {
     "float32": (pb.DTYPE_F32, 4),
     "float64": (pb.DTYPE_F64, 8),
 }
+_NAMES = ", ".join(_TYPES)
 _SMALL_BYTES = 1 << 17
 _NUMPY_NAMES = {"e": "float16", "f": "float32", "d": "float64"}  # `dtype.name` is slow.
 
@@ -32,9 +33,7 @@ class Array:
 
     def __init__(self, value: Any, type_name: str, shape: Sequence[int]) -> None:  # noqa: ANN401
         if type_name not in _TYPES:
-            raise InvalidArgumentError(
-                f"type {type_name} is not supported; use {', '.join(_TYPES)}"
-            )
+            raise InvalidArgumentError(f"type {type_name} is not supported; use {_NAMES}")
         self.value, self.type_name, self.shape = value, type_name, tuple(shape)
         self.dtype, item_size = _TYPES[type_name]
         self.size = math.prod(shape) * item_size  # In bytes.
@@ -159,9 +158,8 @@ class _Tensor(Array):
             ) from None
 
     def _blank(self, shape: Sequence[int] | None) -> Array:
-        blank = _Tensor(
-            self._torch.empty(shape or self.shape, dtype=self.value.dtype, device="cpu")
-        )
+        dtype = self.value.dtype
+        blank = _Tensor(self._torch.empty(shape or self.shape, dtype=dtype, device="cpu"))
         blank._device, blank._ours = self._device, True
         return blank
 

@@ -1,7 +1,5 @@
 """A timeout that several calls share."""
 
-from __future__ import annotations
-
 import math
 import time
 

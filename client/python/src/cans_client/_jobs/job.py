@@ -1,7 +1,5 @@
 """A job: one array of matrices to orthogonalize or retract, wherever that is done."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -33,7 +31,6 @@ class Job:
     error: CansError | None = None
 
     def finish(self, report: Report) -> None:
-        """Record that the output is whole."""
         self.report, self.done = report, True
 
     def fail(self, error: CansError) -> None:
@@ -43,7 +40,6 @@ class Job:
         self.error, self.done = error, True
 
     def result(self) -> Result[Any]:
-        """Return that of a finished job."""
         assert self.report is not None
         value = self.output.result()
         if self.tracked:

@@ -1,7 +1,5 @@
 """Keyword arguments as request messages, and response messages as plain values."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import numbers
@@ -112,7 +110,6 @@ def orthogonalize_options(options: OrthogonalizeOptions) -> pb.OrthogonalizeOpti
 
 @_shared
 def retract_options(options: RetractOptions) -> pb.RetractOptions:
-    """Return the message for a retraction."""
     given = _given(dict(options), RetractOptions)
     given["precision"] = _choice("precision", given.get("precision", "auto"), _PRECISIONS)
     given["method"] = _method(given.get("method"))
@@ -127,7 +124,6 @@ def schedule_request(
     precision: str,
     method: str | None,
 ) -> pb.GetScheduleRequest:
-    """Return the message for a schedule query."""
     return pb.GetScheduleRequest(
         interval=None if interval is None else _interval(interval),
         steps=steps,
@@ -139,7 +135,6 @@ def schedule_request(
 
 
 def report(message: pb.Report) -> Report:
-    """Decode a report."""
     decoded = object.__new__(Report)  # A frozen class's constructor takes three times as long.
     vars(decoded).update(
         zip(REPORT_FIELDS, _read_report(message), strict=True),
@@ -152,7 +147,6 @@ def report(message: pb.Report) -> Report:
 
 
 def schedule(message: pb.GetScheduleResponse) -> Schedule:
-    """Decode a schedule."""
     return Schedule(
         coefficients=tuple(tuple(step.coefficients) for step in message.steps),
         interval=(message.interval.lower, message.interval.upper),
@@ -166,7 +160,6 @@ def schedule(message: pb.GetScheduleResponse) -> Schedule:
 
 
 def server_info(message: pb.GetServerInfoResponse) -> ServerInfo:
-    """Decode a server's description of itself."""
     limits = {field.name: value for field, value in message.limits.ListFields()}
     devices, warnings = tuple(message.devices), tuple(message.warnings)
     load = {name: getattr(message.load, name) for name in pb.Load.DESCRIPTOR.fields_by_name}
@@ -191,13 +184,9 @@ def _method(method: str | None) -> str:
 
 
 def _circuit(message: pb.Circuit) -> Circuit:
-    operations = tuple(
-        Operation(
-            _name(_OPERATION_KINDS, m.kind), m.left, m.right, m.shift, m.a, m.b, m.addend, m.c
-        )
-        for m in message.operations
-    )
-    return Circuit(operations, message.weight, message.linear)
+    operands = operator.attrgetter("left", "right", "shift", "a", "b", "addend", "c")
+    listed = (Operation(_name(_OPERATION_KINDS, m.kind), *operands(m)) for m in message.operations)
+    return Circuit(tuple(listed), message.weight, message.linear)
 
 
 def degree_list(degree: Any) -> list[int]:  # noqa: ANN401 (NumPy integers and sequences too)

@@ -1,7 +1,5 @@
 """Keeps a result without a derivative from silently cutting a model's gradients off."""
 
-from __future__ import annotations
-
 import functools
 import sys
 from collections.abc import Sequence
@@ -12,15 +10,9 @@ def tracked(*values: Any) -> list[Any]:  # noqa: ANN401 (torch is optional)
     """Return the tensors whose derivatives are being recorded now."""
     if (torch := sys.modules.get("torch")) is None:
         return []
-    return [
-        each
-        for each in values
-        if isinstance(each, torch.Tensor)
-        and (
-            (each.requires_grad and torch.is_grad_enabled())
-            or torch.autograd.forward_ad.unpack_dual(each).tangent is not None
-        )
-    ]
+    tensors = [each for each in values if isinstance(each, torch.Tensor)]
+    recording, dual = torch.is_grad_enabled(), torch.autograd.forward_ad.unpack_dual
+    return [t for t in tensors if (recording and t.requires_grad) or dual(t).tangent is not None]
 
 
 def attach(result: Any, sources: Sequence[Any]) -> Any:  # noqa: ANN401
@@ -30,7 +22,6 @@ def attach(result: Any, sources: Sequence[Any]) -> Any:  # noqa: ANN401
 
 
 def refuse(*_: object) -> NoReturn:
-    """Stand in for a derivative."""
     raise RuntimeError(
         "orthogonalize and retract have no derivative; use cans_client.polar, which has, or "
         "detach their input"

@@ -1,7 +1,5 @@
 """A CUDA tensor's way to a server and back, through page-locked memory."""
 
-from __future__ import annotations
-
 from typing import Any
 
 

@@ -3,14 +3,8 @@
 No other part of the package handles them.
 """
 
-from cans_client._process.fork import PerProcess, close_in_children, identity, is_a_fork
-from cans_client._process.fork_guard import no_fork
-from cans_client._process.linux import as_a_file, undelivered
-from cans_client._process.signals import interruptible, uninterrupted
-from cans_client._process.threads import (
-    all_cores,
-    before_exit,
-    is_main_thread,
-    spawn,
-    trainer_threads,
-)
+from .fork import PerProcess, close_in_children, identity, is_a_fork
+from .fork_guard import no_fork
+from .linux import as_a_file, undelivered
+from .signals import interruptible, uninterrupted
+from .threads import all_cores, before_exit, is_main_thread, spawn, trainer_threads

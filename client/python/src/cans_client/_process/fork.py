@@ -4,8 +4,6 @@ A child has copies of its parent's locks and sockets, but none of its other thre
 holds a lock, a thread or a socket lives in a `PerProcess`, and a child never touches its parent's.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import os
@@ -36,7 +34,6 @@ class PerProcess(Generic[_T]):
         self._values: dict[tuple[int, int], _T] = {}
 
     def get(self) -> _T:
-        """Return this process's."""
         if (key := identity()) not in self._values:
             self._values.setdefault(key, self._make())
         return self._values[key]

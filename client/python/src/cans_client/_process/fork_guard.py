@@ -5,8 +5,6 @@ as a thread ends, to free what it kept for that thread. Python has let go of the
 a fork also waits until the system has.
 """
 
-from __future__ import annotations
-
 import collections
 import contextlib
 import os
@@ -83,6 +81,5 @@ def no_fork() -> AbstractContextManager[bool]:
     return _guard.get().own_lock()
 
 
-os.register_at_fork(
-    before=lambda: _guard.get().close(), after_in_parent=lambda: _guard.get().open()
-)
+os.register_at_fork(before=lambda: _guard.get().close())
+os.register_at_fork(after_in_parent=lambda: _guard.get().open())

@@ -1,7 +1,5 @@
 """What only Linux tells about a process. A port replaces this one file."""
 
-from __future__ import annotations
-
 import contextlib
 import fcntl
 import functools
@@ -30,7 +28,6 @@ def may_have_begun_as_a_fork() -> bool:
 
 
 def openmp_libraries() -> set[bytes]:
-    """Return the paths of those that are loaded."""
     return set(_OPENMP_LIBRARY.findall(Path("/proc/self/maps").read_bytes()))
 
 

@@ -1,7 +1,5 @@
 """Keeps Ctrl-C, and other signals that may raise, out of code that must not stop halfway."""
 
-from __future__ import annotations
-
 import ctypes
 import functools
 import importlib

@@ -1,7 +1,5 @@
 """How many threads the trainer wants, where ours run, and what happens to them at exit."""
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import os

@@ -5,4 +5,4 @@ process, so a fork beside its calls crashes or hangs the child, whatever its set
 connection is only a socket, which one thread uses at a time.
 """
 
-from cans_client._rpc.servers import Servers
+from .servers import Servers

@@ -1,7 +1,5 @@
 """Work that may block runs on a thread of its own, so that its caller can stop waiting."""
 
-from __future__ import annotations
-
 import queue
 import threading
 from collections.abc import Callable
@@ -14,7 +12,6 @@ Answers = queue.SimpleQueue[BaseException | None]  # How each piece of work has 
 
 
 def outcome_of(work: Work) -> BaseException | None:
-    """Do it, and return what it raises."""
     try:
         work()
     except BaseException as error:

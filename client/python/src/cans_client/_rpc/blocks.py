@@ -1,7 +1,5 @@
 """Matrices in 8 bits, as `compress` sends them. The proto file gives the format."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 
@@ -23,7 +21,6 @@ _STORED = {"bfloat16": np.uint16, "float16": np.float16, "float32": np.float32}
 
 
 def packed_size(array: Array) -> int:
-    """Return the bytes of its blocks."""
     count, size = _matrices(array)
     return count * -(-size // _VALUES) * _BLOCK.itemsize
 
@@ -42,7 +39,6 @@ def pack(array: Array) -> Iterator[memoryview]:
 
 
 def unpack(packed: Bytes, array: Array) -> None:
-    """Write a result's blocks into the array."""
     blocks = packed.view(_BLOCK)
     values = array.bytes().view(_STORED[array.type_name]).reshape(_matrices(array))
     whole = values.shape[1] % _VALUES == 0

@@ -1,7 +1,5 @@
 """Sends small jobs of one shape as one, since each job on the wire has a fixed cost."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 

@@ -1,7 +1,5 @@
 """Turns a client's PEM files into what `ssl` checks a server with."""
 
-from __future__ import annotations
-
 import contextlib
 import ssl
 from dataclasses import dataclass, field

@@ -5,8 +5,6 @@ caller's memory and the socket with no copy. The h2 library would copy each byte
 ends a stream at a GOAWAY, which a server sends while it still finishes its work.
 """
 
-from __future__ import annotations
-
 import collections
 import itertools
 import struct
@@ -150,7 +148,6 @@ class Connection:
         self._unsent.append(_FRAME.pack(len(payload) << 8 | kind, flags, stream) + payload)
 
     def _frame_body(self) -> None:
-        """Queue one frame of the request's body."""
         room = allowed = max(0, min(self._window, self._stream_window, self._frame_bytes))
         pieces: Pieces = []
         leave_at = time.monotonic() + _FILLING_SECONDS

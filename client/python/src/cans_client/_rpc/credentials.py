@@ -1,7 +1,5 @@
 """A client's name, token and TLS settings: from arguments or the environment, and then files."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import os
@@ -121,11 +119,9 @@ def insecure(given: bool | None) -> bool:
 def name(given: str | None) -> bytes:
     """Return what the servers' logs are to call this process's client."""
     text = given or os.environ.get("CANS_NAME") or f"{os.uname().nodename}[{os.getpid()}]"
-    if len(encoded := os.fsencode(text)) > (most := constants.MAX_CLIENT_NAME_BYTES):
-        raise InvalidArgumentError(
-            f"the client's name has {len(encoded)} bytes, and may have {most}"
-        )
-    return encoded
+    if (size := len(os.fsencode(text))) > (most := constants.MAX_CLIENT_NAME_BYTES):
+        raise InvalidArgumentError(f"the client's name has {size} bytes, and may have {most}")
+    return os.fsencode(text)
 
 
 def check_exposure(settings: Settings, token: str | None) -> None:

@@ -1,7 +1,5 @@
 """gRPC's messages, with tensor data put in and taken out by hand. Protobuf would copy it."""
 
-from __future__ import annotations
-
 import functools
 import struct
 

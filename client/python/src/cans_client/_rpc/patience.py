@@ -1,7 +1,5 @@
 """When a call stops waiting, and how it paces its attempts."""
 
-from __future__ import annotations
-
 import math
 import queue
 import random
@@ -38,10 +36,8 @@ def unavailable(server: str, cause: object) -> TryAgainError:
 class Patience:
     """Every wait in this folder is cut into short ones, with a look at this between them."""
 
-    def __init__(
-        self, server: str, deadline: Deadline, abandoned: Callable[[], str | None]
-    ) -> None:
-        """`abandoned` returns why the call is no longer wanted, if it is not."""
+    def __init__(self, server: str, deadline: Deadline, abandoned: Callable[[], str]) -> None:
+        """`abandoned` returns why the call is no longer wanted, or else nothing."""
         self.server, self.deadline, self._abandoned = server, deadline, abandoned
         self._process = _process.identity()
 

@@ -7,8 +7,6 @@ the ones that we can spare, so that other clients get in.
 It has no lock, so that a Ctrl-C anywhere leaves it usable. A race costs one more connection.
 """
 
-from __future__ import annotations
-
 import collections
 import contextlib
 import logging
@@ -43,7 +41,6 @@ class Pool:
         self._tidying_until = 0.0
 
     def is_connected(self) -> bool:
-        """Return whether any connection is open."""
         return len(self._open) > 0
 
     def take(self, dial: Callable[[], Connection], patience: Patience) -> tuple[Connection, bool]:
@@ -94,7 +91,6 @@ class Pool:
             logging.getLogger("cans_client").warning(message, self.ping_after)
 
     def disconnect(self) -> None:
-        """Close the idle connections."""
         with contextlib.suppress(IndexError):
             while True:
                 self.drop(self._idle.pop()[1])

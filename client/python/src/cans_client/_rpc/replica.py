@@ -1,7 +1,5 @@
 """One address: how it is dialled and probed, and one attempt at an RPC there."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 import time
@@ -52,10 +50,9 @@ class Replica:
 
     def dial(self) -> Connection:
         """Connect. It blocks."""
+        context = self._credentials.current().context
         try:
-            reached = wire.dial(
-                self.address, self._credentials.current().context, self._server_name
-            )
+            reached = wire.dial(self.address, context, self._server_name)
             return Connection(reached, self.pool.ping_after)
         except OSError:
             if not self.pool.is_connected():  # Otherwise it may only be at its limit.
@@ -64,7 +61,7 @@ class Replica:
 
     def probe(self) -> None:
         """Connect, and mark it as up unless it says that it is not serving. It blocks."""
-        connection, _ = self.pool.take(self.dial, Patience("", Deadline(None), lambda: None))
+        connection, _ = self.pool.take(self.dial, Patience("", Deadline(None), str))
         try:
             if not self._is_serving(connection):
                 raise ConnectionError("its health check says NOT_SERVING")

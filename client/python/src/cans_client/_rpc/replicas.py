@@ -4,8 +4,6 @@ A Ctrl-C anywhere leaves it usable. Whatever may block, such as asking DNS,
 runs on a thread of its own while the caller waits.
 """
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import math
@@ -37,7 +35,6 @@ class Replicas:
         self._turns = itertools.count(secrets.randbelow(1 << 16))
 
     def streams(self, patience: Patience) -> int:
-        """Return how many connections share a call's jobs."""
         if self._settings.streams is None and not self._known:
             with contextlib.suppress(TryAgainError):  # The first attempt meets it again.
                 self._look_up(patience, 0)
@@ -54,7 +51,6 @@ class Replicas:
                 continue
 
     def disconnect(self) -> None:
-        """Close the idle connections."""
         for replica in self._known:
             replica.pool.disconnect()
 

@@ -1,7 +1,5 @@
 """gRPC on top of HTTP/2: a request's headers, and its response's messages and status."""
 
-from __future__ import annotations
-
 import base64
 import functools
 import math
@@ -50,13 +48,11 @@ class Response:
         return int(length)
 
     def read_into(self, room: memoryview) -> None:
-        """Fill it with the message's next bytes."""
         if not self._body.read_into(room):
             self._check_status()
             raise broken("a message is cut short")
 
     def read(self, count: int) -> bytes:
-        """Return the message's next bytes."""
         if (data := self._body.read_buffered(count)) is not None:
             return data
         self.read_into(room := memoryview(bytearray(count)))
@@ -115,15 +111,13 @@ def broken(how: str) -> CansError:
 
 
 @functools.lru_cache(256)
-def request_headers(
-    path: str, authority: str, tls: bool, caller: Caller, token: str | None
-) -> bytes:
+def request_headers(path: str, host: str, tls: bool, caller: Caller, token: str | None) -> bytes:
     """Return them encoded. Those of `timeout_header` may follow."""
     fields = [
         (":method", "POST"),
         (":scheme", "https" if tls else "http"),
         (":path", path),
-        (":authority", authority),
+        (":authority", host),
         ("content-type", "application/grpc"),
         ("te", "trailers"),
         (constants.CLIENT_ID_KEY, caller[0]),
@@ -136,11 +130,9 @@ def request_headers(
 
 
 def timeout_header(seconds: float | None) -> bytes:
-    """Return it encoded."""
     if seconds is None:
         return b""
     milliseconds = max(1, int(1000 * seconds))
     text = f"{milliseconds}m" if milliseconds < _MAX_TIMEOUT_DIGITS else f"{math.ceil(seconds)}S"
-    return hpack.Encoder().encode(
-        [hpack.NeverIndexedHeaderTuple("grpc-timeout", text)], huffman=False
-    )
+    header = hpack.NeverIndexedHeaderTuple("grpc-timeout", text)
+    return hpack.Encoder().encode([header], huffman=False)

@@ -46,12 +46,10 @@ class Servers:
         RemoteCall(self, jobs).wait(deadline)
 
     def schedule(self, request: pb.GetScheduleRequest, deadline: Deadline) -> Schedule:
-        """Look a schedule up."""
         question, parse = request.SerializeToString(), pb.GetScheduleResponse.FromString
         return messages.schedule(self._ask("GetSchedule", question, parse, deadline))
 
     def info(self, deadline: Deadline) -> ServerInfo:
-        """Describe one replica."""
         parse = pb.GetServerInfoResponse.FromString
         return messages.server_info(self._ask("GetServerInfo", b"", parse, deadline))
 
@@ -63,10 +61,10 @@ class Servers:
     def patience(self, deadline: Deadline, cancelled: Callable[[], bool] = bool) -> Patience:
         """Return what ends a wait: the deadline, a cancellation, or the closing of the client."""
 
-        def abandoned() -> str | None:
+        def abandoned() -> str:
             if self._closed.is_set():
                 return "the client was closed"
-            return "the call was cancelled" if cancelled() else None
+            return "the call was cancelled" if cancelled() else ""
 
         return Patience(str(self._settings.target), deadline, abandoned)
 
@@ -106,10 +104,8 @@ class Servers:
                     backoff.wait_or_raise(failure.error)
                 jobs = left
 
-    def _ask(
-        self, method: str, request: bytes, parse: Callable[[bytes], T], deadline: Deadline
-    ) -> T:
-        patience = self.patience(deadline)
+    def _ask(self, method: str, request: bytes, parse: Callable[[bytes], T], by: Deadline) -> T:
+        patience = self.patience(by)
         backoff = Backoff(patience, self._settings.retry_for)
         requests = [framing.message(request)].__iter__
         while True:

@@ -1,7 +1,5 @@
 """Jobs as the messages of a Process stream, and its answers as their results."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -19,12 +17,7 @@ from cans_client._rpc.response import Response, broken
 
 _SMALL_BYTES = 1 << 15  # Copying a message of this size costs less than taking it apart by hand.
 _HEAD_BYTES = 1 << 10  # Enough for the fields that come before a large message's data.
-_OPERATIONS = {
-    pb.OrthogonalizeOptions: "orthogonalize",
-    pb.RetractOptions: "retract",
-    pb.PolarOptions: "polar",
-    pb.NearestRotationOptions: "nearest_rotation",
-}
+_OPERATIONS = {f.message_type: f.name for f in pb.JobHeader.DESCRIPTOR.fields}
 
 
 def requests(jobs: Sequence[Job], refused: set[int]) -> Iterator[Pieces]:
@@ -53,14 +46,8 @@ def requests(jobs: Sequence[Job], refused: set[int]) -> Iterator[Pieces]:
 
 
 def _header(job: Job) -> bytes:
-    operation: dict[str, Any] = {_OPERATIONS[type(job.options)]: job.options}
-    header = pb.JobHeader(
-        name=job.name,
-        dtype=job.input.dtype,
-        shape=job.input.shape,
-        has_step=job.step is not None,
-        **operation,
-    )
+    fields: Any = {_OPERATIONS[job.options.DESCRIPTOR]: job.options, "has_step": bool(job.step)}
+    header = pb.JobHeader(name=job.name, dtype=job.input.dtype, shape=job.input.shape, **fields)
     return pb.ProcessRequest(header=header).SerializeToString()
 
 

@@ -1,7 +1,5 @@
 """Turns a user's target into the addresses of its replicas."""
 
-from __future__ import annotations
-
 import ipaddress
 import os
 import re
@@ -88,9 +86,7 @@ def resolve(name: Name) -> list[Address]:
     host, port = (url.hostname, url.port) if url else (name.host, name.port)
     try:
         with _process.no_fork():
-            found = socket.getaddrinfo(
-                host, port or constants.DEFAULT_PORT, type=socket.SOCK_STREAM
-            )
+            found = socket.getaddrinfo(host, port or constants.DEFAULT_PORT, 0, socket.SOCK_STREAM)
     except OSError as error:
         raise name.proxy.blamed(error) if name.proxy else error from None
     return [Address(name, family, location) for family, _, _, _, location in found]

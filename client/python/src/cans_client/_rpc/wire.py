@@ -1,7 +1,5 @@
 """A socket to one replica, perhaps through a proxy and with TLS. Every failure is an OSError."""
 
-from __future__ import annotations
-
 import base64
 import contextlib
 import select
@@ -59,7 +57,6 @@ class Wire:
         self._poll.poll(1000 * seconds)
 
     def close(self) -> None:
-        """End the connection."""
         self._socket.close()
 
     __del__ = close

@@ -1,7 +1,5 @@
 """Chooses, once, where an optimizer's matrices are orthogonalized."""
 
-from __future__ import annotations
-
 import copy
 import functools
 import time
@@ -9,7 +7,7 @@ import warnings
 from collections.abc import Callable, Sequence
 
 from cans_client import _engine, _errors
-from cans_client._client import Client, service_of
+from cans_client._client import Client, Server, service_of
 from cans_client._errors import DeadlineExceededError, InvalidArgumentError, UnavailableError
 from cans_client._jobs import Deadline, Job, messages, wrap
 from cans_client._proto import constants
@@ -18,7 +16,6 @@ from cans_client._rpc.call import RemoteCall
 from cans_client.torch import _device, _tasks
 from cans_client.torch._tasks import Backend, Task
 
-Server = str | Sequence[str] | Client | None
 SendAhead = Callable[[Sequence[Task]], None]  # Starts tasks that the backend will be given later.
 
 _CONVERGED = messages.REPORT_FIELDS.index("converged")
@@ -43,7 +40,7 @@ def choose(
     if _engine.AVAILABLE:
         source = servers if servers and compute == "local" else _engine.Engine()
         device = _device.Device(source.schedule)
-        here = functools.partial(_either, _tasks.suits_the_engine, _in_the_engine, device)
+        here = _either(_tasks.suits_the_engine, _in_the_engine, device)
     else:
         ask = servers.schedule if servers else None
         here = device = _device.Device(functools.partial(_device.shipped, ask))
@@ -51,20 +48,17 @@ def choose(
         return here, None
     remote = _OnServers(servers)
     there = _Fallback(remote, here, device) if fallback else remote
-    return functools.partial(_either, _tasks.is_servable, there, device), remote.send_ahead
+    return _either(_tasks.is_servable, there, device), remote.send_ahead
 
 
-def _either(
-    suits_first: Callable[[Task], bool],
-    first: Backend,
-    second: Backend,
-    tasks: Sequence[Task],
-    deadline: Deadline,
-) -> None:
-    if chosen := list(filter(suits_first, tasks)):
-        first(chosen, deadline)
-    if len(chosen) < len(tasks):
-        second([task for task in tasks if task.converged is None], deadline)
+def _either(suits_first: Callable[[Task], bool], first: Backend, second: Backend) -> Backend:
+    def backend(tasks: Sequence[Task], deadline: Deadline) -> None:
+        if chosen := list(filter(suits_first, tasks)):
+            first(chosen, deadline)
+        if len(chosen) < len(tasks):
+            second([task for task in tasks if task.converged is None], deadline)
+
+    return backend
 
 
 def _in_the_engine(tasks: Sequence[Task], deadline: Deadline) -> None:

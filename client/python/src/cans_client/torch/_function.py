@@ -1,7 +1,5 @@
 """A Muon update's direction, for other people's optimizers."""
 
-from __future__ import annotations
-
 import functools
 
 import torch
@@ -16,8 +14,6 @@ from cans_client.torch._optimizers.directions import budget
 from cans_client.torch._optimizers.finite import Checks, or_polynomials
 from cans_client.torch._tasks import TYPES, Backend, Task
 
-_MATRIX = 2
-
 
 def orthogonalize(
     x: Tensor, epsilon: float | Tensor = 1e-7, *, ns_steps: int = 5, delta: float = 0.1
@@ -31,7 +27,7 @@ def orthogonalize(
     runs where `Muon` would by default: on CANS_SERVER if that is set, and otherwise here.
     """
     check_dense(x)
-    if x.ndim < _MATRIX or x.dtype not in TYPES:
+    if x.ndim < 2 or x.dtype not in TYPES:
         raise InvalidArgumentError(f"x is {x.dtype} {list(x.shape)}, not a real matrix")
     result: Tensor = _operator(x, torch.as_tensor(epsilon, dtype=torch.float64), ns_steps, delta)
     return result

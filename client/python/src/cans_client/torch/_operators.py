@@ -1,7 +1,5 @@
 """What the bodies of our custom operators need of PyTorch."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
 from typing import Any

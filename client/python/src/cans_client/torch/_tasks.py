@@ -1,10 +1,7 @@
 """The seam: all that a step needs is a function that orthogonalizes some stacks in place."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -13,9 +10,7 @@ from torch._subclasses.fake_tensor import FakeTensor
 from cans_client._jobs import Deadline, Job, Options
 from cans_client._proto import orthogonalizer_pb2 as pb
 from cans_client._proto.constants import MAX_STEPS
-
-if TYPE_CHECKING:
-    from cans_client._rpc.call import RemoteCall
+from cans_client._rpc.call import RemoteCall
 
 NARROW = (torch.bfloat16, torch.float16)
 TYPES = {

@@ -6,8 +6,6 @@ Formats 3 and 4 lack MuonAdamW's frozen parameters. In format 4, one that was th
 *guest* of a group with other settings than its own.
 """
 
-from __future__ import annotations
-
 import types
 from typing import Any
 
@@ -18,7 +16,6 @@ from cans_client import _released
 from cans_client.torch._routing import keys, regrouping
 from cans_client.torch._routing.names import comparable
 
-_MATRIX = 2
 _OLD_HOMES = {
     "_muon": ["Muon"],
     "_muon_adamw": ["MuonAdamW"],
@@ -102,7 +99,7 @@ def _with_arguments(state: dict[str, Any]) -> dict[str, Any]:
 
 def stiefel_group(group: dict[str, Any]) -> None:
     """Up to format 4, a weight of four or more axes without a layout was a kernel."""
-    if group["layout"] is None and any(weight.ndim > _MATRIX for weight in group["params"]):
+    if group["layout"] is None and any(weight.ndim > 2 for weight in group["params"]):
         group["layout"] = "conv"
 
 

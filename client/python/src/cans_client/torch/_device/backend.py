@@ -1,7 +1,5 @@
 """Does an optimizer's tasks where their tensors are. Only a retraction waits for that device."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
@@ -39,7 +37,6 @@ class Device:
                 self.schedule(task.options, task.matrices.device, deadline)
 
     def __call__(self, tasks: Sequence[Task], deadline: Deadline) -> None:
-        """Do them."""
         attempts = []
         with torch._C._DisableAutocast(), precision.true_products():
             for task in tasks:

@@ -4,8 +4,6 @@ A large matrix is read once to be converted, twice by each circuit, and once to 
 is never applied to it until then, but to its small Gram matrices.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 

@@ -1,7 +1,5 @@
 """Which arithmetic a device can be trusted with, whatever the trainer has set for its own."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 from collections.abc import Iterator, Sequence

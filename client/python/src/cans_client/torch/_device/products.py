@@ -1,7 +1,5 @@
 """Products whose result is symmetric: by our kernel, or by PyTorch's batched ones."""
 
-from __future__ import annotations
-
 import functools
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ A fixed number of steps needs no look at the values. The result is then measured
 matrix that was too far away, or singular, takes an SVD.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import math
 

@@ -1,7 +1,5 @@
 """Chooses the circuits that keep a promise on a kind of device."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import json

@@ -1,7 +1,5 @@
 """AdamW on this rank's shards of one batch, through PyTorch's fused kernel or one of ours."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """What the optimizers share: their arguments, their groups' checks, and their checkpoints."""
 
-from __future__ import annotations
-
 import abc
 import contextlib
 import dataclasses
@@ -33,8 +31,10 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
     _item_size = 4  # Of an entry on its way between ranks.
     _seen: dict[int, Group]  # Each group as it was last checked, by its id.
 
-    def __init__(self, params: ParamsT, defaults: dict[str, Any], **arguments: Any) -> None:  # noqa: ANN401
-        """The `arguments` stay out of the groups: a new key there would break checkpoints."""
+    def __init__(self, params: ParamsT, given: dict[str, Any]) -> None:
+        """Take a constructor's locals. Some stay out of the groups, not to break checkpoints."""
+        defaults = {key: value for key, value in given.items() if key in keys.SETTINGS}
+        arguments = {key: value for key, value in given.items() if key in keys.ARGUMENTS}
         self._configure({**arguments, "server": _backends.as_client(arguments["server"])})
         keys.make_plain(defaults)
         for key, usual in keys.VARIANTS.items():
@@ -125,9 +125,8 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
             raise ValueError(f"timeout must be above 0, not {timeout}")
         self._arguments = arguments
         self._seen = {}
-        self._backend, self._send_ahead = _backends.choose(
-            arguments["server"], arguments["compute"], arguments.get("fallback", False)
-        )
+        where = arguments["server"], arguments["compute"], arguments.get("fallback", False)
+        self._backend, self._send_ahead = _backends.choose(*where)
         self._planner = Planner(arguments["process_group"], bool(self._send_ahead), self._item_size)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
@@ -196,9 +195,7 @@ class BaseOptimizer(torch.optim.Optimizer, abc.ABC):
     def _admit(self, checkpoint: dict[str, Any], aside: dict[Tensor, Any]) -> dict[str, Any]:
         """Fill in its settings, and set aside copies of its tensors, which PyTorch would cast."""
         saved = checkpoint["param_groups"]
-        if [len(each["params"]) for each in saved] != [
-            len(each["params"]) for each in self.param_groups
-        ]:
+        if [len(g["params"]) for g in saved] != [len(g["params"]) for g in self.param_groups]:
             return checkpoint  # PyTorch refuses it.
         groups, state = [], dict(checkpoint["state"])
         for ours, theirs in zip(self.param_groups, saved, strict=True):

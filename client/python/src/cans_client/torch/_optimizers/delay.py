@@ -8,8 +8,6 @@ The state holds the pending direction and not its result. So a checkpoint waits 
 other rank, and whatever was in flight can be computed again.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
@@ -41,18 +39,16 @@ class InFlight:
 
     def send(self, plan: Plan, send_ahead: _backends.SendAhead | None) -> None:
         """If this fails on any rank, the next step takes the directions from the state."""
+        journey = self.journey
         try:
             with plan.ranks.together() if plan.ranks else contextlib.nullcontext():
-                owned = (
-                    self.journey.whole(self.journey.start()) if self.journey else self.directions
-                )
+                owned = journey.whole(journey.start()) if journey else self.directions
                 if send_ahead and owned:
                     send_ahead(tasks_of(owned))
         except Exception:
             self.drop()
 
     def drop(self) -> None:
-        """Give them up."""
         for each in self.journey.arrived.values() if self.journey else self.directions or ():
             _backends.cancel([task for *_, task in each.parts])
         self.directions = self.journey = None
@@ -108,11 +104,8 @@ def _pending(plan_for: PlanFor, direct: Direct, step: Step) -> list[Direction]:
 
 def _apply_results(plan_for: PlanFor, arrived: Sequence[Direction], step: Step, lead: bool) -> None:
     """Take the last lead back, and subtract the new updates: twice, if they are to lead."""
-    newest = {
-        id(weight): update
-        for each in arrived
-        for weight, update in zip(each.batch.weights, each.stack.unbind(), strict=True)
-    }
+    pairs = (zip(each.batch.weights, each.stack.unbind(), strict=True) for each in arrived)
+    newest = {id(weight): update for each in pairs for weight, update in each}
 
     def phase(weight: Tensor) -> tuple[bool, float, float]:
         return lead and weight.grad is not None, *_rates(step, weight)

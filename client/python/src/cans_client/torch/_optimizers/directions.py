@@ -1,10 +1,7 @@
 """What a rule hands over to be orthogonalized, and how that becomes a backend's tasks."""
 
-from __future__ import annotations
-
 import functools
 import math
-import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +13,8 @@ from cans_client import _process
 from cans_client._errors import NotConvergedError
 from cans_client._jobs import Deadline, Options, messages
 from cans_client._proto.constants import MAX_STEPS
-from cans_client.torch._optimizers.plan import Batch, Group
+from cans_client.torch._optimizers.plan import Batch
+from cans_client.torch._routing.keys import explicit_steps
 from cans_client.torch._tasks import Backend, Task
 
 _TORCH_SLOPE = 3.4445  # Of each of its steps, at zero.
@@ -63,14 +61,6 @@ def _as_wanted(batch: Batch, stack: Tensor, method: str, compress: bool) -> Dire
     return Direction(batch, stack, budget(eps, steps, group["delta"], degree, method, compress))
 
 
-def explicit_steps(group: Group) -> tuple[tuple[float, ...], ...]:
-    """Return a group's `ns_coefficients` as one tuple for each step."""
-    given = [c.tolist() if hasattr(c, "tolist") else c for c in group["ns_coefficients"]]
-    if given and isinstance(given[0], numbers.Real):
-        return (tuple(given),) * int(group["ns_steps"])
-    return tuple(tuple(map(float, step)) for step in given)
-
-
 @functools.lru_cache(256)
 def budget(
     eps: float,
@@ -80,7 +70,6 @@ def budget(
     method: str = "fastest",
     compress: bool = False,
 ) -> Options:
-    """Return the options for Muon's promise."""
     steps = min(steps, MAX_STEPS)  # They already lift every value that a float can hold.
     # PyTorch divides by at least eps. With its gain, tiny gradients fade out as they do there.
     gain = _TORCH_SLOPE**steps / eps if eps else 0

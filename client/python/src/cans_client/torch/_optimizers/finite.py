@@ -1,7 +1,5 @@
 """Finds NaN, Inf and broken promises before they reach a weight, and names that weight."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import sys
@@ -34,7 +32,6 @@ class Checks:
         return None
 
     def of_input(self, direction: Direction) -> None:
-        """It must be finite."""
         self.add(direction.batch.names, direction.stack, "the update")
 
     def of_results(self, direction: Direction) -> None:

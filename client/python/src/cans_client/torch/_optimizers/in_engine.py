@@ -1,7 +1,5 @@
 """Changes to 16-bit weights on the CPU, each in one pass of the engine that rounds at random."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 import torch

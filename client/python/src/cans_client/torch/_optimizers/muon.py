@@ -1,7 +1,5 @@
 """Muon."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,16 +9,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from cans_client import _process
+from cans_client._client import Server
 from cans_client._jobs import Deadline
-from cans_client.torch._backends import Server
 from cans_client.torch._optimizers import adamw_rule, delay, muon_rule, normuon, statistics
 from cans_client.torch._optimizers.base import BaseOptimizer
-from cans_client.torch._optimizers.directions import (
-    Direction,
-    Orthogonalize,
-    explicit_steps,
-    for_muon,
-)
+from cans_client.torch._optimizers.directions import Direction, Orthogonalize, for_muon
 from cans_client.torch._optimizers.finite import Checks, or_polynomials
 from cans_client.torch._optimizers.plan import LR_RATIOS, Group, Plan, is_elementwise
 from cans_client.torch._optimizers.skipping import Skips
@@ -32,7 +25,6 @@ from cans_client.torch._routing.groups import algorithm_of
 _Move = Callable[[Sequence[Direction], Step, Orthogonalize], None]
 
 _TORCH_COEFFICIENTS = (3.4445, -4.7750, 2.0315)
-_QUINTIC_TERMS = 3
 _MAX_STEPS = 99  # As in PyTorch.
 
 
@@ -106,34 +98,7 @@ class Muon(BaseOptimizer):
         """
         if method not in (None, "fastest", "polynomial"):
             raise ValueError(f"method {method!r} is not 'fastest' or 'polynomial'")
-        defaults = {
-            "lr": lr,
-            "weight_decay": weight_decay,
-            "momentum": momentum,
-            "nesterov": nesterov,
-            "ns_coefficients": ns_coefficients,
-            "eps": eps,
-            "ns_steps": ns_steps,
-            "adjust_lr_fn": adjust_lr_fn,
-            "delta": delta,
-            "degree": degree,
-            "normuon_beta": normuon_beta,
-            "cautious_decay": cautious_decay,
-            "stochastic_rounding": stochastic_rounding,
-        }
-        super().__init__(
-            params,
-            defaults,
-            server=server,
-            compute=compute,
-            process_group=process_group,
-            timeout=timeout,
-            fallback=fallback,
-            method=method,
-            delay=delay,
-            capturable=capturable,
-            compress=compress,
-        )
+        super().__init__(params, locals())
 
     @property
     def skipped(self) -> Tensor:
@@ -183,7 +148,7 @@ class Muon(BaseOptimizer):
             orthogonalize: Orthogonalize = step.orthogonalize
             if any(group.get("normuon_beta") is not None for group in self.param_groups):
                 orthogonalize = functools.partial(normuon.evened_out, step)
-            (late or _move_weights)(directions, step, orthogonalize)
+            (late or _move_now)(directions, step, orthogonalize)
             for each, own in zip(directions, momenta, strict=True):
                 muon_rule.move_momenta(each, own, step)
             for batch in plan.others:
@@ -256,7 +221,7 @@ class Muon(BaseOptimizer):
         if given is seen["ns_coefficients"] or switched or is_elementwise(group):
             return switched
         before = group | {"ns_coefficients": seen["ns_coefficients"]}
-        if given is None or explicit_steps(group) != explicit_steps(before):
+        if given is None or keys.explicit_steps(group) != keys.explicit_steps(before):
             group["use_cans"] = given is None
         return True
 
@@ -272,16 +237,14 @@ class Muon(BaseOptimizer):
         other = "compress" if self._arguments["compress"] else repr(self._arguments["method"])
         if other in ("compress", "'fastest'") and not group["use_cans"]:
             raise ValueError(f"ns_coefficients are run as given, so they cannot go with {other}")
-        if group["adjust_lr_fn"] not in LR_RATIOS:
-            raise ValueError(
-                f"adjust_lr_fn {group['adjust_lr_fn']!r} is not one of {list(LR_RATIOS)}"
-            )
+        if (adjust := group["adjust_lr_fn"]) not in LR_RATIOS:
+            raise ValueError(f"adjust_lr_fn {adjust!r} is not one of {list(LR_RATIOS)}")
         if not 0 < group["delta"] < 1:
             raise ValueError(f"delta {group['delta']} is not between 0 and 1")
         if not 0 <= group["ns_steps"] <= _MAX_STEPS:
             raise ValueError(f"ns_steps {group['ns_steps']} is not from 0 to {_MAX_STEPS}")
-        steps = explicit_steps(group)
-        if len(group["ns_coefficients"]) == 0 or any(len(s) != _QUINTIC_TERMS for s in steps):
+        steps = keys.explicit_steps(group)
+        if len(group["ns_coefficients"]) == 0 or any(len(s) != 3 for s in steps):
             raise ValueError("ns_coefficients must be three numbers, or three for each step")
         self._check_variants(group)
 
@@ -296,9 +259,7 @@ class Muon(BaseOptimizer):
                 group.pop(key, None)
 
 
-def _move_weights(
-    directions: Sequence[Direction], step: Step, orthogonalize: Orthogonalize
-) -> None:
+def _move_now(directions: Sequence[Direction], step: Step, orthogonalize: Orthogonalize) -> None:
     orthogonalize(directions)
     for each in directions:
         muon_rule.move_weights(each.batch, [(each.batch.rate(), each.stack)], step, each.good)
@@ -308,9 +269,7 @@ def _move_weights(
 def _check_capturable(group: Group) -> None:
     for weight in group["params"]:
         if is_distributed(weight):
-            raise ValueError(
-                "a capturable step cannot have sharded weights: their ranks must agree"
-            )
+            raise ValueError("a capturable step cannot have sharded weights, whose ranks must meet")
         if isinstance(lr := group["lr"], Tensor) and lr.device != weight.device:
             raise ValueError(
                 f"a capturable step needs its tensor lr on {weight.device}, not on {lr.device}, "

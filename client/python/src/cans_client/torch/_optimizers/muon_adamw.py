@@ -1,11 +1,9 @@
 """One optimizer for a whole model: Muon for its hidden matrices, and AdamW for the rest."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -15,7 +13,7 @@ from cans_client.torch import _upgrades
 from cans_client.torch._optimizers.muon import Muon
 from cans_client.torch._optimizers.plan import Chosen, Group, Plan, is_elementwise, named_weights
 from cans_client.torch._routing import keys, regrouping
-from cans_client.torch._routing.groups import Override, Router, algorithm_of
+from cans_client.torch._routing.groups import Overrides, Router, algorithm_of
 from cans_client.torch._routing.names import Modules, by_name, comparable
 from cans_client.torch._routing.watch import Watch
 from cans_client.torch._tasks import is_on_the_host
@@ -38,6 +36,8 @@ class MuonAdamW(Muon):
     algorithms. β₂ is `beta2`. A new group may give both as `betas`.
     """
 
+    _low_rate: float
+
     def __init__(
         self,
         model: nn.Module | ParamsT,
@@ -50,7 +50,7 @@ class MuonAdamW(Muon):
         roles_from: nn.Module | None = None,
         heads: Modules | None = None,
         experts: Modules = (),
-        overrides: Mapping[str, Override] | None = None,
+        overrides: Overrides | None = None,
         **muon: Any,  # noqa: ANN401
     ) -> None:
         """Route each parameter by its role. `describe` shows the outcome.
@@ -245,9 +245,7 @@ class MuonAdamW(Muon):
         groups = []
         for group, own in zip(saved, regrouping.listed(saved), strict=True):
             names = [homes[each][0] for each in own]
-            groups.append(
-                {**group, "param_names": names, "params": [weights[each] for each in own]}
-            )
+            groups.append({**group, "param_names": names, "params": [weights[n] for n in own]})
             for name, home in map(homes.__getitem__, own):
                 if regrouping.how(home) != regrouping.how(group):
                     self._reasons[name] = "the checkpoint"

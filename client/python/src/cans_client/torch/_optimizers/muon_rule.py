@@ -6,8 +6,6 @@ Nesterov's form orthogonalizes an M that is advanced once more. None of these fu
 weight or its state. They add updates to the step, with the scratch memory that those need.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
 
@@ -54,7 +52,7 @@ def move_momenta(direction: Direction, momenta: list[Tensor], step: Step) -> Non
     if good is not None:
         dtype = torch.promote_types(dtype, torch.float32)  # A narrower one would round the share.
         share = skipping.gated(share, good, direction.stack.ndim, dtype)
-        if _blend(momenta, gradients, 1 - share, share, [], step):
+        if _blend(momenta, gradients, [1 - share, share], [], step):
             return
     room = functools.partial(step.scratch.room, slices=batch.slices, like=batch.like, dtype=dtype)
     target = None if are_views(batch.slices, momenta, dtype) else room("target")
@@ -105,7 +103,7 @@ def move_weights(
             return
         (hashes,) = rounding.tables(batch, counts)
     by_kernel = is_a_blend and kernels.run_on(like.device)
-    if by_kernel and _blend(weights, source, keep, take, hashes, step):
+    if by_kernel and _blend(weights, source, [keep, take], hashes, step):
         return
 
     room = functools.partial(step.scratch.room, slices=slices, like=like, dtype=wide)
@@ -136,14 +134,9 @@ def move_weights(
 
 
 def _blend(
-    targets: list[Tensor],
-    source: Source,
-    keep: Factor,
-    take: Factor,
-    hashes: list[Tensor],
-    step: Step,
+    targets: list[Tensor], source: Source, shares: list[Factor], hashes: list[Tensor], step: Step
 ) -> bool:
-    """T ← keep·T + take·S, by a kernel, in one pass. Return False where that does not serve."""
+    """T ← shares[0]·T + shares[1]·S, in one pass of a kernel. Return False if none serves."""
     if not kernels.can_blend(targets, source, at_random=bool(hashes)):
         return False
     count, device = len(targets), targets[0].device
@@ -151,7 +144,7 @@ def _blend(
         each.flatten().to(device, torch.float32).expand(count).contiguous()
         if isinstance(each, Tensor)
         else torch.full([count], each, dtype=torch.float32, device=device)
-        for each in (keep, take)
+        for each in shares
     )
     folded = hashes and kernels.folded(hashes)
     step.updates.append(functools.partial(kernels.blend, targets, list(source), *factors, folded))

@@ -6,8 +6,6 @@ and Ô, scaled to O's Frobenius norm, takes its place. All of that follows from 
 squares. So the ranks that share a matrix add those up, and each keeps all of its v.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
 
@@ -43,10 +41,8 @@ def evened_out(step: Step, directions: Sequence[Direction]) -> None:
 
 def row_moments(batch: Batch, step: Step) -> list[Tensor]:
     """Return each weight's v, for this rank's experts."""
-    layout = batch.layout
-    make = functools.partial(
-        _ranks.zeros_by_expert, expert_axes=layout.expert_axes, length=sum(layout.rows)
-    )
+    axes, length = batch.layout.expert_axes, sum(batch.layout.rows)
+    make = functools.partial(_ranks.zeros_by_expert, expert_axes=axes, length=length)
     return step.shards(batch, ROW_MOMENTS, make, _rows_shape(batch))
 
 

@@ -84,7 +84,6 @@ class Batch:
 
     @functools.cached_property
     def whole(self) -> Slice:
-        """All of it at once."""
         return Slice(slice(0, len(self.weights)), (len(self.weights), *self.spread.shape))
 
     def rate(self) -> float | Tensor:
@@ -98,7 +97,6 @@ class Batch:
         return [ratio(rows, self.layout.cols) for rows in self.layout.rows]
 
     def rounds_at_random(self) -> bool:
-        """Return whether its weights are rounded so."""
         return self.like.dtype in NARROW and bool(self.group.get("stochastic_rounding", True))
 
     def local(self, tensors: list[Tensor]) -> list[Tensor]:
@@ -114,7 +112,6 @@ class Batch:
         return shards
 
     def check_weights(self) -> None:
-        """Raise unless they can be written."""
         steppable.check_writable(self.names, self.local(self.weights), "values")
 
     def indices(self, axis: int) -> Tensor:
@@ -249,7 +246,6 @@ def named_weights(groups: Sequence[Group]) -> Iterator[tuple[int, str, Tensor, G
 
 
 def name_of(groups: Sequence[Group], number: int, index: int) -> str:
-    """Return the name of a group's weight."""
     names = groups[number].get("param_names", ())
     return str(names[index]) if index < len(names) else f"param_groups[{number}][{index}]"
 

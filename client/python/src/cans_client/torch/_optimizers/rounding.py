@@ -10,8 +10,6 @@ of its axes'. Without that multiplication each bit would be a pattern of rank on
 would add up along one direction of the matrix. The engine's kernels compute the same hashes.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import torch
@@ -39,19 +37,14 @@ def tables(batch: Batch, counts: Tensor, streams: Sequence[int] = (0,)) -> list[
     if not indices:
         return [[each] for each in (seeds >> 32).int()]
     by_axis = _mix(seeds[..., None] + torch.arange(len(indices), device=batch.device))
-    keys = [
-        by_axis[..., i, None].add(own.flatten(), alpha=_GOLDEN) for i, own in enumerate(indices)
-    ]
+    keys = [by_axis[..., i, None].add(at.flatten(), alpha=_GOLDEN) for i, at in enumerate(indices)]
     hashes = (_mix(torch.cat(keys, 2)) >> 32).split_with_sizes([own.numel() for own in indices], 2)
-    shaped = [
-        each.int().view(*seeds.shape, *own.shape[1:])
-        for each, own in zip(hashes, indices, strict=True)
-    ]
+    pairs = zip(hashes, indices, strict=True)
+    shaped = [each.int().view(*seeds.shape, *own.shape[1:]) for each, own in pairs]
     return [list(each) for each in zip(*shaped, strict=True)]
 
 
 def rooms(batch: Batch, slices: list[Slice], scratch: Scratch) -> list[Tensor]:
-    """Return the scratch memory for `round_at_random`."""
     names: list[Room] = ["noise", "lift"] if batch.like.dtype == torch.float16 else ["noise"]
     return [scratch.room(name, slices, batch.like, torch.int32) for name in names]
 

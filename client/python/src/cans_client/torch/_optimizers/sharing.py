@@ -1,7 +1,5 @@
 """A step whose work is shared among ranks."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence

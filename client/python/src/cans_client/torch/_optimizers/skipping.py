@@ -1,7 +1,5 @@
 """A capturable step reads nothing back. So it skips a weight where another step would raise."""
 
-from __future__ import annotations
-
 import math
 
 import torch

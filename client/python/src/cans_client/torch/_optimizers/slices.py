@@ -1,7 +1,5 @@
 """Cuts a batch into stretches that suit its device, so that a rule is written once, on stacks."""
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Sequence

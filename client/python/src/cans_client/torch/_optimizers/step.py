@@ -1,7 +1,5 @@
 """One step while it is being prepared. It changes no weight and no state before `apply`."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, MutableMapping, Sequence
@@ -87,9 +85,7 @@ class Step:
     ) -> tuple[Tensor, Tensor]:
         """Count this step for each weight, or each `good` one. Return the old and new counts."""
         counts = self.entries(batch, "step", lambda _: torch.zeros((), dtype=dtype, device=device))
-        if not all(
-            isinstance(t, Tensor) and t.device == device and not t.is_inference() for t in counts
-        ):
+        if any(not isinstance(t, Tensor) or t.device != device or t.is_inference() for t in counts):
             counts = [torch.as_tensor(each, dtype=dtype).to(device, copy=True) for each in counts]
             self.replace(batch, "step", counts)
         old = torch.stack(counts).view(len(counts))
@@ -116,7 +112,6 @@ class Step:
             both[1].extend(own)
 
     def apply(self) -> None:
-        """Make the changes."""
         for weight, entries in self._made.items():
             self._states[weight].update(entries)
         for update in self.updates:

@@ -1,7 +1,5 @@
 """Whether a tensor or a number can be stepped. A step asks before it changes anything."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -31,11 +29,7 @@ def check_weight(name: str, weight: Tensor) -> None:
 
 
 def check_tensors(
-    names: Sequence[str],
-    tensors: list[Tensor],
-    what: str,
-    shape: Sequence[int],
-    device: torch.device,
+    names: list[str], tensors: list[Tensor], what: str, shape: Sequence[int], device: torch.device
 ) -> None:
     """Raise unless each is a plain one of that shape, and but for a gradient, can be written."""
     if set(map(_FORM, tensors)) != {(shape, device, torch.strided, Tensor)}:

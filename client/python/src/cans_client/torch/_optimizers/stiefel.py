@@ -5,8 +5,6 @@ A tall weight keeps orthonormal columns, and a wide one orthonormal rows. Groups
 are in at least f32.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -15,19 +13,17 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from cans_client import _process
+from cans_client._client import Server
 from cans_client._jobs import Deadline
 from cans_client.torch import _backends, _ranks, _upgrades
-from cans_client.torch._backends import Server
 from cans_client.torch._optimizers import stiefel_rule
-from cans_client.torch._optimizers.base import ROUNDING, BaseOptimizer
+from cans_client.torch._optimizers.base import BaseOptimizer
 from cans_client.torch._optimizers.finite import Checks
 from cans_client.torch._optimizers.plan import Group, Planner
 from cans_client.torch._optimizers.step import Step
 from cans_client.torch._ranks import ProcessGroup
 from cans_client.torch._routing.layout import Layout, ambiguous
 from cans_client.torch._tasks import is_wrapper
-
-_MATRIX = 2
 
 
 class _Stiefel(BaseOptimizer):
@@ -81,9 +77,7 @@ class StiefelSGD(_Stiefel):
         stochastic_rounding: bool = True,
     ) -> None:
         """The keyword arguments are as for `Muon`."""
-        where = {"server": server, "compute": compute, "process_group": process_group}
-        defaults = {"lr": lr, "momentum": momentum, ROUNDING: stochastic_rounding}
-        super().__init__(params, defaults, timeout=timeout, **where)
+        super().__init__(params, locals())
 
 
 class StiefelAdam(_Stiefel):
@@ -105,9 +99,7 @@ class StiefelAdam(_Stiefel):
         stochastic_rounding: bool = True,
     ) -> None:
         """The keyword arguments are as for `Muon`."""
-        where = {"server": server, "compute": compute, "process_group": process_group}
-        defaults = {"lr": lr, "betas": betas, "eps": eps, ROUNDING: stochastic_rounding}
-        super().__init__(params, defaults, timeout=timeout, **where)
+        super().__init__(params, locals())
 
 
 @torch.no_grad()
@@ -141,5 +133,5 @@ def _check_weight(name: str, weight: Tensor, group: Group) -> None:
     if is_wrapper(weight):
         kind = "sharded" if _ranks.is_distributed(weight) else f"a {type(weight).__name__}"
         raise ValueError(f"{name} is {kind}; the Stiefel optimizers take plain, whole tensors")
-    if weight.ndim > _MATRIX and group["layout"] is None:  # The wrong one would ruin it at once.
+    if weight.ndim > 2 and group["layout"] is None:  # The wrong one would ruin it at once.
         raise ValueError(ambiguous(name, weight))

@@ -1,7 +1,5 @@
 """The Stiefel optimizers' arithmetic on one batch, up to the point that is to be retracted."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -39,7 +37,7 @@ def move(rule: Rule, starts: Starts, plan: Plan, step: Step) -> None:
     step.orthogonalize(directions)
     for each in directions:
         if each.batch in before:
-            _round_at_random(each.batch, *before[each.batch], each.stack, step)
+            _round(each.batch, *before[each.batch], each.stack, step)
         elif each.options is not None:
             step.copy(each.batch.weights, each.stack)
 
@@ -85,9 +83,7 @@ def _as_they_are(plan: Plan, step: Step) -> list[Direction]:
     return directions
 
 
-def _round_at_random(
-    batch: Batch, start: Tensor, moved: Tensor, points: Tensor, step: Step
-) -> None:
+def _round(batch: Batch, start: Tensor, moved: Tensor, points: Tensor, step: Step) -> None:
     """The weights will take the retracted points, rounded at random.
 
     A rounded point is never quite on the manifold. To go all the way back at each step, and be

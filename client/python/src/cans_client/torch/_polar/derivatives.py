@@ -12,8 +12,6 @@ Where U has no derivative, the terms without one are left out, so that all stays
 added last, and only to a matrix for which such a term was not zero.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,62 +1,40 @@
 """The two functions as operators that PyTorch can compile and map, and their rules for autograd."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from cans_client import _decomposition
-from cans_client._client import Client, client_of, number_of, shared_client
+from cans_client._client import Client, by_number, shared_client
+from cans_client._decomposition import ROTATION, check, decompose, hermitian_shape
 from cans_client._errors import InvalidArgumentError
 from cans_client._jobs import check_dense
 from cans_client.torch._operators import is_unwatched, plain_arithmetic
 from cans_client.torch._polar import derivatives, solve
-
-_COMPUTED_IN = {
-    torch.bfloat16: torch.float32,
-    torch.float16: torch.float32,
-    **{each: each for each in (torch.float32, torch.float64, torch.cfloat, torch.cdouble)},
-}
-_ROTATION = "rotation"  # In place of a side.
+from cans_client.torch._tasks import TYPES
 
 
-def tensor_polar(a: Tensor, side: str, server: Client | str | None) -> tuple[Tensor, Tensor]:
-    """See `cans_client.polar`."""
+def factors(a: Tensor, side: str, server: Client | str | None) -> tuple[Tensor, Tensor]:
+    """See `cans_client.polar`. The side may also be `ROTATION`."""
     check_dense(a)
-    _decomposition.check(a.shape, side)
-    return _factors(a, side, server)
-
-
-def tensor_rotation(a: Tensor, server: Client | str | None) -> Tensor:
-    """See `cans_client.nearest_rotation`."""
-    check_dense(a)
-    _decomposition.check_for_rotation(a.shape, a.is_complex())
-    return _factors(a, _ROTATION, server)[0]
-
-
-def _factors(a: Tensor, side: str, server: Client | str | None) -> tuple[Tensor, Tensor]:
+    check(a.shape, side, a.is_complex())
     # An operator takes only plain values.
-    where = (None, number_of(server)) if isinstance(server, Client) else (server, 0)
+    where = (None, server._number) if isinstance(server, Client) else (server, 0)
     if is_unwatched(a) and a.is_cpu and a.dtype in (torch.float32, torch.float64):
         recorded = a.requires_grad and torch.is_grad_enabled()
         found: Any = _Direct.apply(a, side, *where, 0.0) if recorded else _compute(a, side, *where)
         return found[0], found[1]
     if not (a.is_floating_point() or a.is_complex()):
         a = a.double()
-    if a.dtype not in _COMPUTED_IN:
+    if a.dtype not in (*TYPES, torch.cfloat, torch.cdouble):
         raise InvalidArgumentError(f"type {a.dtype} is not supported")
-    u, h = _differentiably(a.to(_COMPUTED_IN[a.dtype]), side, *where, torch.finfo(a.dtype).eps)
+    wide = a.to(torch.promote_types(a.dtype, torch.float32))
+    u, h = _differentiably(wide, side, *where, torch.finfo(a.dtype).eps)
     return u.to(a.dtype), h.to(a.dtype)
 
 
 def _compute(a: Tensor, side: str, target: str | None, number: int) -> tuple[Tensor, Tensor]:
-    """A rotation's H is empty."""
-    client = client_of(number) if number else shared_client(target)
-    if side == _ROTATION:
-        return _decomposition.rotation(a, client), a.new_empty((*a.shape[:-2], 0, 0))
-    return _decomposition.decompose(a, side, client)
+    return decompose(a, side, by_number[number] if number else shared_client(target))
 
 
 # It waits for the host, so the tag keeps it out of CUDA graphs. Only its derivative reads `eps`,
@@ -74,8 +52,7 @@ def _operator(
 
 @_operator.register_fake
 def _(a: Tensor, side: str, *others: object) -> tuple[Tensor, Tensor]:
-    shape = (*a.shape[:-2], 0, 0) if side == _ROTATION else a.shape
-    return a.new_empty(a.shape), a.new_empty(_decomposition.hermitian_shape(shape, side))
+    return a.new_empty(a.shape), a.new_empty(hermitian_shape(a.shape, side))
 
 
 class _Polar(torch.autograd.Function):
@@ -102,15 +79,14 @@ class _Polar(torch.autograd.Function):
         if ctx.side == "left":  # Aᴴ = Uᴴ·H
             of_a = derivatives.gradient(a.mH, u.mH, h, of_u.mH, of_h, ctx.eps).mH
         else:
-            of_a = derivatives.gradient(
-                a, u, None if ctx.side == _ROTATION else h, of_u, of_h, ctx.eps
-            )
+            h = None if ctx.side == ROTATION else h
+            of_a = derivatives.gradient(a, u, h, of_u, of_h, ctx.eps)
         return of_a, None, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, change: Tensor, *others: None) -> Any:  # noqa: ANN401
         with solve.differentiable(ctx.saved_tensors) as (a, u, h):
-            if ctx.side == _ROTATION:
+            if ctx.side == ROTATION:
                 return derivatives.changes(a, u, None, change, ctx.eps)[0], torch.zeros_like(h)
             if ctx.side == "left":
                 of_u, of_h = derivatives.changes(a.mH, u.mH, h, change.mH, ctx.eps)

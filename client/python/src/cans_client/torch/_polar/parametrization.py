@@ -1,7 +1,5 @@
 """Keeps a layer's weight orthogonal, as the polar factor of a free matrix."""
 
-from __future__ import annotations
-
 from typing import TypeVar
 
 import torch
@@ -9,10 +7,9 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from cans_client._errors import InvalidArgumentError
-from cans_client.torch._polar.functions import tensor_polar
+from cans_client.torch._polar.functions import factors
 
 _Layer = TypeVar("_Layer", bound=nn.Module)
-_MATRIX = 2
 
 
 def orthogonal(module: _Layer, name: str = "weight") -> _Layer:
@@ -24,7 +21,7 @@ def orthogonal(module: _Layer, name: str = "weight") -> _Layer:
     of matrices in its last two axes.
     """
     weight = getattr(module, name, None)
-    if not isinstance(weight, Tensor) or weight.ndim < _MATRIX:
+    if not isinstance(weight, Tensor) or weight.ndim < 2:
         raise InvalidArgumentError(f"{type(module).__name__} has no matrix named {name!r}")
     is_kernel = isinstance(module, nn.modules.conv._ConvNd)
     parametrize.register_parametrization(module, name, _Orthogonal(is_kernel))
@@ -40,7 +37,7 @@ class _Orthogonal(nn.Module):
         """A 16-bit one is widened, so that its derivative exists wherever that of f32 does."""
         a = free.flatten(1) if self.is_kernel else free
         side = "right" if a.shape[-2] >= a.shape[-1] else "left"  # That of the smaller H.
-        u = tensor_polar(a.to(torch.promote_types(a.dtype, torch.float32)), side, None)[0]
+        u = factors(a.to(torch.promote_types(a.dtype, torch.float32)), side, None)[0]
         return u.to(free.dtype).reshape(free.shape)
 
     def right_inverse(self, weight: Tensor) -> Tensor:

@@ -4,8 +4,6 @@ One is H·Z + Z·H = C, for a skew C and Z. The other is Z·H = C. Their derivat
 the same kind. So nothing differentiates H's eigenvectors, which would divide by σᵢ − σⱼ.
 """
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -29,7 +27,6 @@ def solve(
 
 
 def hermitian(m: Tensor) -> Tensor:
-    """Return that part of each."""
     return (half := m / 2) + half.mH
 
 

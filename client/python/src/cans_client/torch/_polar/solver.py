@@ -4,8 +4,6 @@ Each matrix is first solved quickly, in its own type. One that is nearly singula
 f64, from H's eigenvectors, where a term divides by σᵢ + σⱼ or by σⱼ.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Which ranks share a step, and how they agree that it can go on."""
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -159,17 +157,14 @@ def _pool(
     if first:
         text = known.encode(errors="replace") if known and own == first else b""
         padded = bytearray(text[:_MAILBOX_BYTES].ljust(_MAILBOX_BYTES, b"\0"))
-        known = (
-            bytes(largest(np.frombuffer(padded, np.uint8))).rstrip(b"\0").decode(errors="ignore")
-        )
+        received = bytes(largest(np.frombuffer(padded, np.uint8)))
+        known = received.rstrip(b"\0").decode(errors="ignore")
     return known, pooled
 
 
 def _digest(description: object) -> int:
     """Hash it as text, so that NaN equals itself."""
-    return int.from_bytes(
-        hashlib.blake2b(repr(description).encode(), digest_size=7).digest(), "big"
-    )
+    return int(hashlib.blake2b(repr(description).encode(), digest_size=7).hexdigest(), 16)
 
 
 def _told(error: BaseException) -> str:

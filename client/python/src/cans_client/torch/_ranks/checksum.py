@@ -1,7 +1,5 @@
 """A checksum of every bit of some tensors, computed on their own device."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterable
 

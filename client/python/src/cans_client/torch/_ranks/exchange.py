@@ -209,9 +209,7 @@ def _all_to_all(
     received = wire[len(sent) : len(sent) + sum(received_sizes)]
     for tensor, view in _laid_out(outgoing, sent):
         view.copy_(tensor)
-    yield from _wait(
-        dist.all_to_all_single(received, sent, received_sizes, sent_sizes, group, async_op=True)
-    )
+    yield from _wait(dist.all_to_all_single, received, sent, received_sizes, sent_sizes, group)
     for tensor, view in _laid_out(incoming, received):
         tensor.copy_(view)
 
@@ -234,10 +232,8 @@ def _share(group: dist.ProcessGroup, by_owner: ByRank, wire: Tensor) -> Transfer
     sent_sizes = [overlap(me, rank) for rank in range(group.size())]
     received_sizes = [overlap(owner, me) for owner in range(group.size())]
     received = dealt[: sum(received_sizes)]
-    yield from _wait(
-        dist.all_to_all_single(received, sent, received_sizes, sent_sizes, group, async_op=True)
-    )
-    yield from _wait(dist.all_gather_into_tensor(whole, dealt, group, async_op=True))
+    yield from _wait(dist.all_to_all_single, received, sent, received_sizes, sent_sizes, group)
+    yield from _wait(dist.all_gather_into_tensor, whole, dealt, group)
     for tensor, view in _laid_out(by_owner, whole):
         tensor.copy_(view)
 
@@ -254,7 +250,8 @@ def _laid_out(by_rank: ByRank, flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         at += tensor.numel()
 
 
-def _wait(work: Any) -> Transfer:  # noqa: ANN401 (torch.distributed has no type for it)
+def _wait(collective: Callable[..., Any], *arguments: object) -> Transfer:
+    work = collective(*arguments, async_op=True)
     yield
     work.wait()
 

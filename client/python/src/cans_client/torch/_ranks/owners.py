@@ -1,11 +1,9 @@
 """Decides which rank orthogonalizes each weight. Every rank comes to the same answer by itself."""
 
-from __future__ import annotations
-
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -25,9 +23,7 @@ class Route:
 
 
 def assign(
-    weights: Sequence[tuple[Tensor, tuple[Hop, ...]]],
-    chosen: Callable[[Tensor], bool],
-    item_size: int,
+    weights: list[tuple[Tensor, tuple[Hop, ...]]], chosen: Callable[[Tensor], bool], item_size: int
 ) -> list[Route | None]:
     """Return the route of each chosen weight. Those of a bucket have one type, and the same groups.
 
@@ -44,9 +40,7 @@ def assign(
         loads = [(0, owner) for owner in itertools.product(*sizes)]
         bucket, filled = 0, dict[tuple[int, ...], int]()
         # The costliest that is left goes to the rank with the least to do.
-        for i in sorted(
-            filter(routes.__getitem__, members), key=lambda i: -_cost(hops[i][-1].shape)
-        ):
+        for i in sorted((i for i in members if routes[i]), key=lambda i: -_cost(hops[i][-1].shape)):
             shape, (load, owner) = hops[i][-1].shape, loads[0]
             heapq.heapreplace(loads, (load + _cost(shape), owner))
             size = math.prod(shape) * item_size

@@ -8,8 +8,6 @@ for that step, and has the same gradients as those who gave up, or skipped it, a
 the first case its step fails too. In the second it goes on to the round that is open.
 """
 
-from __future__ import annotations
-
 import contextlib
 import datetime
 import weakref

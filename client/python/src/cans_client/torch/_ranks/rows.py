@@ -1,7 +1,5 @@
 """Small sums over the ranks that hold the pieces of a weight, such as one for each of its rows."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -40,9 +38,7 @@ class RowSums:
         """Take the shape of each, and its weights' device and route."""
         together: dict[tuple[int, torch.device], list[int]] = {}
         for i, (_, device, route) in enumerate(wanted):
-            together.setdefault(
-                (-1 if route.bucket is None else route.bucket[0], device), []
-            ).append(i)
+            together.setdefault((route.bucket[0] if route.bucket else -1, device), []).append(i)
         self._collectives: list[tuple[Tensor, dist.ProcessGroup]] = []
         shares = {}
         # Those that take the same way to their owners share one collective at each hop.

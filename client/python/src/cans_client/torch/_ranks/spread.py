@@ -1,7 +1,5 @@
 """How a weight is spread over ranks, and the hops that bring it to one of them."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -58,7 +56,6 @@ class Spread:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of this rank's shard."""
         return tuple(map(len, self.indices))
 
 

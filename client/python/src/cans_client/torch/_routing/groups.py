@@ -1,7 +1,5 @@
 """Sorts a model's parameters into MuonAdamW's groups, by their roles and the user's overrides."""
 
-from __future__ import annotations
-
 import contextlib
 import fnmatch
 from collections.abc import Mapping, Sequence
@@ -12,9 +10,10 @@ from torch import Tensor, nn
 
 from cans_client.torch._routing import keys, names
 from cans_client.torch._routing.keys import Group
+from cans_client.torch._routing.names import Modules
 from cans_client.torch._routing.roles import Role, is_vector, roles
 
-Override = str | Mapping[str, Any]
+Overrides = Mapping[str, str | Mapping[str, Any]]
 
 _SETTINGS = {"muon": keys.MUON, "adamw": keys.ADAMW}
 
@@ -29,11 +28,7 @@ class Router:
     """Holds what the user has said about the routing."""
 
     def __init__(
-        self,
-        heads: names.Modules | None,
-        experts: names.Modules,
-        overrides: Mapping[str, Override] | None,
-        of_a_model: bool,
+        self, heads: Modules | None, experts: Modules, overrides: Overrides | None, of_a_model: bool
     ) -> None:
         """See `MuonAdamW`, which was given either a model or groups."""
         self._heads = None if heads is None else names.listed("heads", heads)
@@ -68,9 +63,8 @@ class Router:
         known = {} if model is None else self._survey(model, [weight for _, weight in entries])
         found = []
         for i, (name, weight) in enumerate(entries):
-            each = known.get(id(weight)) or _stranger(
-                name or f"param_groups[{number}][{i}]", weight
-            )
+            place = f"param_groups[{number}][{i}]"
+            each = known.get(id(weight)) or _stranger(name or place, weight)
             found.append((name or each.aliases[0], weight, each))
         shared = {k: v for k, v in given.items() if k not in ("params", "param_names")}
         if not found or algorithm_of(shared) or any(map(shared.get, keys.MATRICES)):
@@ -112,7 +106,7 @@ class Router:
         return self._known
 
     def _sort(
-        self, found: Sequence[tuple[str, Tensor, _Found]], reasons: dict[str, str]
+        self, found: list[tuple[str, Tensor, _Found]], reasons: dict[str, str]
     ) -> list[Group]:
         groups: dict[object, Group] = {}
         for name, weight, each in found:
@@ -127,10 +121,8 @@ class Router:
             allowed = _SETTINGS.get(algorithm, settings)  # A wrong algorithm is refused later.
             if unknown := settings.keys() & (keys.MUON | keys.ADAMW) - {*allowed}:
                 raise ValueError(f"{name} goes to {algorithm}, which has no {min(unknown)!r}")
-            group = groups.setdefault(
-                (pattern, algorithm, settings.get("layout")), {"params": [], **settings}
-            )
-            group["params"].append((name, weight))
+            key = pattern, algorithm, settings.get("layout")
+            groups.setdefault(key, {"params": [], **settings})["params"].append((name, weight))
         # Muon's first, since loggers report the first group's rate.
         return sorted(groups.values(), key=lambda group: group["algorithm"] == "adamw")
 

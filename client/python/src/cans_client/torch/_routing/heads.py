@@ -1,7 +1,5 @@
 """Finds a model's output layers: those whose results leave it."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import re
@@ -43,12 +41,10 @@ class _Finder:
         layers = self._root.layers
         taken = [each.inputs for each in layers[1:] if isinstance(each.module, nn.Linear)]
         for layer in reversed(layers):
-            others = [node.width for node in self._root.nodes if node is not layer]
+            last, others = layers[-1], [n.width for n in self._root.nodes if n is not layer]
             if self._is_repeated(layer) or layer.outputs in others or not any(others):
                 return
-            if layer is not layers[-1] and (
-                layer.outputs in taken or not _beside(layer, layers[-1])
-            ):
+            if layer is not last and (layer.outputs in taken or not _beside(layer, last)):
                 return
             yield layer
 
@@ -117,9 +113,7 @@ def _beside(layer: Node, last: Node) -> bool:
     """Return whether the two are linear layers side by side, which read the same activations."""
     in_sequence = layer.parent is not None and isinstance(layer.parent.module, nn.Sequential)
     linear = isinstance(layer.module, nn.Linear) and isinstance(last.module, nn.Linear)
-    return (
-        linear and layer.parent is last.parent and layer.inputs == last.inputs and not in_sequence
-    )
+    return linear and (layer.parent, layer.inputs) == (last.parent, last.inputs) and not in_sequence
 
 
 def _narrows(layer: Node) -> bool:

@@ -1,7 +1,5 @@
 """The keys of a parameter group: which are ours, which another Muon's, and which the user's own."""
 
-from __future__ import annotations
-
 import difflib
 import numbers
 from collections.abc import Collection, Mapping, Sequence
@@ -19,9 +17,9 @@ MATRICES = ("layout", "splits", "num_heads")  # How a weight is read.
 MUON = {*_COMMON, *_ITERATION, *VARIANTS, *MATRICES, "nesterov", "adjust_lr_fn"}
 ADAMW = {*_COMMON, "beta2", "betas", "stochastic_rounding"}
 MARKS = {"algorithm", "use_muon", "use_cans"}  # Any group of Muon or MuonAdamW may have these.
-_SETTINGS = MUON | ADAMW | MARKS
+SETTINGS = MUON | ADAMW | MARKS
 # Of the optimizers themselves.
-_ARGUMENTS = """adamw_betas adamw_eps adamw_lr adamw_weight_decay capturable compress compute delay
+ARGUMENTS = """adamw_betas adamw_eps adamw_lr adamw_weight_decay capturable compress compute delay
 fallback method overrides process_group roles_from server timeout""".split()  # noqa: SIM905
 _NOT_OFFERED = ("amsgrad", "maximize", "differentiable")  # PyTorch's, which change its results.
 # Other Muons' keys that change the mathematics, by our setting that comes nearest.
@@ -54,11 +52,11 @@ def check_keys(group: Mapping[str, Any], own: Collection[str], defaults: Mapping
     for key, value in group.items():
         if key in own or not isinstance(key, str):
             continue
-        if key in _ARGUMENTS and not (key == "capturable" and not value):
+        if key in ARGUMENTS and not (key == "capturable" and not value):
             raise ValueError(f"{key!r} is an argument of the optimizer, and not a group's setting")
         if key in _NEAREST and not (value is None or (value is False and key not in _ON_IN_OURS)):
             raise ValueError(f"{key!r} is another Muon's setting; our nearest is {_NEAREST[key]!r}")
-        if key in _SETTINGS or key in _NOT_OFFERED:
+        if key in SETTINGS or key in _NOT_OFFERED:
             # A copy of another group carries its defaults along.
             if not (value is None or value is False or repr(value) == repr(defaults.get(key))):
                 raise ValueError(f"this group has no {key!r}; its settings are {sorted(own)}")
@@ -68,8 +66,16 @@ def check_keys(group: Mapping[str, Any], own: Collection[str], defaults: Mapping
 
 def make_plain(group: dict[str, Any]) -> None:
     """Turn our settings into Python's own types, so that a checkpoint holds no others."""
-    for key in group.keys() & _SETTINGS:
+    for key in group.keys() & SETTINGS:
         group[key] = _plain(group[key])
+
+
+def explicit_steps(group: Group) -> tuple[tuple[float, ...], ...]:
+    """Return a group's `ns_coefficients` as one tuple for each step."""
+    given = [c.tolist() if hasattr(c, "tolist") else c for c in group["ns_coefficients"]]
+    if given and isinstance(given[0], numbers.Real):
+        return (tuple(given),) * int(group["ns_steps"])
+    return tuple(tuple(map(float, step)) for step in given)
 
 
 def schedule_like(group: dict[str, Any], other: Mapping[str, Any]) -> None:
@@ -105,8 +111,6 @@ def _resembles(key: str, own: Collection[str]) -> str | None:
     for spelling, meant in known.items():
         swapped = sorted(typed) == sorted(spelling) and typed[0] == spelling[0]
         near = abs(len(typed) - len(spelling)) <= 1
-        if swapped or (
-            near and difflib.SequenceMatcher(None, typed, spelling).ratio() >= _LIKENESS
-        ):
+        if swapped or (near and difflib.get_close_matches(spelling, [typed], 1, _LIKENESS)):
             return meant
     return None

@@ -11,8 +11,6 @@ from typing import Any
 
 from torch import Tensor
 
-_MATRIX = 2
-_AMBIGUOUS = 3
 # The axis that holds a layer's outputs, which are its matrix's rows.
 _OUTPUT_AXES = {None: 0, "conv": 0, "transposed": 1, "experts": -2, "experts_transposed": -1}
 
@@ -32,16 +30,16 @@ class Layout:
         layout, splits, shape = group["layout"], group["splits"], list(weight.shape)
         if layout not in _OUTPUT_AXES:
             raise ValueError(f"layout {layout!r} is not one of {list(_OUTPUT_AXES)}")
-        if weight.ndim < _MATRIX and hasattr(weight, "_fsdp_flattened"):
+        if weight.ndim < 2 and hasattr(weight, "_fsdp_flattened"):
             raise ValueError(flattened(name))
-        if weight.ndim < _MATRIX or not weight.is_floating_point():
+        if weight.ndim < 2 or not weight.is_floating_point():
             raise ValueError(
                 f"{name} is {weight.dtype} {shape}, not a real matrix; give it to another optimizer"
             )
-        if weight.ndim == _AMBIGUOUS and layout is None:
+        if weight.ndim == 3 and layout is None:
             raise ValueError(ambiguous(name, weight))
         axis = _OUTPUT_AXES[layout]
-        experts, rows = weight.ndim - _MATRIX if axis < 0 else 0, shape[axis]
+        experts, rows = weight.ndim - 2 if axis < 0 else 0, shape[axis]
         if (heads := group.get("num_heads")) is not None:
             splits = _equal_parts(name, rows, heads, splits)
         parts: tuple[int, ...] = ()
@@ -49,9 +47,8 @@ class Layout:
             parts = (rows,) if splits is None else tuple(map(operator.index, splits))
         if splits is not None and (sum(parts) != rows or min(parts, default=0) < 1):
             raise ValueError(f"splits {splits} must be positive and sum to {name}'s {rows} rows")
-        return Layout(
-            experts, axis % weight.ndim, parts, math.prod(shape[experts:]) // max(rows, 1)
-        )
+        cols = math.prod(shape[experts:]) // max(rows, 1)
+        return Layout(experts, axis % weight.ndim, parts, cols)
 
     def parts(self, stack: Tensor) -> Sequence[Tensor]:
         """Return views of a stack of whole weights: [weights, experts..., outputs, inputs...]."""

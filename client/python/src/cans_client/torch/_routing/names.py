@@ -1,7 +1,5 @@
 """A parameter's name as its model gave it, without the words that wrappers add."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """Matches a checkpoint's groups with an optimizer's, by the names of their parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

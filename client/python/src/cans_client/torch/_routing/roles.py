@@ -1,7 +1,5 @@
 """Decides which optimizer a parameter suits, from what its module is and where that stands."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,8 +12,6 @@ from cans_client.torch._routing import layout, structure
 from cans_client.torch._routing.names import Modules, modules_of
 from cans_client.torch._routing.structure import CONVOLUTIONS, EMBEDDINGS, TRANSPOSED, Node
 
-_MATRIX = 2
-_STACK = 3
 _MULTIPLYING = (nn.MultiheadAttention, nn.RNNBase, nn.RNNCellBase)
 # Names decide only what the structure leaves open.
 _TABLE_NAME = re.compile(
@@ -47,11 +43,10 @@ def roles(model: nn.Module, heads: Modules | None, experts: Modules) -> dict[str
 
 def is_vector(weight: Tensor) -> bool:
     """Return whether at most one of its axes is longer than 1."""
-    return sum(length > 1 for length in weight.shape) < _MATRIX
+    return sum(length > 1 for length in weight.shape) < 2
 
 
 def ids(modules: Iterable[nn.Module]) -> set[int]:
-    """Return those of the modules' parameters."""
     return {id(weight) for module in modules for weight in module.parameters()}
 
 
@@ -63,19 +58,15 @@ def _check_shapes(model: nn.Module) -> None:
                 raise ValueError(f"{name} is lazy, and has no shape yet; run the model once first")
             layer = isinstance(module, (nn.Linear, *CONVOLUTIONS, *EMBEDDINGS))
             matrix = layer and weight.requires_grad and weight is module._parameters.get("weight")
-            if (matrix and weight.ndim < _MATRIX) or hasattr(weight, "_is_flat_param"):
+            if (matrix and weight.ndim < 2) or hasattr(weight, "_is_flat_param"):
                 raise ValueError(layout.flattened(name))
 
 
 class _Judge:
     def __init__(self, root: Node, in_heads: set[int], in_experts: set[int]) -> None:
         self._first_layer, self._in_heads, self._in_experts = root.layers[:1], in_heads, in_experts
-        self._tables = {
-            id(weight)
-            for node in root.nodes
-            if isinstance(node.module, EMBEDDINGS)
-            for _, weight in node.weights
-        }
+        embeddings = [node for node in root.nodes if isinstance(node.module, EMBEDDINGS)]
+        self._tables = {id(weight) for node in embeddings for _, weight in node.weights}
         self.found: dict[int, Role] = {}
 
     def visit(self, top: Node, adapted: Role | None) -> None:
@@ -106,7 +97,7 @@ class _Judge:
             return Role(False, reason)
         if node.inputs_first:
             return Role(True, "a hidden layer, stored inputs first", "transposed")
-        if node.outputs is not None and weight.ndim > _MATRIX:
+        if node.outputs is not None and weight.ndim > 2:
             return Role(True, "a hidden convolution", "conv")
         if node.outputs is not None or isinstance(node.module, _MULTIPLYING):
             return Role(True, "a hidden layer")
@@ -134,7 +125,7 @@ class _Judge:
     def _as_expert(self, node: Node, weight: nn.Parameter) -> Role | None:
         named = id(weight) in self._in_experts
         stacks = mixtures.stacks(node) if named or mixtures.holds_experts(node) else []
-        if any(weight is stack for stack in stacks) or (named and weight.ndim > _STACK):
+        if any(weight is stack for stack in stacks) or (named and weight.ndim > 3):
             stored = "experts_transposed" if mixtures.are_transposed(node) else "experts"
             return Role(True, "a stack of experts", stored)
         if stacks and weight.shape[0] == stacks[0].shape[0]:
@@ -147,6 +138,6 @@ def _by_name(node: Node, attribute: str, weight: nn.Parameter) -> Role:
     table = _TABLE_NAME.search(attribute) or re.search("Embed|Position|Bias", node.kind)
     packed = any(each.name in _PACKED for each in (node, *node.ancestors()))
     multiplied = is_leaf or _MATRIX_NAME.search(attribute)
-    if weight.ndim == _MATRIX and multiplied and not (table or packed):
+    if weight.ndim == 2 and multiplied and not (table or packed):
         return Role(True, "a hidden layer")
     return Role(False, "a table, which no known layer multiplies by")

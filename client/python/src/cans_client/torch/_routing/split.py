@@ -1,7 +1,5 @@
 """Sorts a model's parameters between Muon and AdamW."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torch import nn
@@ -11,21 +9,12 @@ from cans_client.torch._routing.roles import roles
 
 
 def split_parameters(
-    model: nn.Module,
-    *,
-    heads: Modules | None = None,
-    experts: Modules = (),
-    by: str = "role",
+    model: nn.Module, *, heads: Modules | None = None, experts: Modules = (), by: str = "role"
 ) -> tuple[list[dict[str, Any]], list[nn.Parameter]]:
     """Return the parameter groups for `Muon`, and the parameters for `torch.optim.AdamW`.
 
-    It routes as `MuonAdamW` does, and frozen parameters go to neither.
-
-    Args:
-        model: Its parameters' names appear in Muon's errors.
-        heads: The output layers or their names, in place of those that would be guessed.
-        experts: Modules whose 3-D weights are stacks of experts, besides any that are found.
-        by: What decides. It can only be "role".
+    It routes as `MuonAdamW` does, with the same `heads` and `experts`. Frozen parameters go to
+    neither. `by` can only be "role".
     """
     if by != "role":
         raise ValueError(f"by {by!r} is not 'role'; the changelog shows how to resume such a run")

@@ -43,7 +43,6 @@ class Node:
 
     @functools.cached_property
     def kind(self) -> str:
-        """The name of its class."""
         kind = type(self.module)
         while bases := [
             base

@@ -1,7 +1,5 @@
 """Notices a parameter that its model has replaced, which the optimizer would never train."""
 
-from __future__ import annotations
-
 import itertools
 import operator
 import weakref
@@ -18,9 +16,7 @@ class Watch:
 
     def __init__(self, model: nn.Module | None) -> None:
         """It holds nothing of the model before the first step, since sharding may follow."""
-        self.model: Callable[[], nn.Module | None] = (
-            weakref.ref(model) if model is not None else type(None)
-        )
+        self.model: Callable[[], Any] = type(None) if model is None else weakref.ref(model)
         self.left_out: set[str] = set()  # Names that are in no group, and must stay frozen.
         self._tables: list[Iterable[object]] = []  # Live views of what each module holds,
         self._held: list[object] = []  # and what they showed.
@@ -50,8 +46,7 @@ class Watch:
         tables = (table for each in model.modules() for table in (each._parameters, each._modules))
         self._tables = [table.values() for table in tables if len(table)]
         self._held = list(itertools.chain.from_iterable(self._tables))
-        ours, names = {id(w) for group in groups for w in group["params"]}, by_name(groups)
+        ours = {id(weight) for group in groups for weight in group["params"]}
+        names = by_name(groups).keys() | self.left_out
         found = ((comparable(n), w) for n, w in model.named_parameters(remove_duplicate=False))
-        self._strangers = {
-            n: w for n, w in found if id(w) not in ours and (n in names or n in self.left_out)
-        }
+        self._strangers = {name: w for name, w in found if id(w) not in ours and name in names}

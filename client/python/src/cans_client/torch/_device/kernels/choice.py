@@ -3,8 +3,6 @@
 Tensors without values are given the kernels, so that counts and estimates are those of a GPU.
 """
 
-from __future__ import annotations
-
 import functools
 import os
 import warnings
@@ -38,30 +36,21 @@ def can_multiply(stack: Tensor, dtype: torch.dtype) -> bool:
     return pays and dtype in _SHORT and _is_ready(stack, trials.products, dtype)
 
 
-def can_blend(
-    targets: Sequence[Tensor], sources: Tensor | Sequence[Tensor], at_random: bool
-) -> bool:
+def can_blend(targets: list[Tensor], sources: Tensor | Sequence[Tensor], at_random: bool) -> bool:
     """Return whether `blend` takes these, which have one shape. If so, it has been compiled."""
-    like = targets[0]
-    if not _pays(like):
+    if not _pays(targets[0]):
         return False
-    source = sources[0].dtype
-    return (
-        like.dtype in (torch.float32, *_SHORT)
-        and source in (like.dtype, torch.bfloat16)
-        and _can_run([targets, sources], trials.blends, like.dtype, source, at_random)
-    )
+    target, source = targets[0].dtype, sources[0].dtype
+    known = target in (torch.float32, *_SHORT) and source in (target, torch.bfloat16)
+    return known and _can_run([targets, sources], trials.blends, target, source, at_random)
 
 
 def can_adamw(operands: Sequence[Sequence[Tensor]]) -> bool:
     """Return whether `adamw` takes these 16-bit weights, their gradients and their moments."""
     weight, gradient, *moments = dtypes = [each[0].dtype for each in operands]
-    return (
-        _pays(operands[0][0])
-        and gradient in (torch.float32, *_SHORT)
-        and set(moments) in ({torch.float32}, {torch.bfloat16, weight})
-        and _can_run(operands, trials.adamws, *dtypes)
-    )
+    known = gradient in (torch.float32, *_SHORT)
+    known &= set(moments) in ({torch.float32}, {torch.bfloat16, weight})
+    return known and _pays(operands[0][0]) and _can_run(operands, trials.adamws, *dtypes)
 
 
 def _pays(like: Tensor) -> bool:

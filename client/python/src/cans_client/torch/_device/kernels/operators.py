@@ -4,8 +4,6 @@ Their tiles are fixed. An autotuner could choose differently on two ranks, and t
 of a weight would drift apart.
 """
 
-from __future__ import annotations
-
 import functools
 import importlib
 import math
@@ -14,7 +12,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.flop_counter import register_flop_formula
 
 from cans_client.torch._device.precision import SCRAMBLER
 
@@ -113,11 +110,8 @@ def folded(hashes: Sequence[Tensor]) -> list[Tensor]:
         hashes = [hashes[0].new_zeros([count] + [1] * (hashes[0].ndim - 1)), hashes[0]]
     lengths = [each.numel() // count for each in hashes]
     at = min(range(1, len(hashes)), key=lambda i: math.prod(lengths[:i]) + math.prod(lengths[i:]))
-    by_row, by_column = (
-        functools.reduce(torch.bitwise_xor, each).contiguous()
-        for each in (hashes[:at], hashes[at:])
-    )
-    return [by_row.view(count, -1, 1), by_column.view(count, 1, -1)]
+    rows, cols = (functools.reduce(torch.bitwise_xor, each) for each in (hashes[:at], hashes[at:]))
+    return [rows.contiguous().view(count, -1, 1), cols.contiguous().view(count, 1, -1)]
 
 
 def _sides(like: Tensor, hashes: Sequence[Tensor]) -> tuple[int, int]:
@@ -127,21 +121,6 @@ def _sides(like: Tensor, hashes: Sequence[Tensor]) -> tuple[int, int]:
 
 def _tiles(height: int, width: int) -> tuple[int]:
     return (-(-height // BLEND_ROWS) * -(-width // BLEND_COLUMNS),)
-
-
-@register_flop_formula(torch.ops.cans.gram)
-def _gram_flops(x: Sequence[int], out_shape: object = None) -> int:
-    return _flops(x[0], x[2], x[1])
-
-
-@register_flop_formula(torch.ops.cans.symmetric_product)
-def _product_flops(left: Sequence[int], *rest: object, out_shape: object = None) -> int:
-    return _flops(*left)
-
-
-def _flops(count: int, side: int, depth: int) -> int:
-    """Tiles on the diagonal and at the edge are computed whole, and so is the last step."""
-    return 2 * count * lower_tiles(side) * TILE**2 * -(-depth // _STEP) * _STEP
 
 
 def _product(

@@ -4,8 +4,6 @@ The entries are small whole numbers, so every sum is exact in f32, in any order.
 therefore be right to the last bit. One that was summed in 16 bits, or rounded twice, is not.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import torch
@@ -90,6 +88,4 @@ def _whole_numbers() -> Callable[..., Tensor]:
 
 def _compare(what: str, found: Tensor, expected: Tensor) -> None:
     if wrong := int((found.cpu() != expected).sum()):
-        raise ArithmeticError(
-            f"{what} differs from PyTorch's in {wrong} of {found.numel()} entries"
-        )
+        raise ArithmeticError(f"{what} differs from PyTorch's in {wrong} entries")

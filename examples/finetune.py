@@ -67,7 +67,8 @@ def fine_tune(name: str, server: str, folder: Path, steps: int, every: int) -> N
         disable_tqdm=True,
         report_to=[],
     )
-    settings = {"model": model, "lr": 1e-3, "adamw_lr": 1e-4, "server": server, "delay": True}
+    rates = {"lr": 2e-4, "adamw_lr": 2e-4, "adjust_lr_fn": "match_rms_adamw"}
+    settings = {"model": model, **rates, "server": server, "delay": True}
     trainer = hf.Trainer(
         model,
         arguments,

@@ -29,7 +29,8 @@ def _fine_tune(dtype, **settings):
     with tempfile.TemporaryDirectory() as folder:
         quiet = {"save_strategy": "no", "disable_tqdm": True, "dataloader_pin_memory": False}
         arguments = hf.TrainingArguments(folder, BATCH, max_steps=STEPS, report_to=[], **quiet)
-        ours = MuonAdamWFactory, {"lr": 1e-3, "adamw_lr": 1e-4, **settings}
+        rates = {"lr": 1e-4, "adamw_lr": 1e-4, "adjust_lr_fn": "match_rms_adamw"}
+        ours = MuonAdamWFactory, {**rates, "weight_decay": arguments.weight_decay, **settings}
         trainer = hf.Trainer(
             model, arguments, train_dataset=training, optimizer_cls_and_kwargs=ours
         )

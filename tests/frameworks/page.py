@@ -10,7 +10,7 @@ from cans_client.torch._tasks import Task
 from support.programs import ROOT
 from support.training import randn
 
-STEPS, SAVED_AT = 12, 6
+STEPS, SAVED_AT, LR = 12, 6, 0.01
 
 
 def recipes():
@@ -20,6 +20,7 @@ def recipes():
 
 def follow(title, **names):
     """Run a recipe, given the names that are the reader's own. Return all of its names."""
+    names.setdefault("lr", LR)
     exec(recipes()[title], names)
     return names
 

@@ -47,6 +47,7 @@ def test_trl(tmp_path):
 
     def fit(folder, resume=None):
         settings = {
+            "learning_rate": 2e-4,
             "max_steps": 4,
             "save_steps": 2,
             "logging_steps": 1,
@@ -77,7 +78,7 @@ def test_timm(through_a_server, server, monkeypatch):
         torch.manual_seed(0)
         sizes = {"img_size": 32, "depth": 2, "embed_dim": 48, "num_classes": 8}
         model = load("timm").create_model("vit_tiny_patch16_224", **sizes)
-        optimizer = page.follow("timm", model=model)["optimizer"]
+        optimizer = page.follow("timm", model=model, lr=2e-3)["optimizer"]
         scheduler = load("timm.scheduler").CosineLRScheduler(
             optimizer, 2 * STEPS, t_in_epochs=False
         )
@@ -85,7 +86,7 @@ def test_timm(through_a_server, server, monkeypatch):
         rates = {
             (g["algorithm"], round(g["lr"] / g["lr_scale"], 9)) for g in optimizer.param_groups
         }
-        assert rates == {("muon", 0.02), ("adamw", 1e-3)}
+        assert rates == {("muon", 2e-3), ("adamw", 2e-3)}
         assert len({group["lr_scale"] for group in optimizer.param_groups}) > 2
         assert {group["weight_decay"] for group in optimizer.param_groups} == {0, 0.05}
         return model, optimizer, scheduler.step_update
@@ -157,7 +158,7 @@ def test_lightnings_backbone_finetuning_gives_adamws_rates(tmp_path):
         return list(module.parameters())
 
     def ours(weights, module):
-        return MuonAdamW(weights, 0.01, 0.01, roles_from=module)
+        return MuonAdamW(weights, 0.01, 0.01, roles_from=module, adjust_lr_fn="match_rms_adamw")
 
     fit(lambda weights, _: torch.optim.AdamW(weights, 0.01), 7)
     unbroken = fit(ours, 7)
@@ -197,6 +198,8 @@ def test_optax(server, monkeypatch):
     start = [0.3 * randn(*shape, seed=2).numpy() for shape in [(16, 16), (16, 4)]]
     gradient = jax.value_and_grad(lambda w: ((jax.numpy.tanh(x @ w[0]) @ w[1] - y) ** 2).mean())
 
+    size = page.LR * 0.2 * 16**0.5
+
     def fit(weights, state, steps, losses):
         for _ in range(steps):
             loss, gradients = gradient(weights)
@@ -204,7 +207,7 @@ def test_optax(server, monkeypatch):
             weights = optax.apply_updates(weights, updates)
             losses.append(float(loss))
             # The usual coefficients leave some singular values near 0.7.
-            assert np.abs(np.linalg.svd(updates[1], compute_uv=False) / 0.02 - 1).max() <= 0.1
+            assert np.abs(np.linalg.svd(updates[1], compute_uv=False) / size - 1).max() <= 0.1
         return weights, state
 
     half = fit(start, optimizer.init(start), SAVED_AT, losses := [])

@@ -10,11 +10,11 @@ from cans_client.torch import MuonAdamW
 from gpt import train
 
 STEPS, SEEDS, TUNING_SEED = 300, (0, 1, 2), 3
-ONE_RATE = [
+ONE_RATE: list[dict[str, Any]] = [
     {"lr": rate, "adamw_lr": rate, "adjust_lr_fn": "match_rms_adamw"}
     for rate in (0.004, 0.006, 0.009, 0.013, 0.02, 0.03, 0.045)
 ]
-TWO_RATES = [
+TWO_RATES: list[dict[str, Any]] = [
     {"lr": muon, "adamw_lr": adamw}
     for muon in (0.013, 0.02, 0.03, 0.045)
     for adamw in (0.005, 0.01, 0.02, 0.04, 0.08)

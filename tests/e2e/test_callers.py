@@ -43,7 +43,9 @@ def test_each_kind_and_client_gets_a_line_and_repeats_are_counted():
                 assert future.exception()
             for _ in range(20):
                 with raw.channel(server) as connection:
-                    stream = raw.Stream(connection).send(*raw.job(1, gaussian(4, 4), timeout_seconds=0.01))
+                    stream = raw.Stream(connection).send(
+                        *raw.job(1, gaussian(4, 4), timeout_seconds=0.01)
+                    )
                     assert stream.close().result()[1].code == 4
             fail(bad, name="layer3.up")
             fail(bad, gaussian(3000, 3000))

@@ -29,8 +29,12 @@ def step(engine):
 whole, resumed = (
     page.follow("DeepSpeed", model=page.perceptron(), config=CONFIG)["engine"] for _ in range(2)
 )
+start = (first := whole.module[0].weight).detach().clone()
 with page.our_work():
-    losses = [step(whole) for _ in range(page.SAVED_AT)]
+    losses = [step(whole)]
+    size = (first - start).square().mean().sqrt().item()
+    assert size == pytest.approx(0.2 * page.LR, rel=0.1), "it is not on AdamW's scale"
+    losses += [step(whole) for _ in range(1, page.SAVED_AT)]
 whole.save_checkpoint(sys.argv[1])
 resumed.load_checkpoint(sys.argv[1])
 for _ in range(page.SAVED_AT, page.STEPS):

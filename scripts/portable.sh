@@ -29,11 +29,11 @@ LDFLAGS="-static-libstdc++ -static-libgcc" CMAKE_CXX_COMPILER_LAUNCHER=ccache \
   python -m build -w -o $folder/client -C build-dir=$folder/extension \
   -C cmake.define.CMAKE_DISABLE_FIND_PACKAGE_absl=ON . >&2
 auditwheel repair -w $kit/wheels $folder/client/*.whl
-pip download -q -d $kit/wheels --only-binary :all: hpack pytest pytest-timeout
+pip download -q -d $kit/wheels --only-binary :all: allpairspy hpack pytest pytest-timeout
 cp build/cans_server-*.whl $kit/wheels
 
 cp tests/gpu_kit/run.py $kit/run
-cp --parents pyproject.toml tests/conftest.py tests/{support,kernels}/*.py tests/data/momentum/* \
+cp --parents pyproject.toml tests/conftest.py tests/{generated,gpu,kernels,support}/*.py tests/data/momentum/* \
   tests/e2e/test_{accuracy,protocol}.py tests/bench/{gpu*,rivals,stopwatch}.py $kit
 tar -C $folder -czf build/cans-gpu-kit.tar.gz cans-gpu-kit
 du -h build/cans-gpu-kit.tar.gz

@@ -1,5 +1,6 @@
 """Whole optimizer steps on a GPU, beside torch.optim.Muon: eager, and in a CUDA graph."""
 
+import functools
 import math
 import os
 import statistics
@@ -61,6 +62,12 @@ def _step_of(kind, weights):
     return Muon(weights, compute="local", **settings).step
 
 
+@functools.cache
+def _gradient_and_factor(shape):
+    gradient = torch.randn(shape)
+    return gradient, svd_polar(gradient)
+
+
 def _measure(device, shapes, kind, graphed, rounds):
     weights = [torch.nn.Parameter(torch.zeros(shape, device=device.name)) for shape in shapes]
     for weight in weights:
@@ -76,7 +83,8 @@ def _measure(device, shapes, kind, graphed, rounds):
         device.synchronize()
         seconds.append(time.perf_counter() - start)
     first = weights[0].detach().zero_()
-    polar = svd_polar(weights[0].grad.normal_().cpu().double())
+    gradient, polar = _gradient_and_factor(first.shape)
+    weights[0].grad.copy_(gradient)
     step()
     update = -first.cpu() / math.sqrt(max(1, first.shape[0] / first.shape[1]))
     return statistics.median(seconds), peak, float((update - polar).norm() / polar.norm())

@@ -45,8 +45,8 @@ def cuda_on_the_cpu(monkeypatch):
         monkeypatch.setattr(torch.cuda, name, stand_in)
     monkeypatch.setattr(torch.cuda, "graph", record)
     monkeypatch.setattr("cans_client.torch._tasks.suits_the_engine", lambda job: False)
-    for module in ("plan", "steppable"):  # A rate on a GPU is not read.
-        monkeypatch.setattr(f"cans_client.torch._optimizers.{module}.has_values", lambda _: False)
+    for name in ("plan.is_on_the_host", "steppable.has_values"):  # A rate on a GPU is not read.
+        monkeypatch.setattr(f"cans_client.torch._optimizers.{name}", lambda _: False)
 
 
 @pytest.fixture

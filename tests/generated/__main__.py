@@ -20,6 +20,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--minutes", type=float, default=0, help="go on with new covers for so long")
 parser.add_argument("--seed", type=int, default=0, help="of the first cover")
 parser.add_argument("--where", choices=["here", "ranks", "both"], default="both")
+parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu", help="of the weights")
 parser.add_argument("--count", type=int, help="run only the first so many of each cover")
 parser.add_argument("--case", type=int, help="run only this one")
 parser.add_argument(
@@ -29,6 +30,8 @@ parser.add_argument(
     help="in each case, how many allocations fail and operations are interrupted, or 'all'",
 )
 options = parser.parse_args()
+if options.device == "cuda" and options.where == "both":
+    parser.error("--device cuda needs --where here or ranks: ranks cannot fork once CUDA is in use")
 
 
 def run_cover(listed, seed, where, server, folder):
@@ -37,11 +40,15 @@ def run_cover(listed, seed, where, server, folder):
     for number, case in enumerate(listed):
         try:
             if options.case in (None, number):
-                trial.run(case, 1000 * seed + number, server, f"{folder}/{number}", options.faults)
+                placed = case | {"device": options.device}
+                trial.run(
+                    placed, 1000 * seed + number, server, f"{folder}/{number}", options.faults
+                )
         except BaseException:
             if not dist.is_initialized() or dist.get_rank() == 0:
                 print(
                     f"{case}\n--seed {seed} --where {where} --case {number} --faults {faults}",
+                    f"--device {options.device}",
                     file=sys.stderr,
                 )
             raise
@@ -56,7 +63,10 @@ with Server("--threads=1") as running:
             listed = cases.cover(seed, where == "ranks")[: options.count]
             with tempfile.TemporaryDirectory() as folder:
                 arguments = listed, seed, where, running.address, folder
-                launch(4, run_cover, *arguments) if where == "ranks" else run_cover(*arguments)
+                if where == "ranks":
+                    launch(4, run_cover, *arguments, device=options.device)
+                else:
+                    run_cover(*arguments)
             count += len(listed)
         if options.where == "both":
             for case in random.Random(seed).sample([*thawing.cases()], 50):

@@ -1,18 +1,22 @@
 """Each way of saving a run, and of going on from what was saved."""
 
 import copy
+import inspect
 import io
 
 import torch
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import (
     StateDictOptions,
+    _init_optim_state,
     get_optimizer_state_dict,
     set_optimizer_state_dict,
 )
 from torch.distributed.tensor.placement_types import _StridedShard
 
 FORMATS = ["none", "state dict", "pickle", "sharded", "flattened", "gathered"]
+# PyTorch 2.11 cannot make any optimizer's state for a weight that has a `grad_dtype` of its own.
+KNOW_GRAD_DTYPE = "grad_dtype" in inspect.getsource(_init_optim_state)
 
 
 def through_a_file(value, **options):

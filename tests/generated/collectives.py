@@ -24,7 +24,8 @@ class _Record:
             tensors = [each for each in arguments if isinstance(each, torch.Tensor)]
             if any(other is not group for other in self.in_flight):
                 self.broken.append(f"{name} began while another group had work in flight")
-            if not all(each.is_cpu and each.is_contiguous() for each in tensors):
+            kind = "cuda" if dist.get_backend(group) == "nccl" else "cpu"
+            if not all(each.device.type == kind and each.is_contiguous() for each in tensors):
                 self.broken.append(f"{name} has a tensor that is not dense on the weights' device")
             size = None if name == "all_to_all_single" else tensors[0].numel()
             members = tuple(dist.get_process_group_ranks(group))

@@ -75,23 +75,23 @@ def build(case, seed, choose):
     blocks = list(model.blocks)
     wrapped = _wrap(model, case["wrapper"], homes)
     generator = torch.Generator().manual_seed(seed)
-    wrapped.to(case["dtype"])
+    wrapped.to(case["device"], case["dtype"])
     for weight in wrapped.parameters():
-        values = torch.randn(weight.shape, generator=generator).to(weight.dtype)
+        values = torch.randn(weight.shape, generator=generator).to(weight)
         # FSDP2 takes only contiguous weights.
         if case["strides"] == "reversed" and case["sharing"] in ("none", "ddp"):
             axes = list(reversed(range(weight.ndim)))
             values = values.permute(axes).contiguous().permute(axes)
         weight.requires_grad_().data = values
-    wrapped = _share(wrapped, blocks, case["sharing"], choose)
+    wrapped = _share(wrapped, blocks, case["sharing"], case["device"], choose)
     found = [(_stored(module, attribute), how) for module, attribute, how in homes]
     assert {id(weight) for weight, _ in found} == set(map(id, wrapped.parameters()))
     return wrapped, found
 
 
 @functools.cache
-def mesh(*shape):
-    return init_device_mesh("cpu", shape, mesh_dim_names=("a", "b")[: len(shape)])
+def mesh(*shape, device="cpu"):
+    return init_device_mesh(device, shape, mesh_dim_names=("a", "b")[: len(shape)])
 
 
 def _stored(module, attribute):
@@ -127,15 +127,16 @@ def _wrap(model, wrapper, homes):
     return model
 
 
-def _share(model, blocks, sharing, choose):
+def _share(model, blocks, sharing, device, choose):
+    here = functools.partial(mesh, device=device)
     if sharing == "ddp":
         return nn.parallel.DistributedDataParallel(model)
     if sharing in ("fsdp", "hsdp"):
-        over = mesh(dist.get_world_size()) if sharing == "fsdp" else mesh(2, 2)
+        over = here(dist.get_world_size()) if sharing == "fsdp" else here(2, 2)
         for module in [blocks[1].down, blocks[1].experts, blocks[0], model]:
             fully_shard(module, mesh=over)
     if sharing.endswith("placements"):
-        meshes = [mesh(4), mesh(2, 2), mesh(2, 2)["a"], mesh(2, 2)["b"]]
+        meshes = [here(4), here(2, 2), here(2, 2)["a"], here(2, 2)["b"]]
         for module in model.modules():
             for name, weight in list(module.named_parameters(recurse=False)):
                 over = choose.choice(meshes)

@@ -53,6 +53,15 @@ def _circumstances(case):
     if case["limits"] == "tiny":  # So that these small weights are cut up as large ones are.
         patches["_optimizers.slices._CPU_ELEMENTS"] = 20, 50
         patches["_optimizers.plan._CPU_ELEMENTS"] = 150
+        patches["_optimizers.slices._DEVICE_ELEMENTS"] = 20, 50
+        patches["_optimizers.plan._DEVICE_ELEMENTS"] = 150
+        for threshold in (
+            "SIDE",
+            "TILES",
+            "BLENDED",
+            "WIDTH",
+        ):  # And so that they take the kernels.
+            patches[f"_device.kernels.choice.MIN_{threshold}"] = 1
         patches["_ranks.owners.BUCKET_BYTES"] = 400
     with contextlib.ExitStack() as stack:
         for name, value in patches.items():
@@ -61,7 +70,8 @@ def _circumstances(case):
 
 
 def whole(tensor):
-    return (tensor.full_tensor() if isinstance(tensor, DTensor) else tensor).detach().clone()
+    tensor = tensor.full_tensor() if isinstance(tensor, DTensor) else tensor
+    return tensor.detach().to("cpu", copy=True)
 
 
 class _Trial:
@@ -105,7 +115,7 @@ class _Trial:
         if self.case.get("delay"):
             self._check_statistics(before)
         if dist.is_initialized():
-            mine = torch.cat([each.double().flatten() for each in self.now])
+            mine = torch.cat([each.double().flatten() for each in self.now]).to(self.case["device"])
             dist.broadcast(first := mine.clone(), 0)
             assert torch.equal(mine, first), "the copies of a weight have drifted apart"
 
@@ -118,7 +128,8 @@ class _Trial:
             found = [(weight, how) for weight, how in found if how is not None]
         if case["gradient type"] is not None:
             for weight, _ in found:
-                weight.grad_dtype = None if isinstance(weight, DTensor) else case["gradient type"]
+                is_free = isinstance(weight, DTensor) or not checkpoints.KNOW_GRAD_DTYPE
+                weight.grad_dtype = None if is_free else case["gradient type"]
         self._freeze([weight for weight, _ in found])
         return model, self._optimizer(model, found, fresh), *zip(*found, strict=True)
 
@@ -130,7 +141,9 @@ class _Trial:
 
     def _optimizer(self, model, found, fresh):
         case = self.case
-        settings = {"lr": torch.tensor(1.0) if case["rate"] == "tensor" else 1.0}
+        settings = {
+            "lr": torch.tensor(1.0, device=case["device"]) if case["rate"] == "tensor" else 1.0
+        }
         if not case["stochastic_rounding"] and (fresh or case["checkpoint"] != "state dict"):
             settings["stochastic_rounding"] = False
         if case["where"] == "server":
@@ -192,7 +205,7 @@ class _Trial:
             elif isinstance(weight, DTensor):
                 weight.grad = models.spread(g, weight.device_mesh, weight.placements)
             else:
-                weight.grad = g.clone()
+                weight.grad = g.to(weight.device, copy=True)
             gradients.append(None if g is None else g.double())
         return gradients
 
@@ -202,7 +215,7 @@ class _Trial:
         for group in self.optimizer.param_groups:
             rate = scale * (0.01 if group.get("algorithm") == "adamw" else 0.02)
             if isinstance(group["lr"], torch.Tensor):
-                group["lr"] = torch.tensor(rate, dtype=torch.float64)
+                group["lr"] = group["lr"].new_tensor(rate, dtype=torch.float64)
             else:
                 group["lr"] = rate
         for weight, rule in zip(self.weights, self.rules, strict=True):

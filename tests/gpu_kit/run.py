@@ -30,6 +30,12 @@ def parts(simulated):
     plugin = [f"--cuda-plugin={PROGRAMS}/tests/cuda_sim/libcans_cuda_sim.so"] * simulated
     # The simulator would take too long over the two that are left out.
     engine = "*/cuda_sim:-*BothEndsForEvery*:*DoNotDrift*" if simulated else "*/cuda_gpu"
+    covers = [sys.executable, "-m", "generated", "--device=cuda", "--faults=2"]
+    needing_a_gpu = {
+        "trainer-tests": [*pytest, "tests/gpu"],
+        "covers": [*covers, "--where=here"],
+        "covers-on-ranks": [*covers, "--where=ranks"],
+    }
     return {
         "self-test": [PROGRAMS / "bin/cansd", "--backend=cuda", "--self-test", *plugin],
         "cuda-tests": [PROGRAMS / "bin/core_test", f"--gtest_filter={engine}", "--gtest_brief=1"],
@@ -40,6 +46,7 @@ def parts(simulated):
             "simulator" if simulated else "gpu and not simulator and not cpu",
         ],
         "kernel-tests": [*pytest, "tests/kernels", "--ignore=tests/kernels/test_compiled.py"],
+        **({} if simulated else needing_a_gpu),
         "times": [*bench, "times", *flag],
         "kernel-times": [*bench, "kernels", *flag],
         "step-times": [*bench, "steps", *flag],
@@ -62,6 +69,9 @@ def install():
     path = [str(SITE), str(KIT / "tests"), *filter(None, [os.environ.get("PYTHONPATH")])]
     own = {"PYTHONPATH": ":".join(path), "CANS_BUILD": str(PROGRAMS)}
     own |= {"CANS_TEST_DATA": f"{KIT}/tests/data", "TRITON_CACHE_DIR": f"{SITE}/triton-cache"}
+    own["PYTORCH_NVML_BASED_CUDA_CHECK"] = (
+        "1"  # The usual check starts CUDA, and then none may fork.
+    )
     return {k: v for k, v in environment().items() if not k.startswith(("CANS_", "CANSD_"))} | own
 
 

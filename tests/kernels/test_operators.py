@@ -124,7 +124,9 @@ def test_cudas_nan_survives_the_noise(device, dtype):
 def test_adamw_rounds_as_pytorchs_operations_do(device, dtype, shape, monkeypatch):
     def run():
         params = [(randn(*shape, seed=i) * 1e-5**i).to(device, dtype) for i in range(2)]
-        optimizer = MuonAdamW([{"params": params, "use_muon": False}], capturable=True)
+        # PyTorch's CUDA kernel takes 1 − β₂ in f32, so this β₂ is one that f32 holds.
+        group = {"params": params, "use_muon": False, "betas": (0.9, 1 - 2**-10)}
+        optimizer = MuonAdamW([group], capturable=True)
         for step in range(3):
             for i, weight in enumerate(params):
                 weight.grad = (randn(*shape, seed=step + 5) / (step != i)).to(weight)

@@ -166,8 +166,8 @@ def test_autograd_notices_that_a_blend_changed_a_weight(device):
 
 
 def test_a_recorded_step_is_an_eager_one(device, monkeypatch):
-    for module in ("plan", "steppable"):
-        monkeypatch.setattr(f"cans_client.torch._optimizers.{module}.has_values", lambda _: False)
+    for name in ("plan.is_on_the_host", "steppable.has_values"):
+        monkeypatch.setattr(f"cans_client.torch._optimizers.{name}", lambda _: False)
     lr, gradients = torch.tensor(0.02, device=device), randn(4, 2, 24, 13, seed=0)
     ours, theirs = with_gradients(gradients[0], device), with_gradients(gradients[0], device)
     recorded, eager = Muon(ours, lr, capturable=True), Muon(theirs, lr, capturable=True)

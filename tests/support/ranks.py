@@ -1,4 +1,4 @@
-"""Runs a function on real processes, over gloo on loopback, and counts what they exchange."""
+"""Runs a function on real processes, which talk on loopback, and counts what they exchange."""
 
 import contextlib
 import datetime
@@ -14,16 +14,20 @@ import torch.distributed.fsdp
 import torch.distributed.optim  # Imported once, ahead of the fork.
 
 
-def launch(world, function, *arguments):
-    """Fork the ranks, and return what each returns. Call it before gRPC or OpenMP starts."""
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+def launch(world, function, *arguments, device="cpu"):
+    """Fork the ranks, and return what each returns. Call it before gRPC, OpenMP or CUDA starts."""
+    os.environ |= {"GLOO_SOCKET_IFNAME": "lo", "NCCL_SOCKET_IFNAME": "lo", "NCCL_NET": "Socket"}
     context = multiprocessing.get_context("fork")
     results = context.SimpleQueue()
 
     def main(rank, store):
         torch.set_num_threads(1)
         limit = datetime.timedelta(seconds=120)
-        dist.init_process_group("gloo", f"file://{store}", limit, world, rank)
+        if device == "cuda":  # NCCL lets ranks share a GPU if it takes them for different hosts.
+            os.environ["NCCL_HOSTID"] = f"rank-{rank}"
+            torch.cuda.set_device(rank % torch.cuda.device_count())
+        backend = "nccl" if device == "cuda" else "gloo"
+        dist.init_process_group(backend, f"file://{store}", limit, world, rank)
         results.put((rank, function(*arguments)))
         dist.barrier()
         dist.destroy_process_group()

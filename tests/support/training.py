@@ -17,7 +17,7 @@ def train(optimizer, params, steps):
     """Take the given steps, on gradients that depend on the step's number alone."""
     for step in steps:
         for i, weight in enumerate(params):
-            weight.grad = randn(*weight.shape, seed=1000 * (step + 1) + i).to(weight.dtype)
+            weight.grad = randn(*weight.shape, seed=1000 * (step + 1) + i).to(weight)
         optimizer.step()
 
 

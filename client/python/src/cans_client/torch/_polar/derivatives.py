@@ -36,8 +36,8 @@ def gradient(
     with torch._C._DisableAutocast():
         a, u, of_u = map(exactly_multiplied, (a, u, of_u))
         size = norms(of_u)
-        if h is not None and of_h is not None:
-            h, of_h = exactly_multiplied(h), hermitian(exactly_multiplied(of_h))
+        if of_h is not None:
+            of_h = hermitian(exactly_multiplied(of_h))
             size = size + norms(a) * norms(of_h)
         if torch.is_grad_enabled() or torch.autograd.forward_ad._current_level >= 0:
             # A matrix that the loss leaves out must not bring its NaN into a second derivative.
@@ -58,7 +58,6 @@ def changes(
         a, u, change = map(exactly_multiplied, (a, u, change))
         if a.numel() == 0:
             return change.to(dtype), (u.mH @ change).to(dtype)
-        h = None if h is None else exactly_multiplied(h)
         of_u, undefined = _through_u(a, u, h, change, norms(change), eps)
         of_h = hermitian(of_u.mH @ a + u.mH @ change)
         return with_nan(of_u, undefined).to(dtype), of_h.to(dtype)
@@ -71,7 +70,7 @@ def _through_u(
     if a.shape[-2] < a.shape[-1]:
         of_u, undefined = _through_u(a.mH, u.mH, None, d.mH, size, eps)
         return of_u.mH, undefined
-    h, inner = hermitian(u.mH @ a) if h is None else h, u.mH @ d
+    h, inner = hermitian(u.mH @ a) if h is None else h.to(a.dtype), u.mH @ d
     z, undefined = solve.solve(h, inner - inner.mH, a, u, size, eps, skew=True)
     if a.shape[-2] == a.shape[-1]:
         return u @ z, undefined

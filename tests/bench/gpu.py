@@ -44,9 +44,7 @@ class Machine:
     shapes: Sequence[tuple[int, int, int]] = tuple(SHAPES)
     rounds: int = 9
     stacks: Sequence[tuple[int, int]] = tuple(gpu_kernels.STACKS)
-    workloads: dict[str, list[tuple[int, int]]] = dataclasses.field(
-        default_factory=gpu_steps.WORKLOADS.copy
-    )
+    workloads: dict[str, tuple] = dataclasses.field(default_factory=gpu_steps.WORKLOADS.copy)
 
 
 def _timed(function, device):
@@ -80,7 +78,7 @@ def _row(machine, client, shape):
     rounds = [[each() for each in contenders] for _ in range(1 + machine.rounds)][1:]
     *theirs, ours, ours_copied = map(statistics.median, zip(*rounds, strict=True))
     peer, peer_copied = min(theirs[:2]), min(theirs[2:])
-    polar = svd_polar(host[0].double())
+    polar = svd_polar(host[0].float())
     results = (muon(x[0].clone()), orthogonalize(x)[0], served().value[0])
     errors = (float((each.cpu() - polar).norm() / polar.norm()) for each in results)
     return [

@@ -1,7 +1,6 @@
 """Each Triton kernel beside PyTorch's operations, at the sizes around the rule that chooses it."""
 
 import statistics
-import time
 
 import torch
 
@@ -11,8 +10,8 @@ from stopwatch import label, markdown
 
 HEADER = ["Work", "Stack", "Lower tiles", "The rule takes", "PyTorch", "Kernel", "Ratio"]
 LEGEND = """\
-The median of {rounds} rounds of {calls} calls, in turns. Products are in f16, beside cuBLAS.
-The rule should take the kernel wherever the ratio is above 1, and nowhere else."""
+The median of {rounds} rounds of {calls} calls, in turns, without the host's time. Products are in
+f16, beside cuBLAS. The rule should take the kernel wherever the ratio is above 1."""
 # The count and the side of a stack. Each side has about half, one and two times the rule's tiles.
 STACKS = [
     *((count, 256) for count in (21, 43, 86)),
@@ -22,7 +21,7 @@ STACKS = [
     *((1, side) for side in (1536, 2048, 3072, 4096, 8192)),
 ]
 
-_CALLS = 10
+_CALLS = 4
 
 
 def _contenders(device, count, side):
@@ -48,12 +47,11 @@ def _contenders(device, count, side):
 
 
 def _seconds(device, function, ours, calls):
-    device.synchronize()
-    start = time.perf_counter()
-    for _ in range(calls):
-        function(ours)
-    device.synchronize()
-    return (time.perf_counter() - start) / calls
+    def repeat():
+        for _ in range(calls):
+            function(ours)
+
+    return device.seconds_behind_work(repeat) / calls
 
 
 def times(device, stacks, rounds, calls=_CALLS):

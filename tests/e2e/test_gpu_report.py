@@ -40,20 +40,21 @@ def cuda_on_the_cpu(monkeypatch):
         "stream": contextlib.nullcontext(),
         "memory_allocated": 1e6,
         "max_memory_allocated": 3e6,
+        "_sleep": None,
+        "Event": mock.Mock(torch.cuda.Event, elapsed_time=lambda end: 1.0),
     }.items():
         stand_in = mock.create_autospec(getattr(torch.cuda, name), return_value=result)
         monkeypatch.setattr(torch.cuda, name, stand_in)
     monkeypatch.setattr(torch.cuda, "graph", record)
     monkeypatch.setattr("cans_client.torch._tasks.suits_the_engine", lambda job: False)
-    for name in ("plan.is_on_the_host", "steppable.has_values"):  # A rate on a GPU is not read.
-        monkeypatch.setattr(f"cans_client.torch._optimizers.{name}", lambda _: False)
+    counting.hide_rates(monkeypatch)
 
 
 @pytest.fixture
 def measure(bench, simulator, cuda_on_the_cpu):
     gpu = bench("gpu")
     machine = gpu.Machine(simulator, {"CANS_SIM_DEVICES": "1"}, "cpu", [(3, 32, 96)], 2)
-    machine.workloads = {"Two": [(48, 16), (16, 16)]}
+    machine.workloads = {"Two": (torch.float32, [(48, 16), (16, 16)], [])}
     return lambda part: gpu.measure(part, machine)
 
 

@@ -35,7 +35,9 @@ WRAPPERS = [
     "parametrized",
     "lora",
 ]
-SHARINGS = ["ddp", "fsdp", "hsdp", "placements", "strided placements"]
+SHARINGS = ["ddp", "fsdp", "hsdp", "placements"]
+if not torch.__version__.startswith("2.11."):  # That one cannot gather such a tensor.
+    SHARINGS.append("strided placements")
 
 
 class Experts(nn.Module):

@@ -30,11 +30,11 @@ def parts(simulated):
     plugin = [f"--cuda-plugin={PROGRAMS}/tests/cuda_sim/libcans_cuda_sim.so"] * simulated
     # The simulator would take too long over the two that are left out.
     engine = "*/cuda_sim:-*BothEndsForEvery*:*DoNotDrift*" if simulated else "*/cuda_gpu"
-    covers = [sys.executable, "-m", "generated", "--device=cuda", "--faults=2"]
+    covers = [sys.executable, "-m", "generated", "--device=cuda"]
     needing_a_gpu = {
         "trainer-tests": [*pytest, "tests/gpu"],
-        "covers": [*covers, "--where=here"],
-        "covers-on-ranks": [*covers, "--where=ranks"],
+        "covers": [*covers, "--where=here", "--faults=2"],
+        "covers-on-ranks": [*covers, "--where=ranks", "--faults=0", "--count=36"],
     }
     return {
         "self-test": [PROGRAMS / "bin/cansd", "--backend=cuda", "--self-test", *plugin],

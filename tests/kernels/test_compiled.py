@@ -33,7 +33,7 @@ def test_each_variant(capability, shared_kib, instruction):
         assert kernel["tried"], "a step compiled it, which could fail halfway through the changes"
         assert (kernel["stack"], kernel["local"]) == (0, 0), "it spills"
         assert kernel["shared"] <= shared_kib << 10
-        assert kernel["offsets"] == ["i64"]
+        assert kernel["offsets"] == ["i32"] * (kernel["name"] == "product") + ["i64"]
         if kernel["name"] == "product":
             assert kernel["tensor_cores"] == [instruction]
             assert kernel["copies_ahead"]

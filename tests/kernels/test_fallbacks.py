@@ -61,9 +61,9 @@ def use_changed_source(monkeypatch, folder, old, new):
         ("tl.dot(x, y, sums)", "tl.dot(x, y, sums).to(tl.float16).to(tl.float32)"),
         ("a * sums +", "a * sums.to(left.dtype.element_ty).to(tl.float32) +"),
         ("tl.load(scale + member)", "tl.load(scale)"),
-        ("terms < depth - done", "terms < depth - done - 1"),
+        ("int32) - done", "int32) - done - 1"),
         ("rows == cols, c", "rows == cols, 0.0"),
-        ("right += member * stride + cols + terms", "right += cols + terms"),
+        ("right += member * stride + first", "right += first"),
     ],
 )
 def test_a_product_that_is_wrong_on_purpose(device, plain, monkeypatch, tmp_path, old, new):

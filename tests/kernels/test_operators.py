@@ -8,6 +8,7 @@ from triton.runtime.interpreter import InterpreterBuilder
 import support.counting  # noqa: F401 (it gives our operators their flops)
 from cans_client.torch import MuonAdamW
 from cans_client.torch._device import interpreter, kernels
+from cans_client.torch._device.kernels.operators import MAX_SIDE
 from support import counting
 from support.on_a_gpu import schedule_on
 from support.training import randn
@@ -51,7 +52,7 @@ def test_a_product_whose_terms_cancel_is_rounded_once(device, dtype, scaled):
 def test_offsets_may_pass_32_bits(device, by_rows):
     """Only the entries that are used are touched, so the host maps little of this memory."""
     memory = torch.empty(2**31 + 2**29, dtype=torch.float16, device=device)
-    for shape, strides in [((3, 8, 8), (2**30 + 8, 8, 1)), ((1, 72, 72), (0, 2**25, 1))]:
+    for shape, strides in [((3, 8, 8), (2**30 + 8, 8, 1)), ((1, 136, 136), (0, MAX_SIDE, 1))]:
         x = memory.as_strided(shape, strides).copy_(randn(*shape, seed=0))
         x = x if by_rows else x.mT
         assert_rounded_once(kernels.gram(x), x.double().mT @ x.double(), torch.float32)
@@ -60,6 +61,10 @@ def test_offsets_may_pass_32_bits(device, by_rows):
 def test_a_side_that_the_kernel_would_misread_is_refused(device):
     with pytest.raises(ValueError, match="multiples of 8"):
         kernels.gram(torch.ones(1, 16, 12, dtype=torch.float16, device=device))
+    memory = torch.empty(8 * (MAX_SIDE + 8), dtype=torch.float16, device=device).view(1, 8, -1)
+    with pytest.raises(ValueError, match=f"up to {MAX_SIDE}"):
+        kernels.gram(memory[:, :, :8])
+    assert not kernels.can_multiply(memory, torch.float16)
 
 
 def test_pytorchs_own_checks_of_an_operator(device):

@@ -166,8 +166,7 @@ def test_autograd_notices_that_a_blend_changed_a_weight(device):
 
 
 def test_a_recorded_step_is_an_eager_one(device, monkeypatch):
-    for name in ("plan.is_on_the_host", "steppable.has_values"):
-        monkeypatch.setattr(f"cans_client.torch._optimizers.{name}", lambda _: False)
+    counting.hide_rates(monkeypatch)
     lr, gradients = torch.tensor(0.02, device=device), randn(4, 2, 24, 13, seed=0)
     ours, theirs = with_gradients(gradients[0], device), with_gradients(gradients[0], device)
     recorded, eager = Muon(ours, lr, capturable=True), Muon(theirs, lr, capturable=True)
@@ -186,7 +185,7 @@ def test_a_recorded_step_is_an_eager_one(device, monkeypatch):
 
 def test_the_report_times_each_kernel_beside_pytorch(device, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "tests/bench")
-    timer = types.SimpleNamespace(name=device, synchronize=lambda: None)
+    timer = types.SimpleNamespace(name=device, seconds_behind_work=lambda run: run() or 1)
     text, passed = importlib.import_module("gpu_kernels").times(timer, [(2, 16)], 1, 1)
     assert passed
     assert len(re.findall(r"\| 2 × 16 × 16 \| 2 \| the kernel \| .* µs \| .* µs \|", text)) == 5

@@ -80,8 +80,7 @@ def test_a_recorded_step_follows_its_rate_and_skips_what_is_not_finite():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_tasks, "suits_the_engine", lambda job: False)
-        for name in ("plan.is_on_the_host", "steppable.has_values"):
-            patch.setattr(f"cans_client.torch._optimizers.{name}", lambda _: False)
+        counting.hide_rates(patch)
         recorded._configure(recorded._arguments)
         eager._configure(eager._arguments)
         recorded.step(), eager_step()

@@ -19,7 +19,7 @@ from triton.backends.compiler import GPUTarget
 
 from cans_client.torch import MuonAdamW, _tasks
 from cans_client.torch._device import kernels, precision
-from cans_client.torch._device.kernels import choice, source, trials
+from cans_client.torch._device.kernels import choice, operators, source, trials
 
 
 def driver(capability, shared):
@@ -80,6 +80,7 @@ def describe(kernel):
 
 def main():
     triton.runtime.driver.set_active(driver(*map(int, sys.argv[1:])))
+    operators._is_hopper = lambda device: sys.argv[1] == "90"
     _tasks.suits_the_engine = lambda job: False
     precision.has_f16 = precision.has_bf16 = choice.run_on = kernels.run_on = lambda device: True
     choice.MIN_SIDE = choice.MIN_TILES = choice.MIN_BLENDED = choice.MIN_WIDTH = 1

@@ -113,6 +113,13 @@ class HostCopies(TorchFunctionMode):
         return result
 
 
+def hide_rates(monkeypatch):
+    """A step will read no tensor `lr`, as it reads none that is on a GPU."""
+    for name in ("plan.is_on_the_host", "steppable.has_values"):
+        target = f"cans_client.torch._optimizers.{name}"
+        monkeypatch.setattr(target, lambda lr: not torch.is_tensor(lr))
+
+
 def of_a_step(make, shapes):
     """Return the Operations of an optimizer's second step, on f32 weights without values."""
     return of_an_optimizer(

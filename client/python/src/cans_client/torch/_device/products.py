@@ -39,9 +39,7 @@ def quick_product(left: Tensor, right: Tensor, a: float, terms: Terms, by_kernel
     """Return a·L·R and the terms. PyTorch takes no scale, and rounds the diagonal twice."""
     if not by_kernel:
         return shifted(torch.baddbmm(terms.addend, left, right, beta=terms.b, alpha=a), terms.c)
-    given = terms.addend, terms.scale, a, terms.b, terms.c
-    result: Tensor = kernels.symmetric_product(left, right, *given)
-    return result
+    return kernels.symmetric_product(left, right, terms.addend, terms.scale, a, terms.b, terms.c)
 
 
 def rounded_sum(unrounded: Tensor, terms: Terms, dtype: torch.dtype) -> Tensor:

@@ -33,7 +33,8 @@ def can_multiply(stack: Tensor, dtype: torch.dtype) -> bool:
     """Return whether the symmetric products for this stack, in that type, go to the kernel."""
     count, side = len(stack), min(stack.shape[1:])
     pays = side >= MIN_SIDE and count * operators.lower_tiles(side) >= MIN_TILES
-    return pays and dtype in _SHORT and _is_ready(stack, trials.products, dtype)
+    fits = dtype in _SHORT and max(stack.shape[1:]) <= operators.MAX_SIDE
+    return pays and fits and _is_ready(stack, trials.products, dtype)
 
 
 def can_blend(targets: list[Tensor], sources: Tensor | Sequence[Tensor], at_random: bool) -> bool:

@@ -7,8 +7,8 @@ of a weight would drift apart.
 import functools
 import importlib
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,8 +17,10 @@ from cans_client.torch._device.precision import SCRAMBLER
 
 MULTIPLE = 8  # Of a product's sides. A thread then moves 16 bytes at once.
 TILE = 128
+MAX_SIDE = (1 << 31) // TILE - MULTIPLE  # So that offsets within a tile fit 32 bits.
 BLEND_ROWS, BLEND_COLUMNS = 8, 256
 
+_F = TypeVar("_F", bound=Callable[..., object])
 _STEP = 64  # The terms that a tile adds to its sums at a time.
 _TILING = SCRAMBLER, BLEND_ROWS, BLEND_COLUMNS
 _LAUNCH = {"num_warps": 8, "num_stages": 3, "enable_fp_fusion": True}
@@ -30,20 +32,31 @@ def lower_tiles(side: int) -> int:
     return tiles * (tiles + 1) // 2
 
 
-@torch.library.custom_op("cans::gram", mutates_args=())
-def gram(x: Tensor) -> Tensor:
-    """Return each XᵀX in f32, for a 16-bit stack that lies by rows or by columns."""
-    out: Tensor = _empty_gram(x)
-    _product(x.mT, x.mT, None, None, out, 1, 0, 0)
-    return out
+def _operator(empty: Callable[..., Tensor | None], *written: str) -> Callable[[_F], _F]:
+    """Do as `torch.library.custom_op`, whose wrappers take longer than a launch."""
+
+    def define(body: _F) -> Any:  # noqa: ANN401
+        name = f"cans::{body.__name__}"
+        torch.library.define(name, torch.library.infer_schema(body, mutates_args=written))
+        torch.library.impl(name, ("cpu", "cuda"), body)
+        torch.library.register_fake(name, empty)
+        return getattr(torch.ops.cans, body.__name__).default
+
+    return define
 
 
-@gram.register_fake
 def _empty_gram(x: Tensor) -> Tensor:
     return x.new_empty((x.shape[0], x.shape[2], x.shape[2]), dtype=torch.float32)
 
 
-@torch.library.custom_op("cans::symmetric_product", mutates_args=())
+@_operator(_empty_gram)
+def gram(x: Tensor) -> Tensor:
+    """Return each XᵀX in f32, for a 16-bit stack that lies by rows or by columns."""
+    _product(x.mT, x.mT, None, None, out := _empty_gram(x), 1, 0, 0)
+    return out
+
+
+@_operator(lambda left, *_: left.new_empty(left.shape))
 def symmetric_product(
     left: Tensor, right: Tensor, addend: Tensor, scale: Tensor | None, a: float, b: float, c: float
 ) -> Tensor:
@@ -56,12 +69,7 @@ def symmetric_product(
     return out
 
 
-@symmetric_product.register_fake
-def _(left: Tensor, *rest: object) -> Tensor:
-    return left.new_empty(left.shape)
-
-
-@torch.library.custom_op("cans::blend", mutates_args=["targets"])
+@_operator(lambda *_: None, "targets")
 def blend(
     targets: Sequence[Tensor],
     sources: Sequence[Tensor],
@@ -73,14 +81,11 @@ def blend(
 
     All are contiguous. Given `folded` hashes, 16-bit targets are rounded at random.
     """
-    sides = _sides(targets[0], hashes)
-    shared = keep, take, *(hashes or (None, None))
-    with _on_the_device_of(keep):
-        for member, pair in enumerate(zip(targets, sources, strict=True)):
-            _source().blend[_tiles(*sides)](*pair, *shared, member, *sides, *_TILING, **_LAUNCH)
+    _for_each(_source().blend, [targets, sources], (keep, take, *(hashes or (None, None))), hashes)
+    torch.autograd.graph.increment_version(targets)
 
 
-@torch.library.custom_op("cans::adamw", mutates_args=["weights", "firsts", "seconds"])
+@_operator(lambda *_: None, "weights", "firsts", "seconds")
 def adamw(
     weights: Sequence[Tensor],
     gradients: Sequence[Tensor],
@@ -95,12 +100,10 @@ def adamw(
     `factors` has those three for each weight, and one whose correction is zero is skipped. The
     `numbers` are β₁, β₂ and ε. The hashes are the weights', and then those of any bf16 moments.
     """
-    tensors = weights, gradients, firsts, seconds
-    (beta1, beta2, eps), sides = numbers, _sides(weights[0], hashes)
+    beta1, beta2, eps = numbers
     shared = factors, *[*hashes, *[None] * 4][:6], 1 - beta1, 1 - beta2, beta2, eps
-    with _on_the_device_of(factors):
-        for member, own in enumerate(zip(*tensors, strict=True)):
-            _source().adamw[_tiles(*sides)](*own, *shared, member, *sides, *_TILING, **_LAUNCH)
+    _for_each(_source().adamw, [weights, gradients, firsts, seconds], shared, hashes)
+    torch.autograd.graph.increment_version([*weights, *firsts, *seconds])
 
 
 def folded(hashes: Sequence[Tensor]) -> list[Tensor]:
@@ -114,13 +117,18 @@ def folded(hashes: Sequence[Tensor]) -> list[Tensor]:
     return [rows.contiguous().view(count, -1, 1), cols.contiguous().view(count, 1, -1)]
 
 
-def _sides(like: Tensor, hashes: Sequence[Tensor]) -> tuple[int, int]:
-    height = hashes[0].shape[1] if hashes else len(like)
-    return height, like.numel() // height
-
-
-def _tiles(height: int, width: int) -> tuple[int]:
-    return (-(-height // BLEND_ROWS) * -(-width // BLEND_COLUMNS),)
+def _for_each(
+    kernel: Any,  # noqa: ANN401
+    lists: Sequence[Sequence[Tensor]],
+    shared: Sequence[object],
+    hashes: Sequence[Tensor],
+) -> None:
+    like = lists[0][0]
+    width = like.numel() // (height := hashes[0].shape[1] if hashes else len(like))
+    launch = kernel[(-(-height // BLEND_ROWS) * -(-width // BLEND_COLUMNS),)]
+    with _on_the_device_of(like):
+        for member, own in enumerate(zip(*lists, strict=True)):
+            launch(*own, *shared, member, height, width, *_TILING, **_LAUNCH)
 
 
 def _product(
@@ -135,15 +143,23 @@ def _product(
     by_rows = left.stride(2) == 1
     stride = left.stride(0) if count > 1 else 0
     sizes = side, depth, left.stride(1 if by_rows else 2), stride
-    if any(size % MULTIPLE for size in sizes) or 1 not in left.stride()[1:]:
+    if any(n % MULTIPLE for n in sizes) or 1 not in left.stride()[1:] or max(sizes[:3]) > MAX_SIDE:
         raise ValueError(
             f"the sides and strides of {list(left.shape)}, {list(left.stride())} must be multiples "
-            f"of {MULTIPLE}, with one stride of 1"
+            f"of {MULTIPLE} up to {MAX_SIDE}, with one stride of 1"
         )
     pointers, tiles = (left, right, addend, scale, out), count * (-(-side // TILE)) ** 2
     arguments = *pointers, *(size // MULTIPLE for size in sizes), *map(float, numbers)
+    # Two tiles then fit a multiprocessor, and one's stores overlap the other's sums. With an f32
+    # addend, or on another generation, so few registers would spill.
+    launch = _LAUNCH | ({"maxnreg": 128} if scale is None and _is_hopper(out.device) else {})
     with _on_the_device_of(out):
-        _source().product[(tiles,)](*arguments, by_rows, MULTIPLE, TILE, _STEP, **_LAUNCH)
+        _source().product[(tiles,)](*arguments, by_rows, MULTIPLE, TILE, _STEP, **launch)
+
+
+@functools.cache
+def _is_hopper(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.get_device_capability(device) == (9, 0)
 
 
 def _on_the_device_of(tensor: Tensor) -> torch.cuda.device:

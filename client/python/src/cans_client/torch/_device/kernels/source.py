@@ -1,8 +1,7 @@
 """The kernels. This is the only module that imports Triton.
 
 Triton would compile a kernel again whenever a number is 1, or a number or an address is or is not a
-multiple of 16. That is turned off, so the variant that passed its trial is the one that runs. Every
-index has 64 bits.
+multiple of 16. That is turned off, so the variant that passed its trial is the one that runs.
 """
 
 from __future__ import annotations
@@ -44,37 +43,36 @@ def product(
     i, j = tl.swizzle2d(place // tiles, place % tiles, tiles, tiles, 8)
     if j > i:
         return
-    member = member.to(tl.int64)
-    rows = i.to(tl.int64) * TILE + tl.arange(0, TILE)[:, None]
-    cols = j.to(tl.int64) * TILE + tl.arange(0, TILE)[None, :]
-    terms = tl.arange(0, STEP).to(tl.int64)
-    if BY_ROWS:
-        left += member * stride + rows * line + terms[None, :]
-        right += member * stride + cols * line + terms[:, None]
-    else:
-        left += member * stride + rows + terms[None, :] * line
-        right += member * stride + cols + terms[:, None] * line
-
-    advance = tl.cast(STEP if BY_ROWS else STEP * line, tl.int64)
+    # Only a tile's corner has 64 bits. Offsets from it have 32, which spares registers.
+    member, top, first = member.to(tl.int64), i.to(tl.int64) * TILE, j.to(tl.int64) * TILE
+    rows, cols, terms = tl.arange(0, TILE)[:, None], tl.arange(0, TILE)[None, :], tl.arange(0, STEP)
+    across, along = (line.to(tl.int32), 1) if BY_ROWS else (1, line.to(tl.int32))
+    left += member * stride + top * across
+    right += member * stride + first * across
+    in_rows, in_cols = rows < (side - top).to(tl.int32), cols < (side - first).to(tl.int32)
     sums = tl.zeros((TILE, TILE), tl.float32)
-    for done in range(0, depth, STEP):
-        inside = terms < depth - done
-        x = tl.load(left, (rows < side) & inside[None, :], 0.0)
-        y = tl.load(right, (cols < side) & inside[:, None], 0.0)
+    for done in range(0, depth.to(tl.int32), STEP):
+        inside = terms < depth.to(tl.int32) - done
+        x = tl.load(left + (rows * across + terms[None, :] * along), in_rows & inside[None, :], 0.0)
+        y = tl.load(
+            right + (cols * across + terms[:, None] * along), in_cols & inside[:, None], 0.0
+        )
         sums = tl.dot(x, y, sums)
-        left += advance
-        right += advance
+        left += STEP * along
+        right += STEP * along
 
-    start, wanted = member * side * side, (rows < side) & (cols < side)
+    corner, wanted, n = (member * side + top) * side + first, in_rows & in_cols, side.to(tl.int32)
     if addend is not None:
         if scale is not None:
             b *= tl.load(scale + member)
-        d = tl.load(addend + start + rows * side + cols, wanted, 0.0).to(tl.float32)
-        sums = a * sums + b * d + tl.where(rows == cols, c, 0.0)
+        d = tl.load(addend + corner + (rows * n + cols), wanted, 0.0).to(tl.float32)
+        sums = a * sums + b * d
+        if i == j:
+            sums += tl.where(rows == cols, c, 0.0)
     result = sums.to(out.dtype.element_ty)
-    tl.store(out + start + rows * side + cols, result, wanted)
+    tl.store(out + corner + (rows * n + cols), result, wanted)
     if j < i:
-        tl.store(out + start + cols * side + rows, result, wanted)
+        tl.store(out + (member * side + first) * side + top + (cols * n + rows), result, wanted)
 
 
 @triton.jit(

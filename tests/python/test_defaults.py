@@ -11,6 +11,7 @@ import transformers
 from torch import nn
 from torch.autograd import forward_ad
 
+import cans_client.torch
 from cans_client import NotConvergedError
 from cans_client.torch import (
     Muon,
@@ -242,6 +243,6 @@ def test_pefts_packed_tables_go_to_adamw(method, settings):
 def test_deepspeeds_recipe_lets_an_overflow_out():
     """ZeRO looks for it in the output."""
     (line,) = [each for each in page.recipes()["DeepSpeed"].split("\n") if each.startswith("ours")]
-    exec(line, names := {"orthogonalize": orthogonalize, "torch": torch})
+    exec(line, names := {"cans": cans_client.torch})
     assert names["ours"](torch.tensor([[torch.inf, 1], [2, 3]]), 5).isnan().all()
     assert names["ours"](torch.eye(2), 5).isfinite().all()

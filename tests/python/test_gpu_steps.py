@@ -71,7 +71,10 @@ def test_a_recorded_step_follows_its_rate_and_skips_what_is_not_finite():
     models = [model_with_gradients() for _ in range(2)]
     models[1].load_state_dict(models[0].state_dict())
     lr = torch.tensor(0.02)
-    recorded, eager = MuonAdamW(models[0], lr, lr, capturable=True), MuonAdamW(models[1])
+    recorded, eager = (
+        MuonAdamW(models[0], lr, lr, capturable=True),
+        MuonAdamW(models[1], 0.02, 0.02),
+    )
 
     def eager_step():
         for group in eager.param_groups:

@@ -225,16 +225,17 @@ print(f(torch.tensor([[3.0], [4.0]], requires_grad=True)).item())
 
 def test_the_trainers_shortcuts_do_not_reach_it():
     a = points((40, 30), torch.float32)[0]
-    expected = polar(a), torch.func.grad(loss)(a)
+    losses = loss, lambda a: polar(a)[0].sin().sum()  # The second leaves H out.
+    expected = polar(a), [torch.func.grad(each)(a) for each in losses]
     torch.set_float32_matmul_precision("medium")
     try:
         with torch.autocast("cpu"), torch.device("meta"):
             factors = polar(a)
         with torch.autocast("cpu"):
-            gradient = torch.func.grad(loss)(a)
+            gradients = [torch.func.grad(each)(a) for each in losses]
     finally:
         torch.set_float32_matmul_precision("highest")
-    torch.testing.assert_close((factors, gradient), expected, atol=1e-4, rtol=0)
+    torch.testing.assert_close((factors, gradients), expected, atol=1e-4, rtol=0)
 
 
 def test_the_example_learns_its_rotation():

@@ -33,7 +33,7 @@ pip download -q -d $kit/wheels --only-binary :all: allpairspy hpack pytest pytes
 cp build/cans_server-*.whl $kit/wheels
 
 cp tests/gpu_kit/run.py $kit/run
-cp --parents pyproject.toml tests/conftest.py tests/{generated,gpu,kernels,support}/*.py tests/data/momentum/* \
+cp --parents pyproject.toml tests/conftest.py tests/{generated,gpu,kernels,structured,support}/*.py tests/data/momentum/* \
   tests/e2e/test_{accuracy,protocol}.py tests/bench/{gpu*,rivals,stopwatch}.py $kit
 tar -C $folder -czf build/cans-gpu-kit.tar.gz cans-gpu-kit
 du -h build/cans-gpu-kit.tar.gz

@@ -206,7 +206,7 @@ void Metrics::RecordBatch(int64_t matrices, const Outcome& outcome) {
   };
   state_->batch.Observe(static_cast<double>(matrices));
   state_->flops.Increment(outcome.flops);
-  add(state_->failed_checks, outcome.failed_checks);
+  add(state_->failed_checks, outcome.wrong_runs);
   add(state_->withheld, outcome.withheld);
   add(state_->in_integers, outcome.in_integers);
   add(state_->left_integers, outcome.left_integers);

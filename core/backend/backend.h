@@ -51,6 +51,9 @@ struct Layout {
   int64_t square_block = 0;
   std::optional<IntegerLimits> integers;  // Requires f32, and a plan of one rational step.
   bool lone_square = false;               // Of the squares, only Matrix::kSquareA exists.
+  // The matrices have failed a check before, and get no further try. So a check must now allow
+  // for the worst rounding, which some inputs get every time.
+  bool recomputed = false;
 };
 
 // A buffer that holds one matrix for each member of the batch, in a form private to the backend.

@@ -33,6 +33,7 @@ void RunAgain(std::span<const Matrices> stacks, Backend& backend, ScheduleCache&
     const auto& [stack, index, remedy, so_far] = pass.retries[i];
     outcomes[i].flops += so_far.flops;
     outcomes[i].failed_checks += so_far.failed_checks;
+    outcomes[i].wrong_runs += so_far.wrong_runs;
     outcomes[i].left_integers |= so_far.in_integers | so_far.left_integers;
     if (remedy != Remedy::kF64) outcomes[i].matmuls += so_far.matmuls;
     Add(outcomes[i], pass.outcomes[stack]);

@@ -128,8 +128,9 @@ class Group final : Interrupt {
     for (size_t i = 0; i < states.size(); ++i) {
       if (!states[i].check_failed) continue;
       ++outcomes_[i].failed_checks;
-      outcomes_[i].withheld = plan_.recomputed;
-      remedies[i] = plan_.recomputed ? Remedy::kNone : Remedy::kRecompute;
+      outcomes_[i].wrong_runs += states[i].proven_wrong ? 1 : 0;
+      outcomes_[i].withheld = plan_.layout.recomputed;
+      remedies[i] = plan_.layout.recomputed ? Remedy::kNone : Remedy::kRecompute;
       outcomes_[i].status = absl::UnavailableError(
           "the device's products failed their check twice, so the result is withheld; try again");
     }

@@ -22,6 +22,7 @@ void Add(const Outcome& part, Outcome& whole) {
   whole.precision = std::max(whole.precision, part.precision);
   whole.flops += part.flops;
   whole.failed_checks += part.failed_checks;
+  whole.wrong_runs += part.wrong_runs;
   whole.withheld += part.withheld;
   whole.unconverged += part.unconverged;
   whole.zero += part.zero;

@@ -23,7 +23,8 @@ struct Outcome {
   Precision precision = Precision::kAuto;
 
   double flops = 0;
-  int64_t failed_checks = 0;  // Runs in which a product failed its check.
+  int64_t failed_checks = 0;  // Runs in which a product failed its check,
+  int64_t wrong_runs = 0;     // and those among them that no rounding can explain.
   int64_t withheld = 0;       // Matrices that failed it twice.
   int64_t unconverged = 0;
   int64_t zero = 0;

@@ -335,7 +335,7 @@ absl::StatusOr<Plan> MakePlan(const Request& request, const BackendTraits& trait
 Plan WithRemedy(Plan plan, Remedy remedy) {
   auto* adaptive = std::get_if<AdaptivePlan>(&plan.iteration);
   if (remedy == Remedy::kRecompute) {
-    plan.recomputed = true;
+    plan.layout.recomputed = true;
   } else if (adaptive == nullptr) {
     plan.iteration = FixedPlan(*std::get<FixedPlan>(plan.iteration).polynomial);
     plan.layout.integers.reset();

@@ -58,7 +58,6 @@ struct Plan {
   std::optional<double> step_size;  // Set if there is a second operand.
   bool project = false;
   std::variant<FixedPlan, AdaptivePlan> iteration;
-  bool recomputed = false;  // The matrix has failed a check before, and gets no further try.
   Goal goal = Goal::kFactor;
   Layout completion;  // For any other goal, outside the lanes: XᵀX has the shape of H.
 };

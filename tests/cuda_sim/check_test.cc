@@ -1,5 +1,6 @@
 // The check of each product, against corrupted tiles.
 
+#include <bit>
 #include <cmath>
 #include <random>
 
@@ -130,6 +131,7 @@ TEST_F(ProductCheck, AWrongMatrixIsRedoneAloneAndThenWithheld) {
   const Computed always = Compute(input, kFastest);
   EXPECT_TRUE(absl::IsUnavailable(always.outcomes[0].status));
   EXPECT_EQ(always.outcomes[0].failed_checks, 2);
+  EXPECT_EQ(always.outcomes[0].wrong_runs, 2);
   EXPECT_EQ(ToDense(always.tensor, 0).values, ToDense(input, 0).values) << "nothing is written";
   EXPECT_EQ(ToDense(always.tensor, 1).values, ToDense(clean.tensor, 1).values);
 }
@@ -162,6 +164,26 @@ TEST_F(ProductCheck, OverflowAndUnderflowRaiseNoAlarm) {
       }
     }
   }
+}
+
+// XᵀX has sums that grow for thousands of alike terms and then cancel. A tiny column's row of it is
+// then all rounding, and far more of that than random terms would leave.
+TEST_F(ProductCheck, AnInputThatAlwaysRoundsBadlyGetsItsResult) {
+  constexpr int64_t kRun = 1184, kRuns = 16, kCols = 13;
+  constexpr double kScales[kCols] = {0, .25, .25, 1, .25, 2e-18, 2e-18, .25, 1, 2e-18, 2e-18, .25};
+  Dense a = Constant(kRun * kRuns + 10, kCols, 0);
+  for (int64_t row = 0; row < kRun * kRuns; ++row) {
+    for (int64_t col = 0; col < kCols; ++col) {
+      const int parity = std::popcount(static_cast<uint64_t>(row / kRun & col)) % 2;
+      a(row, col) = (1 - 2 * parity) * kScales[col];
+    }
+  }
+  const Computed run = Compute(ToTensor(a, DType::kF64), OrthogonalizeOptions{});
+  ASSERT_TRUE(run.outcomes[0].status.ok()) << run.outcomes[0].status;
+  EXPECT_EQ(run.outcomes[0].failed_checks, 1);
+  EXPECT_EQ(run.outcomes[0].wrong_runs, 0);
+  EXPECT_LE(OrthogonalityError(ToDense(run.tensor)), 1e-12);
+  EXPECT_LE(BackwardError(a, ToDense(run.tensor)), 1e-12);
 }
 
 TEST_F(ProductCheck, WithoutAnAlgorithmFromCublasThePlainKernelPassesIt) {

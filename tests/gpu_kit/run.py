@@ -33,6 +33,7 @@ def parts(simulated):
     covers = [sys.executable, "-m", "generated", "--device=cuda"]
     needing_a_gpu = {
         "trainer-tests": [*pytest, "tests/gpu"],
+        "structured": [sys.executable, "-m", "structured", "--only-gpu", "--minutes=1"],
         "covers": [*covers, "--where=here", "--faults=2"],
         "covers-on-ranks": [*covers, "--where=ranks", "--faults=0", "--count=36"],
     }

@@ -12,6 +12,7 @@ from structured import judge, trial
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--seed", type=int, default=0)
+parser.add_argument("--only-gpu", action="store_true", help="leave out the other backends")
 how_many = parser.add_mutually_exclusive_group(required=True)
 how_many.add_argument("--minutes", type=float)
 how_many.add_argument("--count", type=int)
@@ -25,7 +26,7 @@ else:
     numbers = range(options.count) if options.case is None else [options.case]
 torch.set_num_threads(1)
 passed = failed = 0
-with trial.backends() as backends:
+with trial.backends(options.only_gpu) as backends:
     for number in numbers:
         case = trial.Case(options.seed, number, backends)
         try:

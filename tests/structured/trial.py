@@ -35,7 +35,7 @@ BUDGET = [
 
 
 @contextlib.contextmanager
-def backends():
+def backends(only_gpu=False):
     """Yield a client of this process, each instruction set, the simulator and any GPU, by name."""
     refusal = run_program(CANSD, "--backend=cpu", "--cpu-isa=none", "--self-test", status=2).stderr
     sets = re.search(r"use one of auto, ([-\w, ]+)", refusal)[1].split(", ")
@@ -44,10 +44,14 @@ def backends():
         flags["simulator"] = ["--backend=cuda", f"--cuda-plugin={SIMULATOR}"]
     if not self_test()[1]:
         flags["gpu"] = ["--backend=cuda"]
+    flags = {"gpu": ["--backend=cuda"]} if only_gpu else flags
     with contextlib.ExitStack() as stack:
-        targets = {name: stack.enter_context(Server(*each)).address for name, each in flags.items()}
-        targets["this process"] = None
+        servers = {name: stack.enter_context(Server(*each)) for name, each in flags.items()}
+        targets = {name: server.address for name, server in servers.items()}
+        targets |= {} if only_gpu else {"this process": None}
         yield {name: stack.enter_context(cans_client.Client(to)) for name, to in targets.items()}
+        if "gpu" in servers:
+            assert servers["gpu"].metric("cans_failed_checks_total") == 0
 
 
 def _choice(rng, items):
@@ -138,9 +142,10 @@ def retract_with_projection(rng, client, a):
 def retract_in_pytorch(rng, client, a):
     """The path that a Stiefel optimizer takes on a GPU."""
     a = a if a.dtype in judge.EXACT_BOUNDS else a.float()
-    task = Task("a", a.clone(), messages.retract_options({}))
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    task = Task("a", a.to(device, copy=True), messages.retract_options({}))
     Device(service_of(client).schedule)([task], Deadline(None))
-    _each_exact(a, task.matrices, plain_sums=True)
+    _each_exact(a, task.matrices.cpu(), plain_sums=True)
 
 
 def budget(rng, client, a):

@@ -184,7 +184,7 @@ struct CompareRows {
       if (!IsFinite(error + size)) return !(partial_sums < b.largest);
       return !(error > kAlarm * (b.stored * size + b.summed * (size + sums) + b.least));
     };
-    if (!explained(terms)) states[matrix].check_failed = true;
+    if (!explained(c.bound.worst_case ? partial_sums : terms)) states[matrix].check_failed = true;
     if (!explained(partial_sums)) states[matrix].proven_wrong = true;
   }
 };

@@ -49,6 +49,7 @@ struct RoundingBound {
   double stored, summed, least;
   double root_depth;  // The root of a sum's length. ‖terms‖ times this bounds each partial sum.
   double largest;     // A row under this size has not overflowed.
+  bool worst_case;    // Whether to fail only on an error that no rounding can explain.
 };
 
 struct Comparison {

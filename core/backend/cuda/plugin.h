@@ -10,7 +10,7 @@
 namespace cans::cuda {
 
 // The release, and the revision of the types that cross this boundary.
-inline constexpr char kPluginVersion[] = CANS_VERSION "/6";
+inline constexpr char kPluginVersion[] = CANS_VERSION "/7";
 
 // cuBLAS may add a sum's terms one after another. Beyond this many, that biases a Gram matrix by
 // more than the precision allows. So a longer sum takes several calls.

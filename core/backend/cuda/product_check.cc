@@ -104,7 +104,8 @@ RoundingBound ProductCheck::Bound(const Epilogue& epilogue, const Prediction& pr
           .summed = summed,
           .least = least,
           .root_depth = std::sqrt(depth + 2),
-          .largest = f16 ? 6e4 : (f64 ? 1e150 : 1e18)};
+          .largest = f16 ? 6e4 : (f64 ? 1e150 : 1e18),
+          .worst_case = layout_.recomputed};
 }
 
 }  // namespace cans::cuda

@@ -8,7 +8,7 @@ import functools
 import importlib
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,7 +20,8 @@ TILE = 128
 MAX_SIDE = (1 << 31) // TILE - MULTIPLE  # So that offsets within a tile fit 32 bits.
 BLEND_ROWS, BLEND_COLUMNS = 8, 256
 
-_F = TypeVar("_F", bound=Callable[..., object])
+_Tensors = Sequence[Tensor]
+_Operator = Callable[..., Tensor]
 _STEP = 64  # The terms that a tile adds to its sums at a time.
 _TILING = SCRAMBLER, BLEND_ROWS, BLEND_COLUMNS
 _LAUNCH = {"num_warps": 8, "num_stages": 3, "enable_fp_fusion": True}
@@ -32,10 +33,10 @@ def lower_tiles(side: int) -> int:
     return tiles * (tiles + 1) // 2
 
 
-def _operator(empty: Callable[..., Tensor | None], *written: str) -> Callable[[_F], _F]:
+def _operator(empty: Callable[..., Tensor | None], *written: str) -> Callable[..., _Operator]:
     """Do as `torch.library.custom_op`, whose wrappers take longer than a launch."""
 
-    def define(body: _F) -> Any:  # noqa: ANN401
+    def define(body: Any) -> Any:  # noqa: ANN401
         name = f"cans::{body.__name__}"
         torch.library.define(name, torch.library.infer_schema(body, mutates_args=written))
         torch.library.impl(name, ("cpu", "cuda"), body)
@@ -71,29 +72,29 @@ def symmetric_product(
 
 @_operator(lambda *_: None, "targets")
 def blend(
-    targets: Sequence[Tensor],
-    sources: Sequence[Tensor],
+    targets: _Tensors,
+    sources: _Tensors,
     keep: Tensor,
     take: Tensor,
-    hashes: Sequence[Tensor],
+    hashes: _Tensors,
 ) -> None:
     """Replace each T by keep·T + take·S, computed in f32. Where take is zero, S may hold NaN.
 
     All are contiguous. Given `folded` hashes, 16-bit targets are rounded at random.
     """
-    _for_each(_source().blend, [targets, sources], (keep, take, *(hashes or (None, None))), hashes)
+    _for_each("blend", [targets, sources], (keep, take, *(hashes or (None, None))), hashes)
     torch.autograd.graph.increment_version(targets)
 
 
 @_operator(lambda *_: None, "weights", "firsts", "seconds")
 def adamw(
-    weights: Sequence[Tensor],
-    gradients: Sequence[Tensor],
-    firsts: Sequence[Tensor],
-    seconds: Sequence[Tensor],
+    weights: _Tensors,
+    gradients: _Tensors,
+    firsts: _Tensors,
+    seconds: _Tensors,
     factors: Tensor,
     numbers: Sequence[float],
-    hashes: Sequence[Tensor],
+    hashes: _Tensors,
 ) -> None:
     """Advance the moments, and replace each W by keep·W + take·M / (correction·√V + ε).
 
@@ -102,11 +103,11 @@ def adamw(
     """
     beta1, beta2, eps = numbers
     shared = factors, *[*hashes, *[None] * 4][:6], 1 - beta1, 1 - beta2, beta2, eps
-    _for_each(_source().adamw, [weights, gradients, firsts, seconds], shared, hashes)
+    _for_each("adamw", [weights, gradients, firsts, seconds], shared, hashes)
     torch.autograd.graph.increment_version([*weights, *firsts, *seconds])
 
 
-def folded(hashes: Sequence[Tensor]) -> list[Tensor]:
+def folded(hashes: _Tensors) -> list[Tensor]:
     """Return the hashes of any number of axes as those of a matrix's rows and columns."""
     count = len(hashes[0])
     if len(hashes) == 1:
@@ -117,18 +118,13 @@ def folded(hashes: Sequence[Tensor]) -> list[Tensor]:
     return [rows.contiguous().view(count, -1, 1), cols.contiguous().view(count, 1, -1)]
 
 
-def _for_each(
-    kernel: Any,  # noqa: ANN401
-    lists: Sequence[Sequence[Tensor]],
-    shared: Sequence[object],
-    hashes: Sequence[Tensor],
-) -> None:
+def _for_each(kernel: str, lists: list[_Tensors], rest: Sequence[object], hashes: _Tensors) -> None:
     like = lists[0][0]
     width = like.numel() // (height := hashes[0].shape[1] if hashes else len(like))
-    launch = kernel[(-(-height // BLEND_ROWS) * -(-width // BLEND_COLUMNS),)]
+    launch = getattr(_source(), kernel)[(-(-height // BLEND_ROWS) * -(-width // BLEND_COLUMNS),)]
     with _on_the_device_of(like):
         for member, own in enumerate(zip(*lists, strict=True)):
-            launch(*own, *shared, member, height, width, *_TILING, **_LAUNCH)
+            launch(*own, *rest, member, height, width, *_TILING, **_LAUNCH)
 
 
 def _product(

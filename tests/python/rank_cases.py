@@ -587,6 +587,8 @@ def a_mesh_out_of_order_is_named_so():
 
 @case
 def format_3s_checkpoint_of_two_ranks_goes_on_with_four():
+    if torch.__version__.startswith("2.9."):  # It cannot read a later PyTorch's metadata.
+        return
     model, optimizer = stored_3.on_ranks(4)
     state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
     dcp.load(state, checkpoint_id=DATA / "released/format-3/two-ranks")

@@ -1,5 +1,6 @@
 """A cover of tests/generated in this process, and one on four ranks. `./run covers` runs more."""
 
+import re
 import sys
 
 import pytest
@@ -26,4 +27,4 @@ def test_a_cover_follows_the_reference(where, faults, count):
         env=env,
         timeout=890,
     )
-    assert int(done.stdout.split()[2]) >= min(count, 61)
+    assert int(re.search(r"(\d+) cases have passed", done.stdout)[1]) >= min(count, 61)

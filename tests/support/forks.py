@@ -3,6 +3,7 @@
 Arguments: a server, the number of forks, a seed, and the modules to import first, in order.
 """
 
+import faulthandler
 import importlib
 import os
 import random
@@ -66,6 +67,7 @@ def delayed_steps():
 
 def child(choose):
     """It ignores the package, or uses what it has inherited, or makes its own."""
+    faulthandler.register(signal.SIGALRM, chain=True)  # A child that hangs shows where.
     signal.alarm(100)
     kind = choose.randrange(5)
     if kind == 1:

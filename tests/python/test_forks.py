@@ -188,3 +188,31 @@ def test_a_child_does_not_keep_its_parents_calls_alive():
             run_python(program, server.address, reader, pass_fds=[reader])
             server.wait_idle()
             assert server.metric("cans_requests_total", operation="orthogonalize", code="CANCELLED")
+
+
+def test_a_child_can_step_while_its_parent_is_planning_a_step():
+    """Before Python 3.12, `functools.cached_property` holds one lock for all of its instances."""
+    run_python("""
+        import os, signal, threading
+        from cans_client.torch import Muon
+        from cans_client.torch._optimizers import plan
+        from support.training import train, weights
+
+        def step():
+            train(Muon(params := weights((4, 4))), params, [0])
+
+        def stall(*arguments):
+            inside.set()
+            threading.Event().wait()
+
+        step()
+        inside, cut, plan.cut = threading.Event(), plan.cut, stall
+        threading.Thread(target=step, daemon=True).start()
+        inside.wait()
+        plan.cut = cut
+        if (pid := os.fork()) == 0:
+            signal.alarm(20)
+            step()
+            os._exit(0)
+        os._exit(os.waitpid(pid, 0)[1] != 0)
+    """)

@@ -3,7 +3,7 @@
 No other part of the package handles them.
 """
 
-from .fork import PerProcess, close_in_children, identity, is_a_fork
+from .fork import PerProcess, cached_property, close_in_children, identity, is_a_fork
 from .fork_guard import no_fork
 from .linux import as_a_file, undelivered
 from .signals import interruptible, uninterrupted

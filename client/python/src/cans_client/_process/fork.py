@@ -10,7 +10,7 @@ import os
 import socket
 import weakref
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from cans_client._process import linux
 
@@ -37,6 +37,12 @@ class PerProcess(Generic[_T]):
         if (key := identity()) not in self._values:
             self._values.setdefault(key, self._make())
         return self._values[key]
+
+
+def cached_property(compute: Callable[[Any], _T]) -> "functools.cached_property[_T]":
+    """Before Python 3.12, the usual one has a lock for all instances, which a child may inherit."""
+    vars(made := functools.cached_property(compute))["lock"] = contextlib.nullcontext()
+    return made
 
 
 def is_a_fork() -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import itertools
 import math
 import operator
@@ -15,6 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from cans_client import _process
 from cans_client.torch import _ranks
 from cans_client.torch._optimizers import steppable
 from cans_client.torch._optimizers.slices import Slice, cut
@@ -57,7 +57,7 @@ class Batch:
         self.distributed = _ranks.is_distributed(self.weights[0])
         self.wide = torch.promote_types(self.weights[0].dtype, torch.float32)  # Of its arithmetic.
 
-    @functools.cached_property
+    @_process.cached_property
     def like(self) -> Tensor:
         """A plain tensor with a shard's shape, type and device. It may be the first shard."""
         shard = self.local(self.weights[:1])[0]
@@ -65,24 +65,24 @@ class Batch:
             return shard
         return torch.empty((), dtype=shard.dtype, device=shard.device).expand(shard.shape)
 
-    @functools.cached_property
+    @_process.cached_property
     def slices(self) -> list[Slice]:
         """The stretches in which its arithmetic is done. None, if this rank's shard is empty."""
         if is_wrapper(self.local(self.weights[:1])[0]):  # It is only ever copied, and whole.
             return self._one_by_one() if self.like.numel() else []
         return cut(len(self.weights), self.spread.shape, self.device, torch.get_num_threads())
 
-    @functools.cached_property
+    @_process.cached_property
     def summed(self) -> list[Slice]:
         """Slices for a sum on which ranks must agree, whatever their threads."""
         return cut(len(self.weights), self.spread.shape, self.device)
 
-    @functools.cached_property
+    @_process.cached_property
     def uncut(self) -> list[Slice]:
         """The slices, or if those cut a weight up, each weight by itself."""
         return self._one_by_one() if self.slices and self.slices[0].run else self.slices
 
-    @functools.cached_property
+    @_process.cached_property
     def whole(self) -> Slice:
         return Slice(slice(0, len(self.weights)), (len(self.weights), *self.spread.shape))
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from torch import nn
 from torch.nn.utils import parametrize
+
+from cans_client import _process
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
@@ -41,7 +42,7 @@ class Node:
     adapters: list[Node] = field(default_factory=list)  # What its wrappers have added to it,
     copies: list[Node] = field(default_factory=list)  # and what they train in its place.
 
-    @functools.cached_property
+    @_process.cached_property
     def kind(self) -> str:
         kind = type(self.module)
         while bases := [
@@ -52,23 +53,23 @@ class Node:
             kind = bases[0]
         return kind.__name__
 
-    @functools.cached_property
+    @_process.cached_property
     def nodes(self) -> list[Node]:
         """Itself and its descendants, in the order in which they were made."""
         return [self, *(node for child in self.children for node in child.nodes)]
 
-    @functools.cached_property
+    @_process.cached_property
     def layers(self) -> list[Node]:
         """Those of its nodes that are linear layers or convolutions."""
         return [node for node in self.nodes if node.outputs is not None]
 
-    @functools.cached_property
+    @_process.cached_property
     def inputs_first(self) -> bool:
         """Whether it is a transposed convolution, or GPT-2's Conv1D, a linear layer."""
         gpt2 = hasattr(self.module, "nf") and "Conv1D" in _class_names(self.module)
         return gpt2 or isinstance(self.module, TRANSPOSED)
 
-    @functools.cached_property
+    @_process.cached_property
     def outputs(self) -> int | None:
         """A layer's output width, or None if it is no layer."""
         if isinstance(self.module, nn.Linear | nn.Bilinear):
@@ -77,13 +78,13 @@ class Node:
             return int(self.module.out_channels)
         return vars(self.module)["nf"] if self.inputs_first else None
 
-    @functools.cached_property
+    @_process.cached_property
     def inputs(self) -> int | None:
         """A layer's input width, if it is known."""
         own = vars(self.module)
         return next((own[key] for key in ("in_features", "in_channels", "nx") if key in own), None)
 
-    @functools.cached_property
+    @_process.cached_property
     def width(self) -> int | None:
         """That of the activations that it gives, if it is known."""
         if isinstance(self.module, EMBEDDINGS):

@@ -21,7 +21,6 @@ MAX_SIDE = (1 << 31) // TILE - MULTIPLE  # So that offsets within a tile fit 32 
 BLEND_ROWS, BLEND_COLUMNS = 8, 256
 
 _Tensors = Sequence[Tensor]
-_Operator = Callable[..., Tensor]
 _STEP = 64  # The terms that a tile adds to its sums at a time.
 _TILING = SCRAMBLER, BLEND_ROWS, BLEND_COLUMNS
 _LAUNCH = {"num_warps": 8, "num_stages": 3, "enable_fp_fusion": True}
@@ -33,7 +32,7 @@ def lower_tiles(side: int) -> int:
     return tiles * (tiles + 1) // 2
 
 
-def _operator(empty: Callable[..., Tensor | None], *written: str) -> Callable[..., _Operator]:
+def _operator(empty: Callable[..., object], *written: str) -> Callable[..., Callable[..., Tensor]]:
     """Do as `torch.library.custom_op`, whose wrappers take longer than a launch."""
 
     def define(body: Any) -> Any:  # noqa: ANN401
@@ -71,18 +70,12 @@ def symmetric_product(
 
 
 @_operator(lambda *_: None, "targets")
-def blend(
-    targets: _Tensors,
-    sources: _Tensors,
-    keep: Tensor,
-    take: Tensor,
-    hashes: _Tensors,
-) -> None:
+def blend(targets: _Tensors, terms: _Tensors, keep: Tensor, take: Tensor, hashes: _Tensors) -> None:
     """Replace each T by keep·T + take·S, computed in f32. Where take is zero, S may hold NaN.
 
     All are contiguous. Given `folded` hashes, 16-bit targets are rounded at random.
     """
-    _for_each("blend", [targets, sources], (keep, take, *(hashes or (None, None))), hashes)
+    _for_each("blend", [targets, terms], (keep, take, *(hashes or (None, None))), hashes)
     torch.autograd.graph.increment_version(targets)
 
 
